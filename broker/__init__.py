@@ -1,0 +1,1 @@
+"""Run Python tasks with deadlines on volunteered machines."""

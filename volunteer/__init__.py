@@ -1,0 +1,1 @@
+"""The program that lends a machine to a broker. It has no public Python interface."""
