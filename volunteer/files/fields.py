@@ -1,0 +1,19 @@
+"""Pydantic field types for amounts with units."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from volunteer import units
+
+
+class Parsed(BeforeValidator):
+    """A validator that is handed a file's value as it was written: the text `1.50`, not the number 1.5."""
+
+
+Seconds = Annotated[float, Parsed(units.seconds)]
+Megabytes = Annotated[float, Parsed(units.megabytes)]
+Percent = Annotated[float, Parsed(units.percent)]
+Number = Annotated[float, Parsed(units.number)]
+Work = Annotated[float, Parsed(units.work)]
+Whole = Annotated[int, Parsed(units.whole)]
