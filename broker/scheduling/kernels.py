@@ -1,0 +1,100 @@
+"""What the compiled policies share: how they are compiled, and the tables they read.
+
+A kernel takes the tasks and the slots as two tables with one row a field. So it has one signature, whatever
+arrays the problem was built from, and a loop over slots reads adjacent memory and is vectorised. Callers
+allocate, because allocation inside a kernel is slow to compile.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from broker.scheduling import costs
+from broker.scheduling.problem import NOWHERE, Floats, Indices, Problem
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+WORK, MEMORY, TRAFFIC, DEADLINE, QOS, PENALTY, WAITED, TRANSFER = range(8)
+MIPS, CAPACITY, ROUND_TRIP, BANDWIDTH, CPU_PRICE, MEMORY_PRICE, BANDWIDTH_PRICE, FREE_AT = range(8)
+
+# Kernels allocate nothing, so they need no reference counts, which cost more than their arithmetic.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL, and keep the code beside the source or in the user's cache."""
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    except RuntimeError:  # neither place is writable
+        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels can call. It is inlined into them, and cached with them."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
+def tables(problem: Problem) -> tuple[Floats, Floats, Indices, Floats]:
+    """Copies of the task table, the slot table, each task's kind and `ready`, as a kernel takes them."""
+    t, s = problem.tasks, problem.slots
+    tasks = (t.work, t.memory, t.traffic, t.deadline, t.qos, t.penalty, t.waited, t.transfer)
+    slots = (
+        *(s.mips, s.memory, s.round_trip, s.bandwidth),
+        *(s.cpu_price, s.memory_price, s.bandwidth_price, s.free_at),
+    )
+    return (
+        np.array(tasks, np.float64),
+        np.array(slots, np.float64),
+        np.array(t.kind, np.int64),
+        np.array(problem.ready, np.float64, order="C"),
+    )
+
+
+_computation_cost = helper(costs.computation_cost)
+_communication_cost = helper(costs.communication_cost)
+_violation_cost = helper(costs.violation_cost)
+
+
+@helper
+def fits(tasks: Floats, slots: Floats, ready: float, t: int, s: int) -> bool:
+    return bool((tasks[MEMORY, t] <= slots[CAPACITY, s]) & (ready < np.inf))
+
+
+@helper
+def end_time(tasks: Floats, slots: Floats, ready: float, free: float, t: int, s: int) -> float:
+    """When slot `s`, free from `free`, is free again after task `t`."""
+    start = free if free > ready else ready
+    end: float = start + tasks[WORK, t] / slots[MIPS, s] + tasks[TRANSFER, t] / slots[BANDWIDTH, s]
+    return end
+
+
+@helper
+def response_time(tasks: Floats, slots: Floats, end: float, t: int, s: int) -> float:
+    response: float = tasks[WAITED, t] + end + slots[ROUND_TRIP, s]
+    return response
+
+
+@helper
+def price(tasks: Floats, slots: Floats, t: int, s: int) -> float:
+    """Computation plus communication cost: the part that does not depend on the order."""
+    run_time = tasks[WORK, t] / slots[MIPS, s]
+    computation = _computation_cost(slots[CPU_PRICE, s], run_time, slots[MEMORY_PRICE, s], tasks[MEMORY, t])
+    return computation + _communication_cost(slots[BANDWIDTH_PRICE, s], tasks[TRAFFIC, t])
+
+
+@helper
+def violation(tasks: Floats, response: float, t: int) -> float:
+    return _violation_cost(response, tasks[DEADLINE, t], tasks[QOS, t], tasks[PENALTY, t])
+
+
+@helper
+def first_least(scores: Floats) -> int:
+    """The first slot with the least score, or NOWHERE if every score is infinite."""
+    best, least = NOWHERE, np.inf
+    for s in range(len(scores)):
+        if scores[s] < least:
+            best, least = s, scores[s]
+    return best

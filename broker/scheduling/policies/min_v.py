@@ -1,0 +1,56 @@
+"""Min-V (Hoseiny et al. 2021): earliest deadline first, to the cheapest slot that meets the deadline."""
+
+import numpy as np
+
+from broker.scheduling.kernels import (
+    DEADLINE,
+    FREE_AT,
+    end_time,
+    first_least,
+    fits,
+    kernel,
+    price,
+    response_time,
+    tables,
+    violation,
+)
+from broker.scheduling.problem import NOWHERE, Floats, Indices, Plan, Policy, Problem, Search
+
+
+@kernel
+def _assign(
+    tasks: Floats,
+    slots: Floats,
+    kind: Indices,
+    ready: Floats,
+    order: Indices,
+    prices: Floats,
+    violations: Floats,
+    slot: Indices,
+) -> None:
+    for i in range(len(order)):
+        t = order[i]
+        k = kind[t]
+        in_time = 0
+        for s in range(len(prices)):
+            end = end_time(tasks, slots, ready[k, s], slots[FREE_AT, s], t, s)
+            response = response_time(tasks, slots, end, t, s)
+            possible = fits(tasks, slots, ready[k, s], t, s)
+            meets = possible & (response <= tasks[DEADLINE, t])
+            cost, fine = price(tasks, slots, t, s), violation(tasks, response, t)
+            prices[s] = cost if meets else np.inf
+            violations[s] = fine if possible else np.inf
+            in_time += meets
+        s = slot[t] = first_least(prices if in_time else violations)
+        if s != NOWHERE:
+            slots[FREE_AT, s] = end_time(tasks, slots, ready[k, s], slots[FREE_AT, s], t, s)
+
+
+def plan(problem: Problem, search: Search) -> Plan:
+    order = (problem.tasks.deadline - problem.tasks.waited).argsort(kind="stable")
+    slot = np.empty(len(order), np.int64)
+    _assign(*tables(problem), order, np.empty(len(problem.slots)), np.empty(len(problem.slots)), slot)
+    return Plan(slot, order)
+
+
+POLICY = Policy("min-v", "Earliest deadline first, the cheapest slot that meets it", plan, replans=True)
