@@ -33,7 +33,7 @@ class Prices(_Section):
 
 
 def _price(name: str, default: float) -> Any:
-    return Field(default, description=Prices.model_fields[name].description)
+    return Field(default=default, description=Prices.model_fields[name].description)
 
 
 class FogPrices(Prices):
@@ -49,8 +49,8 @@ class CloudPrices(Prices):
 
 
 class TierPrices(_Section):
-    fog: FogPrices = Field(FogPrices(), description="Prices of fog nodes")
-    cloud: CloudPrices = Field(CloudPrices(), description="Prices of cloud nodes")
+    fog: FogPrices = Field(default=FogPrices(), description="Prices of fog nodes")
+    cloud: CloudPrices = Field(default=CloudPrices(), description="Prices of cloud nodes")
 
     def of(self, tier: str) -> Prices:
         return {"fog": self.fog, "cloud": self.cloud}[tier]
@@ -60,31 +60,31 @@ class Defaults(_Section):
     """The options of a task that does not give its own."""
 
     deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None = Field(
-        None, description="Time from a task's receipt to its result"
+        default=None, description="Time from a task's receipt to its result"
     )
     qos: Annotated[float, Parsed(OPTION_PARSERS["qos"])] = Field(
-        95.0, description="Lateness up to (100 - qos)% of the deadline costs nothing"
+        default=95.0, description="Lateness up to (100 - qos)% of the deadline costs nothing"
     )
     penalty: Annotated[float, Parsed(OPTION_PARSERS["penalty"])] = Field(
-        0.3, description="Cost of each further 1% of lateness"
+        default=0.3, description="Cost of each further 1% of lateness"
     )
     work: Annotated[float, Parsed(OPTION_PARSERS["work"])] | None = Field(
-        None, description="A task's size in MI; learnt if not set"
+        default=None, description="A task's size in MI; learnt if not set"
     )
     memory: Annotated[float, Parsed(OPTION_PARSERS["memory"])] | None = Field(
-        None, description="Memory that a task needs; learnt if not set"
+        default=None, description="Memory that a task needs; learnt if not set"
     )
     timeout: Annotated[float, Parsed(OPTION_PARSERS["timeout"])] | None = Field(
-        None, description="Longest that an attempt may run"
+        default=None, description="Longest that an attempt may run"
     )
     retries: Annotated[int, Parsed(OPTION_PARSERS["retries"])] = Field(
-        3, description="Further attempts after one is lost"
+        default=3, description="Further attempts after one is lost"
     )
     on_late: Annotated[Literal["run", "drop"], Parsed(OPTION_PARSERS["on_late"])] = Field(
-        "run", description="Whether to run or drop a task that can no longer meet its deadline"
+        default="run", description="Whether to run or drop a task that can no longer meet its deadline"
     )
     tier: Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None = Field(
-        None, description="Run only on fog or only on cloud nodes"
+        default=None, description="Run only on fog or only on cloud nodes"
     )
 
     def options(self) -> Options:
@@ -92,34 +92,44 @@ class Defaults(_Section):
 
 
 class Limits(_Section):
-    payload: Megabytes = Field(2000.0, gt=0, description="Size of a task's arguments, and of its result")
-    tasks: Whole = Field(2_000_000, gt=0, description="Tasks in a batch")
-    output: Megabytes = Field(0.064, description="How much is kept of what a task prints")
-    free_disk: Megabytes = Field(100.0, description="Disk space kept free; below it, new work is refused")
+    payload: Megabytes = Field(
+        default=2000.0, gt=0, description="Size of a task's arguments, and of its result"
+    )
+    tasks: Whole = Field(default=2_000_000, gt=0, description="Tasks in a batch")
+    output: Megabytes = Field(default=0.064, description="How much is kept of what a task prints")
+    free_disk: Megabytes = Field(
+        default=100.0, description="Disk space kept free; below it, new work is refused"
+    )
 
 
 class Settings(_Section):
     """Durations are in seconds and sizes in MB."""
 
-    host: _Name = Field("127.0.0.1", description="Address on which the API and the gateway listen")
-    port: _Port = Field(8470, description="Port of the HTTP API; 0 takes any free port")
-    gateway_port: _Port = Field(8471, description="Port that volunteers connect to; 0 takes any free port")
+    host: _Name = Field(default="127.0.0.1", description="Address on which the API and the gateway listen")
+    port: _Port = Field(default=8470, description="Port of the HTTP API; 0 takes any free port")
+    gateway_port: _Port = Field(
+        default=8471, description="Port that volunteers connect to; 0 takes any free port"
+    )
     address: _Name | None = Field(
-        None, description="Host name put in tickets, by which others reach the broker"
+        default=None, description="Host name put in tickets, by which others reach the broker"
     )
-    policy: _Name = Field("min-v", description="Scheduling policy")
+    policy: _Name = Field(default="min-v", description="Scheduling policy")
     ray_address: _Name | None = Field(
-        None, description="An existing Ray cluster to use instead of volunteers"
+        default=None, description="An existing Ray cluster to use instead of volunteers"
     )
-    sandbox: bool = Field(True, description="Confine the head's Ray node")
-    tls_certificate: Path | None = Field(None, description="PEM certificate with which the API serves HTTPS")
-    tls_key: Path | None = Field(None, description="PEM private key of that certificate")
-    prices: TierPrices = Field(TierPrices(), description="Prices by tier")
-    defaults: Defaults = Field(Defaults(), description="Options of a task that does not give its own")
-    node_timeout: Seconds = Field(5.0, gt=0, description="Silence after which a node counts as lost")
-    quarantine: Seconds = Field(60.0, description="How long a node that keeps failing tasks is left out")
-    retention: Seconds = Field(7 * 86400.0, gt=0, description="How long a finished batch is kept")
-    limits: Limits = Field(Limits(), description="Limits on what is submitted")
+    sandbox: bool = Field(default=True, description="Confine the head's Ray node")
+    tls_certificate: Path | None = Field(
+        default=None, description="PEM certificate with which the API serves HTTPS"
+    )
+    tls_key: Path | None = Field(default=None, description="PEM private key of that certificate")
+    prices: TierPrices = Field(default=TierPrices(), description="Prices by tier")
+    defaults: Defaults = Field(default=Defaults(), description="Options of a task that does not give its own")
+    node_timeout: Seconds = Field(default=5.0, gt=0, description="Silence after which a node counts as lost")
+    quarantine: Seconds = Field(
+        default=60.0, description="How long a node that keeps failing tasks is left out"
+    )
+    retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
+    limits: Limits = Field(default=Limits(), description="Limits on what is submitted")
 
 
 def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:

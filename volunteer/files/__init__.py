@@ -4,6 +4,7 @@ from volunteer.files.document import Document
 from volunteer.files.fields import Megabytes, Number, Parsed, Percent, Seconds, Whole, Work
 from volunteer.files.limits import FileLimits
 from volunteer.files.models import load, validate, validate_document
+from volunteer.files.table import Table, read_table
 
 __all__ = [
     "Document",
@@ -13,9 +14,11 @@ __all__ = [
     "Parsed",
     "Percent",
     "Seconds",
+    "Table",
     "Whole",
     "Work",
     "load",
+    "read_table",
     "validate",
     "validate_document",
 ]

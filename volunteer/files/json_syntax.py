@@ -49,9 +49,7 @@ def _parse(text: str, limits: FileLimits) -> Any:
             parse_int=Plain,
             parse_constant=_CONSTANTS.get,
         )
-    except _Duplicate:
-        raise _find_fault(text, limits) from None
-    except RecursionError:
+    except (_Duplicate, RecursionError):
         raise _find_fault(text, limits) from None
     if _is_too_deep(value, limits.depth):
         raise _find_fault(text, limits)

@@ -82,13 +82,13 @@ def _first_error(error: ValidationError, data: Any, document: Document) -> Input
 
 def _steps(location: Sequence[str | int], data: Any) -> list[str | int]:
     """The keys and indexes in Pydantic's location, without its names for the arms of a union."""
-    steps = []
+    steps: list[Any] = []
     for step in location:
         if (isinstance(data, dict) and step in data) or (
             isinstance(data, list) and isinstance(step, int) and step < len(data)
         ):
             steps.append(step)
-            data = data[step]
+            data = data[steps[-1]]
     return steps
 
 

@@ -33,7 +33,10 @@ def as_number(text: str) -> int | float | None:
     if match[1]:
         return int(text)
     value = float(text)
-    return value if math.isfinite(value) else None
+    if not math.isfinite(value):
+        return None
+    # 1e6 is how people write a million, and an int serves wherever a float does.
+    return int(value) if "." not in text and value.is_integer() and 1 <= abs(value) <= 1e15 else value
 
 
 def resolve(value: Any) -> Any:

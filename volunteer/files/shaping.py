@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from volunteer import units
 from volunteer.errors import InputError
-from volunteer.files.fields import Parsed
+from volunteer.files.fields import KEEP_PLAIN, Parsed
 from volunteer.files.scalars import NULLS, Plain, is_null, resolve
 from volunteer.files.yaml_syntax import Exactly
 from volunteer.spelling import fold, quote, unknown
@@ -35,6 +35,8 @@ def shape(model: type[BaseModel], data: Any) -> Any:
 
 def _shaper(annotation: Any, metadata: Iterable[object] = ()) -> Shaper:
     origin, arguments = get_origin(annotation), get_args(annotation)
+    if any(item is KEEP_PLAIN for item in metadata):
+        return lambda value: value
     if any(isinstance(item, Parsed) for item in metadata):
         return _as_written
     if origin is Annotated:

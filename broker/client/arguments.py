@@ -1,0 +1,71 @@
+"""A value from a file, as the type that its parameter wants."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from typing import Any
+
+from broker.client.parameters import Kind
+from volunteer import units
+from volunteer.errors import InputError
+from volunteer.files.scalars import Plain, as_number, is_null, resolve
+from volunteer.spelling import quote
+
+_BOOLEANS = {
+    **dict.fromkeys(("true", "yes", "y", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "n", "off", "0"), False),
+}
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
+_MOST_DIGITS = 4000
+
+
+def from_document(value: Any, kind: Kind | None) -> Any:
+    """A YAML or JSON value. Only an unquoted one takes its parameter's type."""
+    if kind is None or type(value) is not Plain or is_null(value):
+        return resolve(value)
+    if kind == "text":
+        return str(value)
+    resolved = resolve(value)
+    if kind == "float" and type(resolved) is float:
+        return resolved
+    return PARSERS[kind](str(value))
+
+
+def number_in(text: str) -> int | float | None:
+    """The number that the text spells, with any decimal comma or thousands marks, or None."""
+    number = as_number(text)
+    if number is None and (digits := units.plain_digits(text)):
+        return as_number(digits)
+    return number
+
+
+def _int(text: str) -> int:
+    if text.isdecimal() and len(text) < _MOST_DIGITS:
+        return int(text)
+    digits = units.plain_digits(text)
+    if digits and _MAYBE_THOUSANDS.fullmatch(digits):
+        raise InputError(f"{quote(text)} is ambiguous; write a whole number with no mark in it")
+    if digits and math.isfinite(float(digits)) and len(digits.lower().partition("e")[2]) <= 4:
+        exact = Decimal(digits)
+        if exact == int(exact):
+            return int(exact)
+    raise InputError(f"{quote(text)} is not a whole number, which the function's annotation asks for")
+
+
+def _float(text: str) -> float:
+    try:
+        return float(units.plain_digits(text) or text)
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(f"{quote(text)} is not a number, which the function's annotation asks for") from None
+
+
+def _bool(text: str) -> bool:
+    if text.lower() not in _BOOLEANS:
+        raise InputError(f"{quote(text)} is neither true nor false")
+    return _BOOLEANS[text.lower()]
+
+
+PARSERS: Mapping[Kind, Callable[[str], Any]] = {"text": str, "int": _int, "float": _float, "bool": _bool}

@@ -1,0 +1,99 @@
+"""Finding the user's own modules, as against installed ones, and what they import."""
+
+import ast
+import os
+import sys
+import sysconfig
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+OWN_PACKAGES = frozenset({"broker", "volunteer"})
+MODULE_SUFFIXES = (*EXTENSION_SUFFIXES, ".py")
+
+_INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
+
+
+def is_installed(path: Path) -> bool:
+    """Whether a path is in the standard library, among installed packages, or among their commands."""
+    path = Path(os.path.realpath(path))
+    return not _INSTALL_FOLDERS.isdisjoint(path.parts) or any(map(path.is_relative_to, _python_folders()))
+
+
+@cache
+def _python_folders() -> list[Path]:
+    names = ["stdlib", "platstdlib", "purelib", "platlib"]
+    if sys.prefix != sys.base_prefix:
+        names.append("scripts")
+    return [Path(os.path.realpath(sysconfig.get_path(name))) for name in names]
+
+
+class ModuleFinder:
+    """Finds top-level modules in the folders of a search path, as `import` would, without running any."""
+
+    def __init__(self, search_path: Sequence[str | Path]) -> None:
+        self._folders = list(dict.fromkeys(Path(os.path.realpath(entry)) for entry in search_path))
+        self._roots = {folder for folder in self._folders if not is_installed(folder)}
+
+    def find(self, name: str) -> list[Path] | None:
+        """The file or folders of a module of the user's; empty if it is installed, None if nowhere."""
+        if name in OWN_PACKAGES or name in sys.builtin_module_names or name == "__main__":
+            return []
+        places = _loaded_from(name) or self._search(name)
+        return [place for place in places if self._is_local(name, place)] if places else None
+
+    def loaded(self) -> set[str]:
+        """The names of the user's modules that this process has imported."""
+        names = (name for name in list(sys.modules) if "." not in name)
+        return {name for name in names if any(self._is_local(name, place) for place in _loaded_from(name))}
+
+    def candidates(self, name: str) -> list[Path]:
+        """Where a module that is nowhere yet would appear if the user wrote it."""
+        return [root / entry for root in self._roots for entry in (name, f"{name}.py")]
+
+    def _is_local(self, name: str, place: Path) -> bool:
+        return place.name.partition(".")[0] == name and Path(os.path.realpath(place.parent)) in self._roots
+
+    def _search(self, name: str) -> list[Path]:
+        portions = []
+        for folder in self._folders:
+            if os.path.isfile(folder / name / "__init__.py"):
+                return [folder / name]
+            for suffix in MODULE_SUFFIXES:
+                if os.path.isfile(folder / (name + suffix)):
+                    return [folder / (name + suffix)]
+            if os.path.isdir(folder / name):
+                portions.append(folder / name)
+        return portions
+
+
+def _loaded_from(name: str) -> list[Path]:
+    try:
+        # Not getattr, which would wake a lazy module.
+        attributes = object.__getattribute__(sys.modules[name], "__dict__")
+        places = list(attributes.get("__path__") or [attributes["__file__"]])
+        return [Path(place) for place in places if os.path.exists(place)]
+    except (AttributeError, KeyError, TypeError):
+        return []
+
+
+def imported_names(source: bytes) -> frozenset[str]:
+    """The top-level modules that the source imports anywhere, by statement or by `import_module("x")`."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(source)
+    except (SyntaxError, ValueError, RecursionError):
+        return frozenset()  # The task that imports it will report the error.
+    names: list[str] = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            names += (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            names.append(node.module)
+        elif isinstance(node, ast.Call) and node.args and isinstance(first := node.args[0], ast.Constant):
+            called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+            if called in ("import_module", "__import__") and isinstance(first.value, str):
+                names.append(first.value)
+    return frozenset(top for name in names if (top := name.partition(".")[0]).isidentifier())

@@ -1,0 +1,179 @@
+"""A CSV file of tasks: each row is a task, and each column an argument or an option."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+from broker.client.arguments import PARSERS, number_in
+from broker.client.parameters import Kind, Parameter, Parameters
+from broker.options import OPTION_NAMES, OPTION_PARSERS, Options
+from volunteer.errors import InputError
+from volunteer.files import Table, read_table
+from volunteer.spelling import closest, fold, quote, unknown
+
+_OPTIONS = {fold(name): name for name in OPTION_NAMES}
+_HEADING = re.compile(r"(?:(option|kwarg)s?\.)?(.*?)(?: *[(\[](.+)[)\]])?", re.IGNORECASE | re.DOTALL)
+_CODE = re.compile(r"0[0-9]+")
+
+
+@dataclass(frozen=True, slots=True)
+class _Option:
+    name: str
+    unit: str
+
+
+def read_task_table(
+    path: Path, parameters: Parameters, shared: Options
+) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Options]]:
+    """The args, kwargs and options of each row."""
+    names = [*parameters.named, *OPTION_NAMES]
+    expected = [*names, *(f"option.{n}" for n in OPTION_NAMES), *(f"kwargs.{n}" for n in parameters.named)]
+    table = read_table(path, () if parameters.takes_any_keyword else expected)
+    meanings = _meanings(table, parameters)
+    if not table.lines:
+        raise table.error(None, "there are no tasks below the header")
+
+    arguments: dict[str, list[Any]] = {}
+    options: dict[str, list[Any]] = {}
+    for column, meaning in enumerate(meanings):
+        if isinstance(meaning, _Option):
+            options[meaning.name] = _option_values(table, column, meaning)
+        else:
+            arguments[meaning.name] = _argument_values(table, column, meaning)
+    count = len(table.lines)
+    args = _args(parameters, arguments, count)
+    return zip(args, _kwargs(parameters, arguments, count), _options(options, shared, count), strict=True)
+
+
+def _meanings(table: Table, parameters: Parameters) -> list[Parameter | _Option]:
+    meanings: list[Parameter | _Option] = []
+    try:
+        for heading in table.header:
+            meaning = _meaning(heading, parameters)
+            if any(type(other) is type(meaning) and other.name == meaning.name for other in meanings):
+                raise InputError(f"duplicate column {quote(heading)}; remove one of the two")
+            meanings.append(meaning)
+        parameters.check_call(0, [meaning.name for meaning in meanings if isinstance(meaning, Parameter)])
+    except InputError as error:
+        raise table.error(None, str(error)) from None
+    return meanings
+
+
+def _meaning(heading: str, parameters: Parameters) -> Parameter | _Option:
+    match = _HEADING.fullmatch(heading)
+    assert match
+    prefix, name, unit = match.groups("")
+    option = _OPTIONS.get(fold(name))
+    if prefix.lower() == "kwarg":
+        return parameters.keyword(heading.partition(".")[2])
+    parameter = None if prefix else parameters.find(heading)
+    if parameter and option:
+        raise InputError(
+            f"column {quote(heading)} is both an option and an argument of {parameters.function_name}(); "
+            f"name it 'option.{option}' or 'kwargs.{parameter.name}'"
+        )
+    if parameter:
+        return parameter
+    if option:
+        return _Option(option, unit)
+    known = OPTION_NAMES if prefix else (*parameters.named, *OPTION_NAMES)
+    if prefix or not parameters.takes_any_keyword:
+        raise InputError(unknown("column", name if prefix else heading, known))
+    if likely := closest(heading, known, cutoff=0.85):
+        raise InputError(f"unknown column {quote(heading)}; did you mean '{likely}', or 'kwargs.{heading}'?")
+    return Parameter(heading)
+
+
+def _option_values(table: Table, column: int, option: _Option) -> list[Any]:
+    parse = OPTION_PARSERS[option.name]
+
+    def parse_cell(cell: str) -> Any:
+        cell = table.unambiguous(cell)
+        return parse(f"{cell} {option.unit}" if option.unit and cell[-1].isdigit() else cell)
+
+    return table.convert(column, parse_cell)
+
+
+def _argument_values(table: Table, column: int, parameter: Parameter) -> list[Any]:
+    """A column's values, with None for an empty cell."""
+    kind = parameter.kind or _evident_kind(table, column, parameter)
+    values: list[Any]
+    if kind == "text":
+        empty = "" if parameter.required and not parameter.nullable else None
+        values = [cell or empty for cell in table.columns[column]]
+    else:
+        parse = number_in if kind is None else PARSERS[kind]
+        values = table.convert(column, lambda cell: parse(table.unambiguous(cell)))
+    if parameter.required and not parameter.nullable and None in values:
+        raise table.error(
+            values.index(None), f"{table.header[column]}: the cell is empty, and has no default"
+        )
+    return values
+
+
+def _evident_kind(table: Table, column: int, parameter: Parameter) -> Kind | None:
+    """What the cells show a column to be when the signature does not say; None for numbers."""
+    cells = table.columns[column]
+    distinct = [cell for cell in dict.fromkeys(cells) if cell]
+    words = [cell for cell in distinct if not _is_number(cell)]
+    if not words:
+        return None
+    if all(cell.lower() in ("true", "false") for cell in distinct):
+        return "bool"
+    if len(words) * 2 >= len(distinct) or any(map(_CODE.fullmatch, words)):
+        return "text"
+    raise table.error(
+        cells.index(words[0]),
+        f"{table.header[column]}: {quote(words[0])} is text in a column of numbers; "
+        f"correct it, or annotate the parameter as '{parameter.name}: str'",
+    )
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        return number_in(cell) is not None
+    except InputError:
+        return True  # A number, whichever way it is read.
+
+
+def _args(parameters: Parameters, arguments: dict[str, list[Any]], count: int) -> Iterator[tuple[Any, ...]]:
+    """Only parameters that take no keyword, as many of `math`'s do, are passed by position."""
+    by_position = [parameter for parameter in parameters.positional if parameter.positional_only]
+    while by_position and by_position[-1].name not in arguments:
+        by_position.pop()
+    columns = [
+        [
+            p.default if value is None and not p.required else value
+            for value in arguments.get(p.name, [None] * count)
+        ]
+        for p in by_position
+    ]
+    return zip(*columns, strict=True) if columns else repeat((), count)
+
+
+def _kwargs(parameters: Parameters, arguments: dict[str, list[Any]], count: int) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, values in arguments.items():
+        parameter = parameters.named.get(name) or Parameter(name)
+        if not parameter.positional_only:
+            for row, value in zip(rows, values, strict=True):
+                if value is not None or parameter.required:
+                    row[name] = value
+    return rows
+
+
+def _options(options: dict[str, list[Any]], shared: Options, count: int) -> Iterator[Options]:
+    """Rows with equal options share one object."""
+    if not options:
+        yield from repeat(shared, count)
+        return
+    base = shared.given()
+    seen: dict[tuple[Any, ...], Options] = {}
+    for values in zip(*options.values(), strict=True):
+        if values not in seen:
+            given = {name: value for name, value in zip(options, values, strict=True) if value is not None}
+            seen[values] = Options(**base | given)
+        yield seen[values]
