@@ -1,0 +1,23 @@
+"""The state of tasks, attempts and nodes, and every decision about them. No I/O, no Ray and no clock.
+
+    core = Core(policy, Rules())                          # machine.py
+    commands = core.handle(event, now)                    # events.py, commands.py
+
+The caller carries out each command and reports back with events: `MakePlan` is answered by `PlanMade`,
+`Dispatch` and `Abort` by `AttemptsEnded`, `Install` by `PackagesInstalled`. It sends `Tick` once the time
+reaches `core.next_wake`. The live broker and the simulator differ only in how they do that.
+
+    model       tasks, attempts, batches, nodes and slots
+    estimator   a function's work and memory, learnt from its finished tasks
+    fleet       the nodes present, what fits where, and when each slot will be free
+    waiting     where a task waits: parked, unsized, open (no deadline), or queued for the planner
+    ledger      admitting tasks and giving each its one final state
+    planner     when to plan, on which tasks, and adopting the plan
+    dispatcher  filling slots, and second attempts for tasks that are running late
+    outcomes    what follows from each way that an attempt can end
+    choice      the comparison behind a placement, kept for `broker explain`
+
+A slot's times are on the sender's clock: an attempt sent at `t` to a free slot starts at `t`, frees the slot
+at `t + run time`, and its result is back one round trip later. That is the paper's model, and it means that
+a distant slot is sent its next task before the last one's result has come back.
+"""

@@ -1,0 +1,101 @@
+"""How the nodes compare for one task: for choosing a slot outside the plan, and for `broker explain`."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from broker.core.fleet import Fleet, Table, is_sized, output_of, ruled_out, work_of
+from broker.core.model import Slot, Task
+from broker.scheduling import costs
+from broker.scheduling.problem import NOWHERE, Floats
+
+NODES_SHOWN = 4
+NODES_NAMED = 200  # only this many are asked why they are ruled out
+
+
+@dataclass(frozen=True)
+class Prospects:
+    """For each slot of the table, what would happen to the task there."""
+
+    fits: NDArray[np.bool_]
+    response: Floats
+    cost: Floats  # computation and communication
+
+
+def prospects(task: Task, fleet: Fleet, wait: Floats, now: float) -> Prospects:
+    table = fleet.table
+    columns, memory = table.columns, fleet.memory_of(task)
+    traffic: float | Floats = task.input + output_of(task)
+    for blob in task.blobs:
+        if blob.size > 0.25:
+            traffic = traffic + blob.size * table.spread([blob.digest not in n.holds for n in table.nodes])
+    run_time = work_of(task) / columns.mips
+    return Prospects(
+        fits=table.allowed(task.needs) & (columns.memory >= memory),
+        response=now - task.received + wait + run_time + traffic / columns.bandwidth + columns.round_trip,
+        cost=columns.cpu_price * run_time + columns.memory_price * memory + columns.bandwidth_price * traffic,
+    )
+
+
+def waits_for(task: Task, table: Table, now: float) -> Floats:
+    """How long the task would wait for each slot, behind the tasks that were planned ahead of it."""
+    made = task.round
+    if not made or not made.plan or made.turn is None or made.table is not table:
+        return table.free_at(now)
+    ahead = made.plan.order[: made.turn[task.row]]
+    ahead = ahead[made.plan.slot[ahead] != NOWHERE]
+    work = np.bincount(made.plan.slot[ahead], made.problem.tasks.work[ahead], len(table.slots))
+    since = now - task.received - made.problem.tasks.waited[task.row]
+    waits: Floats = np.maximum(made.problem.slots.free_at + work / table.columns.mips - since, 0.0)
+    return waits
+
+
+def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None) -> dict[str, Any]:
+    """The chosen node first, then the best of the others, each by its best slot."""
+    table = fleet.table
+    waits = waits_for(task, table, now)
+    if chosen:
+        waits[chosen.column] = max(chosen.busy_until - now, 0.0)
+    seen = prospects(task, fleet, waits, now)
+    late = np.maximum(seen.response - task.deadline, 0.0) if task.deadline else np.zeros(len(waits))
+    fitting = np.flatnonzero(seen.fits)
+    ranked = fitting[np.lexsort((seen.response[fitting], seen.cost[fitting], late[fitting]))]
+    options: dict[str, dict[str, Any]] = {}
+    for column in ([chosen.column] if chosen else []) + ranked[: 64 * NODES_SHOWN].tolist():
+        name = table.slots[column].node.name
+        if name not in options and len(options) < NODES_SHOWN:
+            response = float(seen.response[column])
+            violation = 0.0
+            if task.deadline:
+                violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+            options[name] = {
+                "node": name,
+                "response_time": round(response, 5),
+                "cost": round(float(seen.cost[column]), 6),
+                "violation_cost": round(violation, 6),
+            }
+    return {
+        "why": why,
+        "work": round(work_of(task), 1),
+        "sized": is_sized(task),
+        "memory": round(fleet.memory_of(task), 1),
+        "options": list(options.values()),
+        "ruled_out": refusals(task, fleet) if len(fitting) < len(waits) or fleet.resting else {},
+    }
+
+
+def refusals(task: Task, fleet: Fleet) -> dict[str, list[str]]:
+    """The nodes that cannot take the task, by reason."""
+    memory = fleet.memory_of(task)
+    refused = defaultdict(list)
+    for count, node in enumerate(fleet.nodes.values()):
+        if count == NODES_NAMED:
+            break
+        if why := ruled_out(task.needs, node) or (memory > node.memory and "too little memory"):
+            refused[why].append(node.name)
+        elif node.state != "ready":
+            refused["leaving or pausing" if node.state == "draining" else node.state].append(node.name)
+    return dict(refused)

@@ -1,0 +1,74 @@
+"""What the core asks to have done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from broker.core.model import Attempt, Blob, FinalState, Slot, Task
+from volunteer.runner.wire import Fault, Outcome
+
+if TYPE_CHECKING:
+    from broker.core.planner import Round
+
+
+@dataclass(slots=True)
+class MakePlan:
+    """Call `policy.plan(round.problem, round.search)`, in another thread if it may take long."""
+
+    round: Round
+
+
+@dataclass(slots=True)
+class Dispatch:
+    """Run these attempts on the slot in order, after those it already has."""
+
+    slot: Slot
+    attempts: list[Attempt]
+    send: list[Blob]  # what the node does not hold yet
+    forget: list[str]  # blobs to delete from it
+    patience: float | None  # those that have not started after this long end as "returned"
+    size: float = 0.0  # MB of arguments that travel inside it
+
+
+@dataclass(slots=True)
+class Abort:
+    node: str
+    attempts: list[int]
+
+
+@dataclass(slots=True)
+class Install:
+    node: str
+    pip: tuple[str, ...]
+
+
+@dataclass(slots=True)
+class Measure:
+    """The node's speed is in doubt."""
+
+    node: str
+
+
+@dataclass(slots=True)
+class RecordAttempt:
+    attempt: Attempt
+    fault: Fault | None
+    printed: str | None
+
+
+@dataclass(slots=True)
+class RecordResult:
+    """A task's one final state. The attempt behind it, if any, was recorded just before."""
+
+    task: Task
+    state: FinalState
+    response_time: float | None  # None if it was cancelled or expired
+    met: bool | None  # None without a deadline
+    violation_cost: float
+    fault: Fault | None
+    node: str | None
+    outcome: Outcome | None  # holds the result or the exception
+
+
+Command = MakePlan | Dispatch | Abort | Install | Measure | RecordAttempt | RecordResult

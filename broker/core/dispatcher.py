@@ -1,0 +1,320 @@
+"""Fills slots as they come free, and starts a second attempt for a task that is running late."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from broker.core.choice import compare, prospects
+from broker.core.commands import Command, Dispatch
+from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, work_of
+from broker.core.ledger import Ledger
+from broker.core.model import Attempt, Node, Place, Rules, Slot, Task
+from broker.core.planner import Planner
+from broker.core.waiting import Waiting
+from broker.scheduling import costs
+
+# Tiny tasks travel together, up to this much running time, so that each does not pay for a Ray task.
+BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.02, 200, 1.0
+PATIENCE = 0.08  # seconds, beyond twice its expected wait, that a task may sit behind others on a node
+OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
+MOST_BLOBS = 4096  # on one node
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        rules: Rules,
+        fleet: Fleet,
+        waiting: Waiting,
+        ledger: Ledger,
+        planner: Planner,
+        commands: list[Command],
+        first_attempt: int,
+    ) -> None:
+        self._rules, self._fleet, self._waiting = rules, fleet, waiting
+        self._ledger, self._planner, self._commands = ledger, planner, commands
+        self._ids = itertools.count(first_attempt)
+        self._bundles: dict[Slot, Dispatch] = {}
+
+    def next_wake(self, now: float) -> float:
+        table, waiting = self._fleet.table, self._waiting
+        if not table.slots:
+            return math.inf
+        wants = table.wants_at if waiting.open or waiting.backlog else table.wants_at[table.has_plan]
+        return float(min(wants[wants > now].min(initial=math.inf), table.watch_at.min()))
+
+    def fill(self, now: float) -> None:
+        """Idle slots get one task each before any slot gets a second."""
+        table, waiting = self._fleet.table, self._waiting
+        if not table.slots:
+            return
+        for column in np.flatnonzero(table.watch_at <= now).tolist():
+            self._watch(table.slots[column], now)
+        if waiting.unsized:
+            self._scout(now)
+        for column in np.flatnonzero(table.has_plan & (table.wants_at <= now)).tolist():
+            slot = table.slots[column]
+            while self._has_room(slot, now) and self._send_planned(slot, now):
+                pass
+        if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.limbo:
+            self._fill_spare(now)
+        self._flush(now)
+
+    def _has_room(self, slot: Slot, now: float) -> bool:
+        attempts, bundle = slot.attempts, self._bundles.get(slot)
+        if not attempts:
+            return True
+        if attempts[0].overdue or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
+            return False
+        if bundle is None:
+            return slot.busy_until - LEAD <= now
+        return (
+            slot.busy_until < now + BUNDLE_TIME
+            and len(bundle.attempts) < BUNDLE_TASKS
+            and bundle.size < BUNDLE_MB
+        )
+
+    def _may_follow(self, task: Task, slot: Slot) -> bool:
+        """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
+        if not slot.attempts:
+            return True
+        return is_sized(task) and not task.drop and task.batch.budget is None
+
+    def _has_memory(self, task: Task, slot: Slot) -> bool:
+        """If not, the node keeps memory free for this task, so that smaller ones cannot starve it."""
+        node = slot.node
+        needed = node.reserved - slot.reserved + max(slot.reserved, self._fleet.memory_of(task))
+        first = node.held_for[1] if node.held_for and node.held_for[0] == node.held_for[1].stamp else None
+        if first and first is not task and first.due <= task.due and node.reserved:
+            return needed + self._fleet.memory_of(first) <= node.memory
+        if needed > node.memory + 1e-9:
+            node.held_for = (task.stamp, task)
+            return False
+        return True
+
+    def _send_planned(self, slot: Slot, now: float) -> bool:
+        task = slot.planned.first()
+        if task is None:
+            self._fleet.table.has_plan[slot.column] = False
+            return False
+        if not self._fleet.fits(task, slot.node):
+            self._waiting.reconsider(task)
+            return True
+        if not self._may_follow(task, slot) or not self._has_memory(task, slot):
+            return False
+        if slot.attempts and self._precedes_unsized(task, slot):
+            return False
+        self._send_unless_late(task, slot, now, "planned")
+        return True
+
+    def _precedes_unsized(self, task: Task, slot: Slot) -> bool:
+        """A slot must fall idle for a more pressing task of unknown size to get it."""
+        key = self._waiting.key
+        return any(
+            key(other) < key(task) and self._fleet.fits(other, slot.node)
+            for other in (self._waiting.first_unsized() if self._waiting.unsized else ())
+        )
+
+    def _send_unless_late(self, task: Task, slot: Slot, now: float, why: str) -> None:
+        if task.drop and task.deadline is not None:
+            run_time = work_of(task) / slot.node.mips if is_sized(task) else 0.0
+            if now + run_time + slot.node.round_trip > task.due:
+                if rescue := self._rescue(task, now):
+                    self._send(task, rescue[0], now, "rescue")
+                else:
+                    self._ledger.expire(task, now)
+                return
+        self._send(task, slot, now, why)
+
+    def _scout(self, now: float) -> None:
+        """Tasks of unknown size go one to each idle slot, unless a more pressing task is planned there."""
+        fleet, waiting = self._fleet, self._waiting
+        table = fleet.table
+        while table.idle.any():
+            for task in waiting.first_unsized():
+                if not fleet.fits_somewhere(task):
+                    waiting.reconsider(task)
+                    break
+                if slot := next(self._slots_for_scout(task, now), None):
+                    self._send_unless_late(task, slot, now, "unsized")
+                    break
+            else:
+                return
+
+    def _slots_for_scout(self, task: Task, now: float) -> Iterator[Slot]:
+        """The cheapest that would meet its deadline were it of a common size; failing that, the quickest."""
+        table, key = self._fleet.table, self._waiting.key
+        seen = prospects(task, self._fleet, np.zeros(len(table.slots)), now)
+        idle = np.flatnonzero(table.idle & seen.fits)
+        late = np.maximum(seen.response[idle] - (task.deadline or math.inf), 0.0)
+        for column in idle[np.lexsort((seen.cost[idle], late))].tolist():
+            slot = table.slots[column]
+            planned = slot.planned.first()
+            if (planned is None or key(task) < key(planned)) and self._has_memory(task, slot):
+                yield slot
+
+    def _fill_spare(self, now: float) -> None:
+        """Slots with nothing planned take the backlog if they are enlisted, or tasks without deadlines."""
+        fleet, waiting = self._fleet, self._waiting
+        table, enlisted = fleet.table, self._planner.enlisted()
+        spare = (table.wants_at <= now) & ~table.has_plan
+        opening = waiting.first_open()
+        if not opening:
+            if enlisted is None:
+                return
+            spare &= enlisted
+        columns = np.flatnonzero(spare)
+        if len(columns) > 1:
+            if opening:
+                price = prospects(opening[0], fleet, np.zeros(len(spare)), now).cost[columns]
+            else:
+                price = table.columns.cpu_price[columns] / table.columns.mips[columns]
+            columns = columns[np.lexsort((price, ~table.idle[columns]))]
+        slots = columns.tolist()
+        while slots:
+            kept = []
+            for column in slots:
+                slot = table.slots[column]
+                if not self._has_room(slot, now):
+                    continue
+                if self._send_spare(slot, enlisted is not None and enlisted[column], now):
+                    kept.append(column)
+                elif not waiting.open and not waiting.backlog:
+                    return
+            slots = kept
+
+    def _send_spare(self, slot: Slot, enlisted: bool, now: float) -> bool:
+        fleet, waiting = self._fleet, self._waiting
+        candidates = waiting.first_open()
+        if enlisted:
+            backlog = sorted(waiting.firsts(waiting.queued), key=waiting.key)
+            candidates = backlog + sorted(waiting.firsts(waiting.overdue), key=waiting.key) + candidates
+        for task in candidates:
+            if not fleet.fits(task, slot.node):
+                if not fleet.fits_somewhere(task):
+                    waiting.reconsider(task)
+                    return True
+            elif not self._may_follow(task, slot) or (slot.attempts and self._precedes_unsized(task, slot)):
+                return False
+            elif self._has_memory(task, slot):
+                if task.place is Place.OPEN:
+                    waiting.end_turn(task)
+                self._send_unless_late(task, slot, now, "open" if task.deadline is None else "backlog")
+                return True
+        return False
+
+    def _send(self, task: Task, slot: Slot, now: float, why: str) -> None:
+        fleet, node = self._fleet, slot.node
+        bundle = self._bundles.get(slot)
+        choice = compare(task, fleet, now, why, slot) if self._rules.explain and bundle is None else None
+        if bundle is None:
+            bundle = self._bundles[slot] = Dispatch(slot, [], [], [], None)
+        staged = 0.0
+        for blob in task.blobs:
+            if blob.digest in node.holds:
+                node.holds.move_to_end(blob.digest)
+            else:
+                node.holds[blob.digest] = blob.size
+                staged += blob.size
+                bundle.send.append(blob)
+        node.held_size += staged
+        bundle.size += task.input
+        work, memory, start = work_of(task), fleet.memory_of(task), max(slot.busy_until, now)
+        duration = work / node.mips + (task.input + staged + output_of(task)) / node.bandwidth
+        attempt = Attempt(
+            id=next(self._ids),
+            task=task,
+            slot=slot,
+            sent=now,
+            work=work,
+            sized=is_sized(task),
+            memory=memory,
+            input=task.input + staged,
+            staging=staged / node.bandwidth,
+            duration=duration,
+            start=start,
+            choice=choice,
+            leader=bundle.attempts[0].id if bundle.attempts else None,
+        )
+        if task.predicted_response is None:
+            task.predicted_response = start + duration + node.round_trip - task.received
+        self._waiting.move(task, Place.SENT)
+        task.attempts += (attempt,)
+        self._ledger.attempts[attempt.id] = attempt
+        bundle.attempts.append(attempt)
+        slot.attempts.append(attempt)
+        slot.busy_until = start + duration
+        if memory > slot.reserved:
+            node.reserved += memory - slot.reserved
+            slot.reserved = memory
+        if len(bundle.attempts) == 1:
+            fleet.sync(slot)
+
+    def _flush(self, now: float) -> None:
+        for slot, bundle in self._bundles.items():
+            if len(slot.attempts) > 1:
+                bundle.patience = PATIENCE + 2 * (bundle.attempts[-1].start - now)
+            if bundle.send:
+                bundle.forget = _make_room(slot.node)
+            self._fleet.retime(slot)
+            self._commands.append(bundle)
+        self._bundles.clear()
+
+    def _watch(self, slot: Slot, now: float) -> None:
+        """The slot's first attempt has taken longer than expected."""
+        first = slot.attempts[0]
+        if first.ending is None:
+            taken = now - slot.node.round_trip - first.start
+            first.overdue, first.duration = True, max(first.duration, OVERRUN * taken)
+            slot.watch_at = now + max(0.02, 0.1 * taken)
+            self._planner.stale = True
+        self._fleet.retime(slot)
+        if first.ending is None:
+            self._second_attempt(first, now)
+
+    def reckon_again(self, node: Node, now: float) -> None:
+        """The node has turned out slower than was thought when its attempts were sent."""
+        for slot in node.slots:
+            for attempt in slot.attempts:
+                attempt.duration = max(attempt.duration, attempt.work / node.mips)
+            self._fleet.retime(slot)
+            for attempt in slot.attempts[:2]:
+                self._second_attempt(attempt, now)
+
+    def _second_attempt(self, attempt: Attempt, now: float) -> None:
+        task = attempt.task
+        if task.deadline is None or not attempt.sized or task.attempts != (attempt,):
+            return
+        if task.charged >= task.retries or task.batch.stopped:
+            return
+        response = attempt.start + attempt.duration + attempt.slot.node.round_trip - task.received
+        violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+        if violation and (rescue := self._rescue(task, now, attempt.slot.node)) and rescue[1] < violation:
+            self._send(task, rescue[0], now, "second")
+
+    def _rescue(self, task: Task, now: float, shunned: Node | None = None) -> tuple[Slot, float] | None:
+        """The cheapest idle slot that would still meet the task's deadline, and its cost there."""
+        table = self._fleet.table
+        seen = prospects(task, self._fleet, np.zeros(len(table.slots)), now)
+        able = np.flatnonzero(table.idle & seen.fits & (seen.response <= task.due - task.received))
+        memory = self._fleet.memory_of(task)
+        for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
+            node = table.slots[column].node
+            if node is not shunned and node.reserved + memory <= node.memory:
+                return table.slots[column], float(seen.cost[column])
+        return None
+
+
+def _make_room(node: Node) -> list[str]:
+    """Drop the blobs least recently used, keeping half of the node's disk for tasks to write to."""
+    forgotten: list[str] = []
+    if node.held_size > node.disk / 2 or len(node.holds) > MOST_BLOBS:
+        used = {blob.digest for slot in node.slots for a in slot.attempts for blob in a.task.blobs}
+        for digest in [digest for digest in node.holds if digest not in used]:
+            if node.held_size <= node.disk / 2 and len(node.holds) <= MOST_BLOBS * 3 // 4:
+                break
+            node.held_size -= node.holds.pop(digest)
+            forgotten.append(digest)
+    return forgotten

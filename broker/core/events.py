@@ -1,0 +1,95 @@
+"""What can happen, as told to the core."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from broker.core.model import Batch, Node, Task
+from broker.core.planner import Round
+from broker.scheduling.problem import Plan
+from volunteer.runner.wire import Outcome
+
+
+@dataclass(frozen=True)
+class TasksArrived:
+    """A large batch arrives in several of these."""
+
+    batch: Batch
+    tasks: Sequence[Task]
+
+
+@dataclass(frozen=True)
+class CancelRequested:
+    batch: str
+    tasks: Sequence[int] | None = None  # None for all of them
+    running_too: bool = True
+    reason: str = "cancelled by its submitter"
+
+
+@dataclass(frozen=True)
+class NodeJoined:
+    """It is measured and its slots are warm."""
+
+    node: Node
+
+
+@dataclass(frozen=True)
+class NodeMeasured:
+    name: str
+    mips: float | None = None
+    memory: float | None = None
+    round_trip: float | None = None
+    bandwidth: float | None = None
+
+
+@dataclass(frozen=True)
+class NodeDraining:
+    """It takes no more work, and may finish what it has."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class NodeLeft:
+    name: str
+    reason: str
+    lost: bool = True  # otherwise it left in good order, and its tasks are not charged an attempt
+
+
+@dataclass(frozen=True)
+class AttemptsEnded:
+    """In the order that they ran. One that is unknown, or was heard of before, is ignored."""
+
+    outcomes: Sequence[Outcome]
+
+
+@dataclass(frozen=True)
+class PackagesInstalled:
+    name: str
+    pip: tuple[str, ...]
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class PlanMade:
+    round: Round
+    plan: Plan
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Tick:
+    pass
+
+
+Event = (
+    TasksArrived
+    | CancelRequested
+    | NodeJoined
+    | NodeMeasured
+    | NodeDraining
+    | NodeLeft
+    | AttemptsEnded
+    | PackagesInstalled
+    | PlanMade
+    | Tick
+)

@@ -1,0 +1,193 @@
+"""The one function that changes the broker's state: `Core.handle`."""
+
+import math
+from collections import Counter
+from typing import Literal
+
+from broker.core import events
+from broker.core.commands import Command
+from broker.core.dispatcher import Dispatcher
+from broker.core.estimator import Estimator
+from broker.core.fleet import Fleet
+from broker.core.ledger import Ledger, reason
+from broker.core.model import INSTALLED, INSTALLING, Node, Place, Rules
+from broker.core.outcomes import STRIKES, Outcomes
+from broker.core.planner import Planner
+from broker.core.waiting import Waiting
+from broker.scheduling.problem import Policy
+
+LONGEST_QUARANTINE = 64  # times the first
+
+
+class Core:
+    def __init__(self, policy: Policy, rules: Rules, first_attempt: int = 1) -> None:
+        self.policy, self.rules = policy, rules
+        self.next_wake = math.inf  # send `Tick` at this time
+        self._commands: list[Command] = []
+        self.estimator = Estimator()
+        self.fleet = fleet = Fleet()
+        self.waiting = waiting = Waiting(by_deadline=policy.replans)
+        self.ledger = ledger = Ledger(fleet, waiting, self._commands)
+        self._planner = Planner(policy, rules, fleet, waiting, self._commands)
+        self._dispatcher = Dispatcher(
+            rules, fleet, waiting, ledger, self._planner, self._commands, first_attempt
+        )
+        self._outcomes = Outcomes(fleet, waiting, ledger, self._commands)
+        self.quarantined: dict[str, float] = {}  # until when, by name
+        self._quarantines: Counter[str] = Counter()
+
+    def handle(self, event: events.Event, now: float) -> list[Command]:
+        match event:
+            case events.AttemptsEnded():
+                self._on_attempts_ended(event, now)
+            case events.PlanMade():
+                self._planner.adopt(event.round, event.plan, event.seconds, now)
+            case events.TasksArrived():
+                self._on_tasks_arrived(event, now)
+            case events.CancelRequested():
+                self._on_cancel_requested(event, now)
+            case events.NodeJoined():
+                self._on_node_joined(event.node, now)
+            case events.Tick():
+                pass
+            case _ if event.name not in self.fleet.nodes:
+                pass
+            case events.NodeMeasured():
+                self._on_node_measured(event)
+            case events.NodeDraining():
+                self._rest(self.fleet.nodes[event.name], "draining")
+            case events.NodeLeft():
+                self._on_node_left(self.fleet.nodes[event.name], event.reason, event.lost, now)
+            case events.PackagesInstalled():
+                self._on_packages_installed(event)
+        self._settle(now, adopted=isinstance(event, events.PlanMade))
+        commands = self._commands.copy()
+        self._commands.clear()
+        return commands
+
+    def _settle(self, now: float, adopted: bool) -> None:
+        for name in [name for name, until in self.quarantined.items() if until <= now]:
+            self._end_quarantine(name)
+        ledger, planner = self.ledger, self._planner
+        ledger.admit_some(now)
+        ledger.expire_due(now)
+        # A plan that has just come is acted on before the next is asked for, so rounds cannot starve slots.
+        if not adopted:
+            planner.consider(now)
+        if not planner.brief:
+            self._dispatcher.fill(now)
+            was_behind = planner.behind
+            planner.consider(now)
+            if was_behind and not planner.behind:
+                self._dispatcher.fill(now)
+        planner.consider_search(now)
+        self.next_wake = min(
+            now if self.waiting.limbo else math.inf,
+            planner.next_round,
+            math.inf if planner.brief else self._dispatcher.next_wake(now),
+            ledger.expiries[0][0] if ledger.expiries else math.inf,
+            min(self.quarantined.values(), default=math.inf),
+        )
+
+    def _on_tasks_arrived(self, event: events.TasksArrived, now: float) -> None:
+        batch = event.batch
+        if batch.unfinished:
+            if batch.id not in self.ledger.batches and event.tasks and event.tasks[0].wants.pip:
+                self._forgive_installs(event.tasks[0].wants.pip)
+            self.ledger.batches[batch.id] = batch
+            self.ledger.check_budget(batch)
+        for task in event.tasks:
+            batch.tasks[task.id] = task
+            self.ledger.admit(task, now)
+
+    def _forgive_installs(self, pip: tuple[str, ...]) -> None:
+        """A new batch gets a new try where an install failed, since the cause may have passed."""
+        for node in self.fleet.nodes.values():
+            if node.packages.get(pip, INSTALLED) not in (INSTALLED, INSTALLING):
+                del node.packages[pip]
+        self.ledger.install_on_newcomers()
+
+    def _on_cancel_requested(self, event: events.CancelRequested, now: float) -> None:
+        batch = self.ledger.batches.get(event.batch)
+        if batch is None:
+            return
+        if event.tasks is None:
+            self.ledger.stop(batch, event.reason)
+            tasks = [task for task in batch.tasks.values() if task.place is Place.SENT]
+        else:
+            tasks = [batch.tasks[number] for number in dict.fromkeys(event.tasks) if number in batch.tasks]
+        for task in tasks:
+            if event.running_too or task.place is not Place.SENT:
+                self.ledger.finish(task, "cancelled", now, reason("Cancelled", event.reason))
+        self._planner.stale = True
+
+    def _on_attempts_ended(self, event: events.AttemptsEnded, now: float) -> None:
+        outcomes = self._outcomes
+        outcomes.ended(event.outcomes, now)
+        self._planner.stale = True
+        while outcomes.slowed:
+            self._dispatcher.reckon_again(outcomes.slowed.pop(), now)
+        for name in sorted(outcomes.suspects - self.quarantined.keys()):
+            length = self.rules.quarantine * min(2 ** self._quarantines[name], LONGEST_QUARANTINE)
+            self.quarantined[name] = now + length
+            self._quarantines[name] += 1
+            if (node := self.fleet.nodes.get(name)) and node.state == "ready":
+                self._rest(node, "quarantined")
+        outcomes.suspects.clear()
+
+    def _end_quarantine(self, name: str) -> None:
+        del self.quarantined[name]
+        self._outcomes.strikes[name] = STRIKES - 1  # one more failure sends it back; one success clears it
+        if (node := self.fleet.nodes.get(name)) and node.state == "quarantined":
+            node.state = "ready"
+            self._more_room()
+
+    def _on_node_joined(self, node: Node, now: float) -> None:
+        if earlier := self.fleet.nodes.get(node.name):
+            self._on_node_left(earlier, "it joined again", True, now)
+        if node.name in self.quarantined:
+            node.state = "quarantined"
+        self.fleet.nodes[node.name] = node
+        self._more_room()
+
+    def _more_room(self) -> None:
+        self.fleet.changed()
+        self.ledger.install_on_newcomers()
+        self.waiting.unpark()
+        self._planner.stale = True
+
+    def _on_node_measured(self, event: events.NodeMeasured) -> None:
+        node = self.fleet.nodes[event.name]
+        if event.mips is not None:
+            node.mips = node.benchmark = event.mips
+            node.surprises.clear()
+            self._planner.stale = True
+        if event.memory is not None:
+            if event.memory > node.memory:
+                self.waiting.unpark()
+            node.memory = event.memory
+        node.round_trip = event.round_trip or node.round_trip
+        node.bandwidth = event.bandwidth or node.bandwidth
+        self.fleet.remeasured(node)
+
+    def _rest(self, node: Node, state: Literal["draining", "quarantined", "gone"]) -> None:
+        node.state = state
+        self.fleet.changed()
+        for slot in node.slots:
+            for task in list(slot.planned):
+                self.waiting.reconsider(task)
+            slot.planned.clear()
+        self._planner.stale = True
+
+    def _on_node_left(self, node: Node, why: str, lost: bool, now: float) -> None:
+        self._rest(node, "gone")
+        del self.fleet.nodes[node.name]
+        self._outcomes.abandon(node, why, lost, now)
+        if any(state != INSTALLED for state in node.packages.values()):
+            self.waiting.unpark()  # they may have been waiting for this node alone
+
+    def _on_packages_installed(self, event: events.PackagesInstalled) -> None:
+        self.fleet.nodes[event.name].packages[event.pip] = event.error or INSTALLED
+        self.fleet.table.forget_needs()
+        self.waiting.unpark()
+        self._planner.stale = True

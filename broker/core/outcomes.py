@@ -1,0 +1,188 @@
+"""What follows from each way that an attempt can end."""
+
+import statistics
+from collections import Counter
+from collections.abc import Sequence
+
+from broker.core.commands import Command, Measure
+from broker.core.estimator import NOISE
+from broker.core.fleet import Fleet, work_of
+from broker.core.ledger import Ledger, reason
+from broker.core.model import Attempt, Node, Place, Slot, Task, tier_allows
+from broker.core.waiting import Waiting
+from volunteer.runner.wire import Fault, Outcome
+
+STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
+MOST_OUTGROWN = 10
+
+
+class Outcomes:
+    def __init__(self, fleet: Fleet, waiting: Waiting, ledger: Ledger, commands: list[Command]) -> None:
+        self.strikes: Counter[str] = Counter()  # by name, so that rejoining does not clear them
+        self.suspects: set[str] = set()  # nodes that have just run out of strikes
+        self.slowed: list[Node] = []
+        self._fleet, self._waiting, self._ledger, self._commands = fleet, waiting, ledger, commands
+
+    def ended(self, outcomes: Sequence[Outcome], now: float) -> None:
+        touched: dict[Slot, None] = {}
+        for outcome in outcomes:
+            attempt = self._ledger.attempts.pop(outcome["id"], None)
+            if attempt is None:
+                continue
+            slot = attempt.slot
+            touched[slot] = None
+            if outcome["run_time"]:
+                slot.freed = now - slot.node.round_trip
+            if attempt.ending is None:
+                self._ledger.close(attempt, outcome["ending"], now, outcome)
+                self._follow(attempt, outcome, now)
+                self._ledger.check_budget(attempt.task.batch)
+            slot.attempts.remove(attempt)
+        for slot in touched:
+            self._fleet.retime(slot)
+
+    def abandon(self, node: Node, why: str, lost: bool, now: float) -> None:
+        """The node is gone. Only an attempt that was running on a lost node counts against its task."""
+        for slot in node.slots:
+            for attempt in slot.attempts:
+                del self._ledger.attempts[attempt.id]
+                if attempt.ending is not None:
+                    continue
+                charged = lost and attempt is slot.attempts[0]
+                self._ledger.close(attempt, "lost" if charged else "returned", now)
+                if charged:
+                    self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
+                else:
+                    self._wait_again(attempt.task, now)
+                self._ledger.check_budget(attempt.task.batch)
+            slot.attempts.clear()
+
+    def _follow(self, attempt: Attempt, outcome: Outcome, now: float) -> None:
+        task, node, fault = attempt.task, attempt.slot.node, outcome.get("fault")
+        match outcome["ending"]:
+            case "succeeded":
+                self._learn(attempt, outcome)
+                self._judge_nodes(task, node)
+                self._ledger.finish(task, "succeeded", now, None, node.name, outcome)
+            case "returned" | "cancelled":
+                self._hand_back(attempt, now)
+            case "missing":
+                assert fault
+                task.lacking = Fault(**{**fault, "message": f"{fault['message']} on node {node.name}"})
+                task.wants = task.wants._replace(excluded=task.wants.excluded | {node.name})
+                if self._others(task):
+                    self._wait_again(task, now)
+                elif not task.attempts:
+                    self._ledger.finish(task, "failed", now, task.lacking, node.name, outcome)
+            case "memory":
+                self._outgrew(attempt, now)
+            case "raised" if not task.retry_errors:
+                self._ledger.finish(task, "failed", now, fault, node.name, outcome)
+            case "timeout" if not task.attempts:
+                message = f"it was stopped after {attempt.run_time:.3g} s, having run past its timeout"
+                self._ledger.finish(task, "failed", now, reason("TimeoutError", message), node.name)
+            case "timeout":
+                pass  # its other attempt may yet finish in time
+            case "oversize":
+                message = "its result is larger than the broker's limits.payload"
+                self._ledger.finish(task, "failed", now, reason("ResultTooLarge", message), node.name)
+            case _:
+                task.failed_on += (node.name,)
+                full = reason("DiskFull", f"it wrote more than the {node.disk:,.0f} MB of disk on offer")
+                self._retry(attempt, fault or full, outcome, now)
+
+    def _others(self, task: Task) -> list[Node]:
+        """The nodes present that the task could go to, now or after a rest."""
+        return [
+            node
+            for node in self._fleet.nodes.values()
+            if tier_allows(task.wants, node)
+            and node.name not in task.wants.excluded
+            and (task.memory or 0.0) <= node.memory
+        ]
+
+    def _wait_again(self, task: Task, now: float) -> None:
+        if not task.attempts:
+            self._ledger.admit(task, now)
+
+    def _hand_back(self, attempt: Attempt, now: float) -> None:
+        task, slot, waiting = attempt.task, attempt.slot, self._waiting
+        stands = not waiting.by_deadline and task.deadline is not None and slot.node.state == "ready"
+        if not stands or task.attempts or task.batch.stopped or task.drop:
+            return self._wait_again(task, now)
+        waiting.move(task, Place.PLANNED)
+        task.booked = work_of(task)
+        waiting.assign(task, slot)
+        slot.planned.put_back(task)
+        self._fleet.table.has_plan[slot.column] = True
+
+    def _retry(self, attempt: Attempt, fault: Fault, outcome: Outcome | None, now: float) -> None:
+        task = attempt.task
+        attempt.charged = True
+        task.charged += 1
+        if task.charged <= task.retries:
+            self._wait_again(task, now)
+        elif not task.attempts:
+            if task.charged > 1 and attempt.ending != "raised":
+                fault = Fault(**{**fault, "message": f"{fault['message']} ({task.charged} attempts failed)"})
+            self._ledger.finish(task, "failed", now, fault, attempt.slot.node.name, outcome)
+
+    def _outgrew(self, attempt: Attempt, now: float) -> None:
+        """Try again with twice the memory, at no cost to its retries, while some node has more."""
+        task, peak = attempt.task, attempt.peak_memory
+        largest = max((node.memory for node in self._others(task)), default=0.0)
+        task.outgrown += 1
+        if largest > max(peak, attempt.memory) and task.outgrown <= MOST_OUTGROWN:
+            task.least_memory = min(2 * max(peak, attempt.memory), largest)
+            task.estimate.saw_memory(peak)
+            self._wait_again(task, now)
+        elif not task.attempts:
+            message = (
+                f"it was stopped at {peak:,.0f} MB of memory, and no node offers more than {largest:,.0f} MB"
+            )
+            self._ledger.finish(task, "failed", now, reason("MemoryError", message), attempt.slot.node.name)
+
+    def _judge_nodes(self, task: Task, winner: Node) -> None:
+        self.strikes.pop(winner.name, None)
+        for name in set(task.failed_on) - {winner.name} if task.failed_on else ():
+            self.strikes[name] += 1
+            if self.strikes[name] >= STRIKES:
+                self.suspects.add(name)
+
+    def _learn(self, attempt: Attempt, outcome: Outcome) -> None:
+        task, node = attempt.task, attempt.slot.node
+        estimate = task.estimate
+        run_time = max(attempt.run_time - outcome.get("load_time", 0.0), 0.0)
+        # A task that mostly sleeps, or is very short, says nothing of the node's speed.
+        busy = outcome.get("cpu_time", run_time) > 0.02 * run_time
+        if busy and run_time * node.mips > 5 * NOISE and (expected := self._expected(task)):
+            self._correct_speed(node, run_time * node.mips / expected[0], expected[1])
+        estimate.learn(task.features, run_time * node.mips, task.work, attempt.peak_memory, attempt.output)
+        if self._waiting.unsized:
+            self._waiting.release_unsized(estimate)
+
+    def _expected(self, task: Task) -> tuple[float, float] | None:
+        """The task's work and its spread, if the function's record is long enough to judge a node by."""
+        estimate = task.estimate
+        if estimate.count < 3:
+            return None
+        if task.work is not None:
+            return estimate.corrected(task.work)
+        return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None
+
+    def _correct_speed(self, node: Node, surprise: float, spread: float) -> None:
+        """Believe real tasks over the benchmark once the last few all disagree with it in the same way."""
+        usual = 1.2 + min(spread, 0.3)
+        if 1 / usual < surprise < usual or (node.surprises and (node.surprises[-1] > 1) != (surprise > 1)):
+            node.surprises.clear()
+        if 1 / usual < surprise < usual:
+            return
+        node.surprises.append(surprise)
+        if len(node.surprises) == node.surprises.maxlen:
+            mips = node.mips / statistics.median(node.surprises)
+            node.mips = min(max(mips, node.benchmark / 20), node.benchmark * 2)
+            node.surprises.clear()
+            self._fleet.remeasured(node)
+            self._commands.append(Measure(node.name))
+            if surprise > 1:
+                self.slowed.append(node)

@@ -1,0 +1,252 @@
+"""Decides when to plan and on which tasks, and adopts the plans that come back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from broker.core.commands import Command, MakePlan
+from broker.core.fleet import Fleet, Table, work_of
+from broker.core.model import Place, Rules, Slot, Task
+from broker.core.queues import Heap
+from broker.core.snapshot import snapshot
+from broker.core.waiting import Sort, Waiting
+from broker.scheduling.problem import NOWHERE, Plan, Policy, Problem, Search
+
+LONGEST_HORIZON = 8192
+SORTED_AT_ONCE = 5000  # tasks moved in one round to the queue of those past their deadlines
+# The pause after a round is some ten times what it costs to prepare and make, so planning stays a small
+# part of the broker's time. An arrival cuts the pause to a tenth.
+PAUSE_A_TASK, PAUSE_A_PAIR = 30e-6, 20e-9
+SEARCH_TIME, SEARCH_PAUSE = 0.03, 0.25
+HEADROOM = 1.3  # speed enlisted for the backlog, over what it needs on paper
+
+
+@dataclass(eq=False)
+class Round:
+    """One question to the policy."""
+
+    number: int
+    problem: Problem
+    search: Search
+    tasks: list[Task]
+    stamps: list[int]
+    table: Table
+    background: bool  # a search for a better plan than the one in force; nothing waits for it
+    plan: Plan | None = None
+    turn: NDArray[np.int64] | None = None  # each task's position in the plan's order
+
+
+class Planner:
+    def __init__(
+        self, policy: Policy, rules: Rules, fleet: Fleet, waiting: Waiting, commands: list[Command]
+    ) -> None:
+        self.stale = False  # something has changed that a policy which plans again would care about
+        self.next_round = math.inf
+        self._policy, self._rules = policy, rules
+        self._fleet, self._waiting, self._commands = fleet, waiting, commands
+        self._count = 0
+        self._asked: Round | None = None
+        self._answers_arrivals = False
+        self._searching = False
+        self._began, self._pause, self._planned = -math.inf, 0.0, 0
+        self._search_after = -math.inf
+        self._wants_search = False
+        self._last_slot = NOWHERE
+        self._with_plans: list[Slot] = []
+        self._enlisted: tuple[Table, NDArray[np.bool_]] | None = None
+
+    @property
+    def behind(self) -> bool:
+        """Tasks with deadlines have yet to be planned, and so no slot is known to be spare."""
+        return self._waiting.arrivals or (self._asked is not None and self._answers_arrivals)
+
+    @property
+    def brief(self) -> bool:
+        """A plan that may change what each slot does next is on its way, and will be here in a moment."""
+        return self._asked is not None and self._policy.replans
+
+    def consider(self, now: float) -> None:
+        waiting = self._waiting
+        self.next_round = math.inf
+        if self._asked:
+            return
+        replan = self.stale and self._policy.replans and bool(waiting.horizon or waiting.backlog)
+        if not waiting.arrivals and not replan:
+            self.stale = False
+            return
+        running_low = bool(waiting.backlog) and len(waiting.horizon) <= self._planned // 2
+        due = self._began + self._pause * (0.1 if waiting.arrivals or running_low else 1.0)
+        if now < due:
+            self.next_round = due
+            return
+        self._answers_arrivals, waiting.arrivals, self.stale = waiting.arrivals, False, False
+        tasks = self._fill_horizon(now) if self._policy.replans else self._take_arrivals()
+        self._began, self._planned = now, len(tasks)
+        self._pause = len(tasks) * (PAUSE_A_TASK + PAUSE_A_PAIR * len(self._fleet.table.slots))
+        if tasks:
+            self._asked = self._ask(tasks, now, background=False)
+
+    def consider_search(self, now: float) -> None:
+        """Called once the slots have been given what is urgent."""
+        if self._wants_search and not self._searching and not self._asked:
+            self._wants_search = False
+            if len(self._waiting.horizon) > 1 and self._fleet.table.slots:
+                self._searching, self._search_after = True, now + SEARCH_PAUSE
+                self._ask(sorted(self._waiting.horizon.values(), key=lambda t: t.id), now, background=True)
+
+    def _ask(self, tasks: list[Task], now: float, background: bool) -> Round:
+        table, policy = self._fleet.table, self._policy
+        free_at = table.free_at(now)
+        if not policy.replans:
+            free_at += np.array([max(slot.planned_work, 0.0) for slot in table.slots]) / table.columns.mips
+        self._count += 1
+        search = Search(
+            seed=self._rules.seed + self._count,
+            steps=0 if policy.improves and not background else None,
+            seconds=SEARCH_TIME if background else None,
+            live=True,
+            previous=self._standing_plan(tasks) if policy.improves else None,
+            last_slot=self._last_slot if self._last_slot < len(table.slots) else NOWHERE,
+        )
+        problem = snapshot(tasks, self._fleet, free_at, now)
+        asked = Round(self._count, problem, search, tasks, [task.stamp for task in tasks], table, background)
+        self._commands.append(MakePlan(asked))
+        return asked
+
+    def _standing_plan(self, tasks: list[Task]) -> Plan:
+        slots = [task.slot.column if task.slot else NOWHERE for task in tasks]
+        turns = [
+            task.round.turn[task.row] if task.round and task.round.turn is not None else LONGEST_HORIZON
+            for task in tasks
+        ]
+        return Plan(np.array(slots, dtype=np.int64), np.argsort(turns, kind="stable").astype(np.int64))
+
+    def _size(self) -> int:
+        return max(self._rules.horizon, min(8 * len(self._fleet.table.slots), LONGEST_HORIZON))
+
+    def _take_arrivals(self) -> list[Task]:
+        waiting, tasks = self._waiting, list[Task]()
+        while task := waiting.first_of(waiting.queued):
+            if len(tasks) == self._size():
+                waiting.arrivals = True
+                break
+            if self._can_plan(task):
+                tasks.append(task)
+        return tasks
+
+    def _can_plan(self, task: Task) -> bool:
+        if not self._fleet.fits_somewhere(task):
+            self._waiting.reconsider(task)
+            return False
+        self._waiting.move(task, Place.PLANNED)
+        task.booked = work_of(task)
+        return True
+
+    def _fill_horizon(self, now: float) -> list[Task]:
+        """The tasks due soonest. Those already late get only part of the room, so they hide no others."""
+        waiting, size = self._waiting, self._size()
+        for _ in range(SORTED_AT_ONCE):
+            task = waiting.first_of(waiting.queued)
+            if task is None or task.due >= now:
+                break
+            waiting.queue(task, task.booked, overdue=True)
+        else:
+            waiting.arrivals = True
+        late, in_time = list[Task](), list[Task]()
+        for task in list(waiting.horizon.values()):
+            if self._fleet.fits_somewhere(task):
+                (late if task.due < now else in_time).append(task)
+            else:
+                waiting.reconsider(task)
+        tasks = self._top_up(late, waiting.overdue, size // 2, now)
+        tasks += self._top_up(in_time, waiting.queued, size - len(tasks), now)
+        self._enlist(tasks, now)
+        return sorted(tasks, key=lambda task: task.id)
+
+    def _top_up(self, tasks: list[Task], heaps: dict[Sort, Heap], room: int, now: float) -> list[Task]:
+        waiting = self._waiting
+        latest, most = max((task.due for task in tasks), default=-math.inf), len(tasks) + room
+        while len(tasks) < most and (task := waiting.first_of(heaps)):
+            if len(tasks) >= room and task.due >= latest:
+                break
+            if self._can_plan(task):
+                waiting.horizon[task.id] = task
+                tasks.append(task)
+        if len(tasks) > room:
+            tasks.sort(key=lambda task: (task.due, task.id))
+            for task in tasks[room:]:
+                waiting.queue(task, work_of(task), overdue=task.due < now)
+        return tasks[:room]
+
+    def _enlist(self, horizon: list[Task], now: float) -> None:
+        """Pick the cheapest slots that can clear the tasks beyond the horizon in time.
+
+        The policy cannot see those tasks, and would leave dearer slots idle until it was too late for them.
+        """
+        waiting, table = self._waiting, self._fleet.table
+        self._enlisted = None
+        if not waiting.backlog:
+            return
+        columns = table.columns
+        by_price = np.argsort(columns.cpu_price / columns.mips, kind="stable")
+        enlisted = np.zeros(len(table.slots), dtype=bool)
+        # Work was booked by the estimates of its day: correct it by how they have moved since.
+        firsts = list(waiting.firsts(waiting.queued))
+        drift = sum(map(work_of, firsts)) / sum(task.booked for task in firsts) if firsts else 1.0
+        ahead = sum(task.booked for task in horizon)
+        groups = [(table.allowed(needs), [steps]) for needs, steps in waiting.backlog.items()]
+        if len(groups) > 1:
+            groups.append((np.logical_or.reduce([g[0] for g in groups]), list(waiting.backlog.values())))
+        for allowed, backlogs in groups:
+            total, rate = ahead, 0.0
+            for due, (work, _) in sorted(entry for steps in backlogs for entry in steps.items()):
+                total += work * drift
+                rate = max(rate, total / (due - now) if due > now else math.inf)
+            usable = by_price[allowed[by_price]]
+            enough = np.searchsorted(np.cumsum(columns.mips[usable]), rate * HEADROOM)
+            enlisted[usable[: enough + 1]] = True
+        self._enlisted = (table, enlisted)
+
+    def enlisted(self) -> NDArray[np.bool_] | None:
+        """The slots that take tasks from beyond the horizon when they have none planned."""
+        if self._enlisted and self._enlisted[0] is self._fleet.table and self._waiting.backlog:
+            return self._enlisted[1]
+        return None
+
+    def adopt(self, answered: Round, plan: Plan, seconds: float, now: float) -> None:
+        waiting, table = self._waiting, self._fleet.table
+        for task in answered.tasks:
+            task.batch.plan_time += seconds / len(answered.tasks)
+        if answered.background:
+            self._searching = False
+            if answered.number != self._count:
+                return
+        else:
+            self._asked = None
+            self._wants_search = self._policy.improves and (
+                self._answers_arrivals or now >= self._search_after
+            )
+        answered.plan, answered.turn = plan, np.argsort(plan.order)
+        if self._policy.replans:
+            for planned in self._with_plans:
+                planned.planned.clear()
+                planned.node.held_for = None
+            self._with_plans = []
+        columns = plan.slot.tolist()
+        for row in plan.order.tolist():
+            task = answered.tasks[row]
+            if task.stamp != answered.stamps[row]:
+                continue
+            slot = answered.table.slots[columns[row]] if columns[row] != NOWHERE else None
+            if slot is None or slot.node.state != "ready":
+                waiting.reconsider(task)
+                continue
+            if self._policy.replans and slot.planned.first() is None:
+                self._with_plans.append(slot)
+            waiting.assign(task, slot)
+            slot.planned.add(task)
+            table.has_plan[slot.column] = True
+            task.round, task.row, self._last_slot = answered, row, columns[row]
+        answered.tasks, answered.stamps = [], []

@@ -1,0 +1,155 @@
+"""Where tasks wait. A task is in one place at a time, and `move` is the only way to leave it."""
+
+import math
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Iterator
+
+from broker.core.estimator import Estimate
+from broker.core.model import Batch, Needs, Place, Slot, Task
+from broker.core.queues import Heap, Line
+
+Sort = tuple[Needs, int]  # tasks that fit much the same nodes: their needs, and the scale of their memory
+
+
+def sort_of(task: Task) -> Sort:
+    return task.needs, math.frexp(max(task.memory or 0.0, task.least_memory))[1]
+
+
+def _due_step(task: Task) -> float:
+    """Its due time, rounded down to a sixteenth or so of its deadline."""
+    assert task.deadline is not None
+    step = math.ldexp(1.0, math.frexp(task.deadline)[1] - 5)
+    return task.due - task.due % step
+
+
+class Waiting:
+    def __init__(self, by_deadline: bool) -> None:
+        self.by_deadline = by_deadline  # the policy plans again each round, earliest deadline first
+        self.limbo: deque[tuple[int, Task]] = deque()
+        self.parked: dict[int, Task] = {}
+        self.unsized: dict[tuple[Estimate, Sort], Heap] = {}
+        self.open: OrderedDict[Sort, OrderedDict[Batch, Line]] = OrderedDict()  # in the order of their turns
+        self.queued: defaultdict[Sort, Heap] = defaultdict(Heap)
+        self.overdue: defaultdict[Sort, Heap] = defaultdict(Heap)  # queued, and past their deadlines
+        self.horizon: dict[int, Task] = {}  # planned, and to be planned again
+        self.backlog: dict[Needs, dict[float, list[float]]] = {}  # [work, tasks] queued, by due time
+        self.arrivals = False  # whether a task has been queued since the last round began
+
+    def move(self, task: Task, place: Place) -> None:
+        was = task.place
+        if was is Place.PARKED:
+            del self.parked[task.id]
+        elif was is Place.QUEUED and self.by_deadline:
+            self._unbook(task)
+        elif was is Place.PLANNED:
+            self.horizon.pop(task.id, None)
+            self.assign(task, None)
+            task.round = None
+        task.place = place
+        task.stamp += 1
+
+    def assign(self, task: Task, slot: Slot | None) -> None:
+        if task.slot:
+            task.slot.planned_work -= task.booked
+        if slot:
+            slot.planned_work += task.booked
+        task.slot = slot
+
+    def reconsider(self, task: Task) -> None:
+        self.move(task, Place.LIMBO)
+        self.limbo.append((task.stamp, task))
+
+    def park(self, task: Task) -> None:
+        self.move(task, Place.PARKED)
+        self.parked[task.id] = task
+
+    def unpark(self) -> None:
+        for task in list(self.parked.values()):
+            self.reconsider(task)
+
+    def key(self, task: Task) -> float:
+        """The order in which the policy takes tasks."""
+        return task.due if self.by_deadline else task.received
+
+    def hold_unsized(self, task: Task) -> None:
+        self.move(task, Place.UNSIZED)
+        group = (task.estimate, sort_of(task))
+        if group not in self.unsized:
+            self.unsized[group] = Heap()
+        self.unsized[group].add(self.key(task), task)
+
+    def release_unsized(self, estimate: Estimate) -> None:
+        for group in [group for group in self.unsized if group[0] is estimate]:
+            for task in sorted(self.unsized.pop(group), key=self.key):
+                self.reconsider(task)
+
+    def first_unsized(self) -> list[Task]:
+        """The most pressing task of each kind, most pressing first."""
+        firsts = []
+        for group, heap in list(self.unsized.items()):
+            if task := heap.first():
+                firsts.append(task)
+            else:
+                del self.unsized[group]
+        return sorted(firsts, key=self.key)
+
+    def hold_open(self, task: Task) -> None:
+        self.move(task, Place.OPEN)
+        sort = sort_of(task)
+        if sort not in self.open:
+            self.open[sort] = OrderedDict()
+        lines = self.open[sort]
+        if task.batch not in lines:
+            lines[task.batch] = Line()
+        if task.predicted_response is None:
+            lines[task.batch].add(task)
+        else:
+            lines[task.batch].put_back(task)
+
+    def first_open(self) -> list[Task]:
+        """For each sort of task without a deadline, the first of the batch whose turn it is."""
+        firsts = []
+        for sort, lines in list(self.open.items()):
+            while lines and (task := next(iter(lines.values())).first()) is None:
+                lines.popitem(last=False)
+            if lines and task:
+                firsts.append(task)
+            else:
+                del self.open[sort]
+        return firsts
+
+    def end_turn(self, task: Task) -> None:
+        sort = sort_of(task)
+        self.open.move_to_end(sort)
+        self.open[sort].move_to_end(task.batch)
+
+    def queue(self, task: Task, work: float, overdue: bool = False) -> None:
+        self.move(task, Place.QUEUED)
+        task.booked = work
+        (self.overdue if overdue else self.queued)[sort_of(task)].add(self.key(task), task)
+        if self.by_deadline:
+            entry = self.backlog.setdefault(task.needs, {}).setdefault(_due_step(task), [0.0, 0])
+            entry[0] += work
+            entry[1] += 1
+
+    def _unbook(self, task: Task) -> None:
+        steps, step = self.backlog[task.needs], _due_step(task)
+        entry = steps[step]
+        entry[0] -= task.booked
+        entry[1] -= 1
+        if not entry[1]:
+            del steps[step]
+            if not steps:
+                del self.backlog[task.needs]
+
+    def firsts(self, heaps: dict[Sort, Heap]) -> Iterator[Task]:
+        for sort, heap in list(heaps.items()):
+            if task := heap.first():
+                yield task
+            else:
+                del heaps[sort]
+
+    def first_of(self, heaps: dict[Sort, Heap]) -> Task | None:
+        if len(heaps) == 1:
+            return next(self.firsts(heaps), None)
+        return min(self.firsts(heaps), key=lambda task: (self.key(task), task.id), default=None)
