@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer
 
 from volunteer import timetable, units
 from volunteer.errors import InputError
@@ -36,7 +36,8 @@ def _ranges(parse: Callable[[str], object]) -> Parsed:
     return Parsed(check)
 
 
-_Share = Annotated[float, Parsed(_share)]
+# Stored with its sign, so that a share below 1% can be read back.
+_Share = Annotated[float, Parsed(_share), PlainSerializer(lambda share: f"{share}%", when_used="json")]
 
 
 class Terms(BaseModel):
