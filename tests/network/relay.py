@@ -24,7 +24,7 @@ class Direction:
         self.free_at = 0.0
 
     def take(self) -> None:
-        with contextlib.suppress(BlockingIOError):
+        with contextlib.suppress(OSError):  # nothing more has come, or the host is gone
             while frame := self.source.recv(1 << 17, socket.MSG_DONTWAIT):
                 now = time.monotonic()
                 if self.free_at - now < LONGEST_QUEUE:

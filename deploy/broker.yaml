@@ -1,0 +1,53 @@
+# The broker's settings: broker start --config broker.yaml
+# Remove the # before a setting to change it; the value shown is the default unless it says "example".
+# A flag (--gateway-port) or a variable (BROKER_GATEWAY_PORT, BROKER_LIMITS_TASKS) overrides this file.
+
+# Where to listen. The default, 127.0.0.1, admits only this machine.
+host: 0.0.0.0
+
+# The HTTP API, for submitters, and the gateway, for volunteers.
+#port: 8470
+#gateway_port: 8471
+
+# The name put in tickets, if others cannot reach the broker at its own address (example).
+#address: broker.example.org
+
+# A certificate for the API, instead of the one that the broker makes and pins in tickets (example).
+#tls_certificate: /etc/fog-broker/fullchain.pem
+#tls_key: /etc/fog-broker/privkey.pem
+
+#policy: min-v
+
+# Schedule over a Ray cluster that someone else runs, instead of over volunteers (example).
+#ray_address: ray-head.example.org:6379
+
+# Confine the broker's own Ray processes, which every volunteer can reach.
+#sandbox: true
+
+# What a node charges unless its owner says otherwise: for each second of a task, each MB it holds, and each
+# MB it moves.
+#prices:
+#  fog: {cpu_price: 0.35, memory_price: 0.02, bandwidth_price: 0.015}
+#  cloud: {cpu_price: 1.55, memory_price: 0.035, bandwidth_price: 0.075}
+
+# The options of a task that does not give its own. Any task option may be set here.
+#defaults:
+#  qos: 95%
+#  penalty: 0.3
+#  retries: 3
+#  on_late: run
+
+# Silence after which a node counts as lost.
+#node_timeout: 5s
+
+# How long a node that keeps failing tasks is left out.
+#quarantine: 60s
+
+# How long a finished batch is kept.
+#retention: 7d
+
+#limits:
+#  payload: 2GB       # a task's arguments, and its result
+#  tasks: 2000000     # in one batch
+#  output: 64kB       # kept of what a task prints
+#  free_disk: 100MB   # below this, new work is refused

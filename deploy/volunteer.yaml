@@ -1,0 +1,46 @@
+# The terms on which you lend this machine: volunteer join --config volunteer.yaml
+# Remove the # before a term to set it. A flag (--cpu-share) or a variable (VOLUNTEER_CPU_SHARE) overrides it.
+
+# What the broker calls this machine. Default: its host name.
+#name: study-desktop
+
+# fog (near the submitters) or cloud. An invitation may fix it. Default: fog.
+#tier: fog
+
+# Tasks at a time. Default: one for each core.
+#cores: 2
+
+# How much of its core each task may use. Default: 100%.
+#cpu_share: 50%
+
+# For all tasks together. Default: half of what is free at the start.
+#memory: 4GB
+
+# For tasks' scratch files and what is cached for them. Default: 10GB.
+#disk: 10GB
+
+# Your prices: for each second of a task, each MB it holds, and each MB it moves. An invitation may cap them.
+# Default: the broker's prices for the tier.
+#cpu_price: 0.35
+#memory_price: 0.02
+#bandwidth_price: 0.015
+
+# When to work, in local time. A range that passes midnight belongs to the day on which it starts.
+# Default: always.
+#hours: 22:00-07:00, 12:00-13:00
+#days: mon-fri, sun
+
+# Work on battery too. Default: false.
+#on_battery: false
+
+# Pause while other programs use more than this much of the whole CPU. Default: never pause.
+#busy_above: 25%
+
+# How long running tasks may go on once the machine is no longer available. Default: 10s.
+#grace: 10s
+
+# Let submitters have packages installed with pip, inside the sandbox. Default: false.
+#allow_pip: false
+
+# Without the sandbox, a task can do all that you can. Default: true.
+#sandbox: true
