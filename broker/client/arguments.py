@@ -9,7 +9,7 @@ from typing import Any
 from broker.client.parameters import Kind
 from volunteer import units
 from volunteer.errors import InputError
-from volunteer.files.scalars import Plain, as_number, is_null, resolve
+from volunteer.files.scalars import as_number, is_null, resolve
 from volunteer.spelling import quote
 
 _BOOLEANS = {
@@ -21,15 +21,14 @@ _MOST_DIGITS = 4000
 
 
 def from_document(value: Any, kind: Kind | None) -> Any:
-    """A YAML or JSON value. Only an unquoted one takes its parameter's type."""
-    if kind is None or type(value) is not Plain or is_null(value):
+    """A YAML or JSON value. Lists, mappings and nulls are not touched by their parameter's type."""
+    if kind is None or not isinstance(value, str) or is_null(value):
         return resolve(value)
     if kind == "text":
         return str(value)
-    resolved = resolve(value)
-    if kind == "float" and type(resolved) is float:
+    if kind == "float" and type(resolved := resolve(value)) is float:
         return resolved
-    return PARSERS[kind](str(value))
+    return PARSERS[kind](value.strip())
 
 
 def number_in(text: str) -> int | float | None:

@@ -82,7 +82,7 @@ def read_batch_file(path: str | os.PathLike[str]) -> BatchFile:
         else:
             tasks = _listed_tasks(document, batch.tasks, parameters, shared)
     pip = [batch.pip] if isinstance(batch.pip, str) else batch.pip or []
-    return BatchFile(function, folder, batch.name, pip, batch.budget, tasks)
+    return BatchFile(function, folder, batch.name or None, pip, batch.budget, tasks)
 
 
 def _options(given: BaseModel, base: Options) -> Options:

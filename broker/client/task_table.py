@@ -81,7 +81,10 @@ def _meaning(heading: str, parameters: Parameters) -> Parameter | _Option:
         return _Option(option, unit)
     known = OPTION_NAMES if prefix else (*parameters.named, *OPTION_NAMES)
     if prefix or not parameters.takes_any_keyword:
-        raise InputError(unknown("column", name if prefix else heading, known))
+        message = unknown("column", name if prefix else heading, known)
+        raise InputError(
+            message if message.endswith("?") else f"{message}, or start its name with # to skip it"
+        )
     if likely := closest(heading, known, cutoff=0.85):
         raise InputError(f"unknown column {quote(heading)}; did you mean '{likely}', or 'kwargs.{heading}'?")
     return Parameter(heading)
@@ -91,7 +94,7 @@ def _option_values(table: Table, column: int, option: _Option) -> list[Any]:
     parse = OPTION_PARSERS[option.name]
 
     def parse_cell(cell: str) -> Any:
-        cell = table.unambiguous(cell)
+        cell = table.unambiguous(column, cell)
         return parse(f"{cell} {option.unit}" if option.unit and cell[-1].isdigit() else cell)
 
     return table.convert(column, parse_cell)
@@ -106,7 +109,7 @@ def _argument_values(table: Table, column: int, parameter: Parameter) -> list[An
         values = [cell or empty for cell in table.columns[column]]
     else:
         parse = number_in if kind is None else PARSERS[kind]
-        values = table.convert(column, lambda cell: parse(table.unambiguous(cell)))
+        values = table.convert(column, lambda cell: parse(table.unambiguous(column, cell)))
     if parameter.required and not parameter.nullable and None in values:
         raise table.error(
             values.index(None), f"{table.header[column]}: the cell is empty, and has no default"

@@ -10,7 +10,7 @@ from volunteer.errors import InputError
 from volunteer.files.json_syntax import parse_json
 from volunteer.files.limits import FileLimits
 from volunteer.files.text import read_text
-from volunteer.files.yaml_syntax import Malformed, find_line, parse_yaml
+from volunteer.files.yaml_syntax import Malformed, find_line, parse_yaml, with_ordinary_spaces
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +28,7 @@ class Document:
             if path.suffix.lower() == ".json":
                 data, text = parse_json(text, limits)
             else:
+                text = with_ordinary_spaces(text)
                 data = parse_yaml(text, limits)
         except Malformed as error:
             raise InputError(f"{_place(str(path), error.line)}: {error}") from None

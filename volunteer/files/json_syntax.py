@@ -9,7 +9,7 @@ from volunteer.files.scalars import Plain
 from volunteer.files.yaml_syntax import Malformed
 from volunteer.spelling import quote
 
-_STRING = r'"(?:[^"\\\n]|\\.)*+"'
+_STRING = r'"(?:[^"\\\n]|\\.)*+"?'
 _COMMENT = re.compile(rf"({_STRING})|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
 _TRAILING_COMMA = re.compile(rf"({_STRING})|,(?=\s*[\]}}])")
 _TOKEN = re.compile(rf"({_STRING})(\s*:)?|[\[\]{{}}]")

@@ -10,7 +10,6 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
-from volunteer import units
 from volunteer.errors import InputError
 from volunteer.files.collector import collector_paused
 from volunteer.files.limits import FileLimits
@@ -31,7 +30,7 @@ _DECIMAL_MARK = re.compile(r"[+-]?[0-9]+(?:[.,' ][0-9]{3})*?([.,])[0-9]+\s*(?:[A
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text, without padding. Blank rows and blank columns are left out."""
+    """Cells are text, without padding. Blank rows and columns, and `# note` columns, are left out."""
 
     path: Path
     delimiter: str
@@ -58,34 +57,34 @@ class Table:
                 raise self.error(cells.index(cell), f"{self.header[column]}: {error}") from None
         return [values[cell] for cell in cells]
 
-    def unambiguous(self, cell: str) -> str:
+    def unambiguous(self, column: int, cell: str) -> str:
         """An amount such as `1,500` or `1.500 s`, rewritten by the way that this file writes decimals."""
         match = _EITHER_MARK.match(cell)
         if match is None:
             return cell
         digits, mark = match[0], match[1]
-        marks = self._decimal_marks or {"," if self.delimiter == ";" else "."}
-        if marks == {mark}:
+        usual = "," if self.delimiter == ";" else "."
+        in_column, in_file = self._decimal_marks[column], set().union(*self._decimal_marks)
+        shown = in_column or in_file
+        if shown == {mark} or (mark == usual and (not shown or self.delimiter == ",")):
             return cell.replace(mark, ".", 1)
-        if len(self._decimal_marks) == 1:
+        if len(in_column) == 1 or shown == {usual}:
             return cell.replace(mark, "", 1)
-        if mark == "." and self.delimiter == ",":
-            return cell
-        exact = units.plain_digits(digits, mark)
-        decimal = f"{exact}0".replace(".", "," if self.delimiter == ";" else ".")
-        raise InputError(f"{quote(cell)} is ambiguous; write {digits.replace(mark, '')} or {decimal}")
+        raise InputError(f"{quote(cell)} is ambiguous; write {digits.replace(mark, '')} or {digits}0")
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell plainly uses as a decimal one."""
-        return {
-            match[1]
+    def _decimal_marks(self) -> list[set[str]]:
+        """For each column, the marks that one of its cells plainly uses as a decimal one."""
+        return [
+            {
+                match[1]
+                for cell in set(column)
+                if (match := _DECIMAL_MARK.fullmatch(cell))
+                and cell.count(match[1]) == 1
+                and not _EITHER_MARK.match(cell)
+            }
             for column in self.columns
-            for cell in set(column)
-            if (match := _DECIMAL_MARK.fullmatch(cell))
-            and cell.count(match[1]) == 1
-            and not _EITHER_MARK.match(cell)
-        }
+        ]
 
 
 def read_table(
@@ -141,12 +140,12 @@ def _find_header(path: Path, lines: list[str], delimiters: str, expected: Collec
         # One column shows no delimiter, so its commas may be decimal ones.
         with_commas = [text for text in islice(lines, line, None) if "," in text]
         if with_commas and all(map(_DECIMAL_COMMA.fullmatch, with_commas)):
-            return ";", line
+            return "\t", line
     return delimiters[order], line
 
 
 def _likeness(cells: list[str], expected: set[str]) -> float:
-    names = [cell.strip() for cell in cells[:200] if _NAME.fullmatch(cell.strip())]
+    names = [name for cell in cells[:200] if _NAME.fullmatch(name := cell.strip("# "))]
     if not expected:
         return 0.5 if len(names) == 1 and " " in names[0] else len(names)
     return sum(
@@ -178,6 +177,9 @@ def _read_columns(path: Path, lines: list[str], delimiter: str, header_line: int
     named: dict[str, Sequence[str]] = {}
     for index, name in enumerate(map(str.strip, header)):
         column = [row[index] for row in rows]
+        if name.startswith("#") and (index or name == "#"):
+            continue
+        name = name.removeprefix("#").lstrip()  # NumPy writes its header as a comment.
         if name in named:
             raise error(header_line, f"duplicate column {quote(name)}; remove one of the two")
         if name:

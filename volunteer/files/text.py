@@ -29,6 +29,7 @@ _NOT_TEXT = (
 # Western words have few accented letters in a row. Cyrillic, Greek or Chinese bytes are nothing else.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]")
 _UTF8_SEQUENCE = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]")
+_COMMENT_LINE = re.compile(rb"^[ \t]*#[^\r\n]*", re.MULTILINE)
 _CHUNK = 1 << 20
 
 
@@ -37,7 +38,11 @@ def read_text(path: Path, limits: FileLimits) -> str:
     text = _decode(path, _read_bytes(path, limits)).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if text.startswith("```") and text.rstrip().endswith("\n```"):  # Pasted with its Markdown fence.
+        text = text[text.index("\n") : text.rindex("```")]
+    return text
 
 
 def _read_bytes(path: Path, limits: FileLimits) -> bytearray:
@@ -81,6 +86,8 @@ def _decode(path: Path, data: bytearray) -> str:
         line = data.count(b"\n", 0, error.start) + 1
     if encoding := os.environ.get(_ENCODING_VARIABLE, "").strip():
         return _decode_as(path, data, encoding)
+    if path.suffix.lower() in (".yaml", ".yml") and _COMMENT_LINE.sub(b"", data).isascii():
+        return data.decode("ascii", "replace")
     fix = f"save the file as UTF-8, or name its encoding in {_ENCODING_VARIABLE}"
     if _NOT_WESTERN.search(data) or _UTF8_SEQUENCE.search(data):
         raise InputError(f"{path}, line {line}: cannot tell what encoding this is; {fix} (such as cp1251)")

@@ -19,6 +19,9 @@ _KNOWN_TAGS = {"!"} | {_STANDARD_TAG + name for name in ("str", "int", "float", 
 # Long text counts as several values towards the alias limit.
 _CHARACTERS_PER_VALUE = 100
 _NO_KEY = object()
+# JSON has these, and YAML does not.
+_SURROGATE_ESCAPE = re.compile(r"(?<!\\)\\u[dD][89a-fA-F][0-9a-fA-F]{2}")
+_LAYOUT = re.compile(r"^[ \xa0-]*+(?:[\w-]+:[ \xa0]+)?", re.MULTILINE)
 
 
 class Malformed(Exception):
@@ -47,11 +50,18 @@ class _Open:
     height: int = 1
 
 
+def with_ordinary_spaces(text: str) -> str:
+    """Text copied from a web page is laid out with no-break spaces, which YAML takes as part of a key."""
+    return _LAYOUT.sub(lambda match: match[0].replace("\xa0", " "), text) if "\xa0" in text else text
+
+
 def parse_yaml(text: str, limits: FileLimits) -> Any:
     """The one document in the text, with unquoted values as `Plain`; None if it is empty."""
     try:
         return _build(_events(text), limits)
     except yaml.MarkedYAMLError as error:
+        if error.problem_mark and "nesting depth" in str(error.problem):  # The parser reads ahead.
+            raise Malformed(limits.too_deep(), error.problem_mark.line + 1) from None
         raise _explain(error, text) from None
     except yaml.reader.ReaderError as error:
         code = error.character if isinstance(error.character, int) else ord(error.character)
@@ -185,7 +195,7 @@ def find_line(text: str, where: Sequence[str | int]) -> int | None:
     """
     line = None
     try:
-        events = _events(text)
+        events = _events(_SURROGATE_ESCAPE.sub("", text))
         event = next(event for event in events if isinstance(event, yaml.NodeEvent))
         for step in where:
             child = _find_child(events, event, step)
