@@ -5,16 +5,21 @@ arrays the problem was built from, and a loop over slots reads adjacent memory a
 allocate, because allocation inside a kernel is slow to compile.
 """
 
+import hashlib
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from broker.scheduling import costs
 from broker.scheduling.problem import NOWHERE, Floats, Indices, Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Dice = NDArray[np.uint64]
 
 WORK, MEMORY, TRAFFIC, DEADLINE, QOS, PENALTY, WAITED, TRANSFER = range(8)
 MIPS, CAPACITY, ROUND_TRIP, BANDWIDTH, CPU_PRICE, MEMORY_PRICE, BANDWIDTH_PRICE, FREE_AT = range(8)
@@ -22,9 +27,13 @@ MIPS, CAPACITY, ROUND_TRIP, BANDWIDTH, CPU_PRICE, MEMORY_PRICE, BANDWIDTH_PRICE,
 # Kernels allocate nothing, so they need no reference counts, which cost more than their arithmetic.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
+# Numba renews a cached kernel only when the kernel's own file changes, not when a helper's does.
+_HELPERS_VERSION = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and keep the code beside the source or in the user's cache."""
+    function.__qualname__ += f"_{_HELPERS_VERSION:08x}"
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # neither place is writable
@@ -33,7 +42,7 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels can call. It is inlined into them, and cached with them."""
-    options = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
 
 
@@ -98,3 +107,38 @@ def first_least(scores: Floats) -> int:
         if scores[s] < least:
             best, least = s, scores[s]
     return best
+
+
+@helper
+def draw(state: Dice, count: int) -> int:
+    """A random number from 0 to `count - 1`, by a linear congruential generator's high bits."""
+    state[0] = state[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return np.int64(((state[0] >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))  # type: ignore[return-value]
+
+
+@helper
+def chance(state: Dice) -> float:
+    """A random number between 0 and 1, both left out."""
+    return (draw(state, 1 << 30) + 0.5) / (1 << 30)
+
+
+@helper
+def any_slot(tasks: Floats, slots: Floats, ready: Floats, kind: int, t: int, state: Dice) -> int:
+    """One of the slots that task `t` fits, all equally likely, or NOWHERE."""
+    count = slots.shape[1]
+    for _ in range(8 if count else 0):
+        s = draw(state, count)
+        if fits(tasks, slots, ready[kind, s], t, s):
+            return s
+    chosen, seen = NOWHERE, 0
+    for s in range(count):
+        if fits(tasks, slots, ready[kind, s], t, s):
+            seen += 1
+            chosen = s if draw(state, seen) == 0 else chosen
+    return chosen
+
+
+def dice(seed: int) -> Dice:
+    """The state for `draw` and `chance`. Each plan has its own, so threads do not disturb each other."""
+    digest = hashlib.blake2b(str(seed).encode(), digest_size=8).digest()
+    return np.array([int.from_bytes(digest)], np.uint64)

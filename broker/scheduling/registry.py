@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import pkgutil
 from typing import TYPE_CHECKING
 
 from broker.scheduling import policies
 from volunteer.errors import InputError
+from volunteer.spelling import closest, quote
 
 if TYPE_CHECKING:
     from broker.scheduling.problem import Policy
@@ -22,9 +22,9 @@ def policy_names() -> list[str]:
 def get_policy(name: str) -> Policy:
     names = policy_names()
     if name not in names:
-        likely = difflib.get_close_matches(name.lower().replace("_", "-"), names, n=1)
-        hint = f" Did you mean {likely[0]!r}?" if likely else ""
-        raise InputError(f"There is no policy {name!r}.{hint} The policies are {', '.join(names)}.")
+        likely = closest(name, names)
+        hint = f" Did you mean {likely!r}?" if likely else ""
+        raise InputError(f"There is no policy {quote(name)}.{hint} The policies are {', '.join(names)}.")
     policy: Policy = importlib.import_module(f"{policies.__name__}.{name.replace('-', '_')}").POLICY
     return policy
 
@@ -35,9 +35,10 @@ def warm(policy: Policy) -> None:
 
     from broker.scheduling.problem import Problem, Search, Slots, Tasks
 
-    one, zero = np.ones(2), np.zeros(2)
-    tasks = Tasks(one, one, one, one, one, one, waited=zero, transfer=zero, kind=np.zeros(2, np.int64))
-    slots = Slots(one, one, one, one, one, one, one, free_at=zero)
-    problem = Problem(tasks, slots, ready=np.zeros((1, 2)))
+    # The first task is lost and stands in the second's way, so the rules for overload are loaded too.
+    one, zero, deadline = np.ones(2), np.zeros(2), np.array([0.5, 1.5])
+    tasks = Tasks(one, one, one, deadline, one, one, waited=zero, transfer=zero, kind=np.zeros(2, np.int64))
+    slots = Slots(one[:1], one[:1], zero[:1], one[:1], one[:1], one[:1], one[:1], free_at=zero[:1])
+    problem = Problem(tasks, slots, ready=np.zeros((1, 1)))
     plan = policy.plan(problem, Search(steps=1))
     policy.plan(problem, Search(steps=1, live=True, previous=plan))

@@ -46,11 +46,15 @@ def _assign(
             slots[FREE_AT, s] = end_time(tasks, slots, ready[k, s], slots[FREE_AT, s], t, s)
 
 
-def plan(problem: Problem, search: Search) -> Plan:
-    order = (problem.tasks.deadline - problem.tasks.waited).argsort(kind="stable")
+def assign(problem: Problem, order: Indices) -> Plan:
+    """Min-V's choice of slot for each task, taking them in the given order."""
     slot = np.empty(len(order), np.int64)
     _assign(*tables(problem), order, np.empty(len(problem.slots)), np.empty(len(problem.slots)), slot)
     return Plan(slot, order)
+
+
+def plan(problem: Problem, search: Search) -> Plan:
+    return assign(problem, (problem.tasks.deadline - problem.tasks.waited).argsort(kind="stable"))
 
 
 POLICY = Policy("min-v", "Earliest deadline first, the cheapest slot that meets it", plan, replans=True)
