@@ -54,11 +54,12 @@ def _int(text: str) -> int:
 
 def _float(text: str) -> float:
     try:
-        return float(units.plain_digits(text) or text)
-    except InputError:
-        raise
+        return float(text)
     except ValueError:
-        raise InputError(f"{quote(text)} is not a number, which the function's annotation asks for") from None
+        digits = units.plain_digits(text)
+    if digits is None:
+        raise InputError(f"{quote(text)} is not a number, which the function's annotation asks for")
+    return float(digits)
 
 
 def _bool(text: str) -> bool:

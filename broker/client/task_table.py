@@ -102,13 +102,21 @@ def _option_values(table: Table, column: int, option: _Option) -> list[Any]:
 
 def _argument_values(table: Table, column: int, parameter: Parameter) -> list[Any]:
     """A column's values, with None for an empty cell."""
-    kind = parameter.kind or _evident_kind(table, column, parameter)
+    if parameter.kind:
+        return _values(table, column, parameter, parameter.kind)
+    try:
+        return _values(table, column, parameter, None)
+    except InputError:
+        return _values(table, column, parameter, _evident_kind(table, column, parameter))
+
+
+def _values(table: Table, column: int, parameter: Parameter, kind: Kind | None) -> list[Any]:
     values: list[Any]
     if kind == "text":
         empty = "" if parameter.required and not parameter.nullable else None
         values = [cell or empty for cell in table.columns[column]]
     else:
-        parse = number_in if kind is None else PARSERS[kind]
+        parse = _number if kind is None else PARSERS[kind]
         values = table.convert(column, lambda cell: parse(table.unambiguous(column, cell)))
     if parameter.required and not parameter.nullable and None in values:
         raise table.error(
@@ -135,9 +143,16 @@ def _evident_kind(table: Table, column: int, parameter: Parameter) -> Kind | Non
     )
 
 
+def _number(cell: str) -> int | float:
+    number = number_in(cell)
+    if number is None:
+        raise InputError(f"{quote(cell)} is not a number")
+    return number
+
+
 def _is_number(cell: str) -> bool:
     try:
-        return number_in(cell) is not None
+        return not cell[0].isalpha() and number_in(cell) is not None
     except InputError:
         return True  # A number, whichever way it is read.
 

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
@@ -20,6 +20,7 @@ _Value = TypeVar("_Value")
 
 _DELIMITERS = ",;\t|"
 _ROWS_SEARCHED_FOR_HEADER = 50
+_SAMPLE = 2000
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][\w .-]{0,80}(?:[(\[].{1,12}[)\]])?")
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?[0-9.]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*(?:[A-Za-z]{1,3}|%)?\s*")
@@ -49,13 +50,15 @@ class Table:
     def convert(self, column: int, parse: Callable[[str], _Value]) -> list[_Value | None]:
         """A column's values, with None for an empty cell. An InputError from `parse` gains the line."""
         cells = self.columns[column]
-        values: dict[str, _Value | None] = dict.fromkeys(cells)
-        for cell in values:
-            try:
-                values[cell] = parse(cell) if cell else None
-            except InputError as error:
-                raise self.error(cells.index(cell), f"{self.header[column]}: {error}") from None
-        return [values[cell] for cell in cells]
+        if len(set(cells[:_SAMPLE])) < _SAMPLE // 2:  # Values repeat, so parse each once.
+            parse = cache(parse)
+        values: list[_Value | None] = []
+        try:
+            for cell in cells:
+                values.append(parse(cell) if cell else None)
+        except InputError as error:
+            raise self.error(len(values), f"{self.header[column]}: {error}") from None
+        return values
 
     def unambiguous(self, column: int, cell: str) -> str:
         """An amount such as `1,500` or `1.500 s`, rewritten by the way that this file writes decimals."""
