@@ -1,0 +1,275 @@
+"""The runner: a child process that runs one slot's jobs in turn. The only place that runs user code."""
+
+import contextlib
+import importlib
+import json
+import os
+import pickle
+import resource
+import socket
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import cloudpickle
+
+from volunteer.runner import tree
+from volunteer.runner.benchmark import spin
+from volunteer.runner.wire import INLINE_LIMIT, Fault, Frames, Stored, frame
+from volunteer.sandbox.landlock import restrict_writes
+
+LONGEST_TEXT = 20_000
+
+
+class Oversize(Exception):
+    pass
+
+
+class Spool:
+    """Takes a pickle: in memory while it is small, then in a file."""
+
+    def __init__(self, path: Path, limit: float) -> None:
+        self._path, self._limit = path, limit
+        self._held = bytearray()
+        self._file: BinaryIO | None = None
+        self._size = 0
+
+    def write(self, data: Any) -> None:
+        view = data.raw() if isinstance(data, pickle.PickleBuffer) else memoryview(data)
+        self._size += view.nbytes
+        if self._size > self._limit * 1e6:
+            raise Oversize
+        if self._file is None and self._size > INLINE_LIMIT:
+            self._file = self._path.open("wb")
+            self._file.write(self._held)
+        if self._file:
+            self._file.write(view)
+        else:
+            self._held += view
+
+    def close(self) -> dict[str, Any]:
+        if self._file is None:
+            return {"value": bytes(self._held)}
+        self._file.close()
+        return {"size": self._size}
+
+
+class PeakMemory:
+    """The kernel's high-water mark, which sees what sampling misses."""
+
+    def __init__(self) -> None:
+        self._status = self._reset = -1
+        with contextlib.suppress(OSError):
+            self._status = os.open("/proc/self/status", os.O_RDONLY)
+            self._reset = os.open("/proc/self/clear_refs", os.O_WRONLY)  # a sandbox may refuse this
+        self.mark, self.resident = self._read()
+
+    def _read(self) -> tuple[float, float]:
+        if self._status < 0:
+            return 0.0, tree.resident(os.getpid())
+        fields = os.pread(self._status, 4096, 0).partition(b"VmHWM:")[2].split(None, 4)
+        return int(fields[0]) * 1024 / 1e6, int(fields[3]) * 1024 / 1e6
+
+    def growth(self) -> float:
+        """How far memory rose above its level at the last call."""
+        mark, resident = self._read()
+        peak = mark if mark > self.mark else resident
+        growth = max(0.0, peak - self.resident)
+        if self._reset >= 0 and mark > resident:
+            os.write(self._reset, b"5")
+            mark = resident
+        self.mark, self.resident = mark, resident
+        return growth
+
+
+def _cut(text: str) -> str:
+    if len(text) <= LONGEST_TEXT:
+        return text
+    return f"{text[: LONGEST_TEXT // 2]}\n[… cut …]\n{text[-LONGEST_TEXT // 2 :]}"
+
+
+def describe(error: BaseException, context: str) -> Fault:
+    try:
+        message = str(error)
+    except Exception:
+        message = "(its message cannot be shown)"
+    if isinstance(error, SystemExit):
+        message = f"the task called sys.exit({error.code!r})"
+    frames = error.__traceback__
+    while frames and frames.tb_frame.f_code.co_filename == __file__:
+        frames = frames.tb_next
+    lines = traceback.format_exception(type(error), error, frames)
+    return Fault(type=type(error).__name__, message=_cut(context + message), traceback=_cut("".join(lines)))
+
+
+class _WithoutInit:
+    """Pickles as a copy of an exception whose `__init__` does not take its own `args`."""
+
+    def __init__(self, error: Exception) -> None:
+        self._error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        def rebuild(kind: type[Exception], args: tuple[Any, ...], state: dict[str, Any]) -> Exception:
+            error = kind.__new__(kind)
+            error.args = args
+            vars(error).update(state)
+            return error
+
+        return rebuild, (type(self._error), self._error.args, vars(self._error))
+
+
+def pickle_exception(error: Exception) -> bytes | None:
+    """A pickle that is known to load as the same exception, if there is one."""
+    for form in (error, _WithoutInit(error)):
+        with contextlib.suppress(Exception):
+            data: bytes = cloudpickle.dumps(form)
+            copy = pickle.loads(data)
+            same_text = str(copy) == str(error) or (form is error and " at 0x" in str(error))
+            if type(copy) is type(error) and same_text:
+                return data
+    return None
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise TypeError(f"a {type(value).__name__} is not JSON")
+
+
+class Runner:
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self._blobs = Path(settings["blobs"])
+        self._result = Path(settings["result"])
+        self._folder: str = settings["folder"]
+        self._limit: float = settings["payload"]
+        self._paths: list[str] = []
+        self._function = ("", b"")
+
+    def run(self, job: dict[str, Any]) -> dict[str, Any]:
+        context = "the function cannot be loaded: "
+        began = time.perf_counter()
+        try:
+            os.chdir(self._folder)
+            self._use_paths(job["paths"])
+            function = self._load_function(job["function"])
+            load_time = time.perf_counter() - began
+            context = "an argument cannot be loaded: "
+            args, kwargs = self._load_call(job)
+            context = ""
+            value = function(*args, **kwargs)
+            context = f"the result cannot be {'written as JSON' if job['json'] else 'pickled'}: "
+            return {"ending": "succeeded", "load_time": load_time, **self._pack(value, job["json"])}
+        except Oversize:
+            return {"ending": "oversize"}
+        except BaseException as error:
+            reply: dict[str, Any] = {"ending": "raised", "fault": describe(error, context)}
+            if isinstance(error, ModuleNotFoundError) and error.name:
+                reply["ending"] = "missing"
+            # SystemExit and its like must not be raised in the submitter's program.
+            if isinstance(error, Exception) and not context and not job["json"]:
+                data = pickle_exception(error)
+                if data and len(data) <= self._limit * 1e6:
+                    spool = Spool(self._result, self._limit)
+                    spool.write(data)
+                    reply |= spool.close()
+            return reply
+
+    def _use_paths(self, paths: list[str]) -> None:
+        """Swap the last job's modules for this job's. The slot starts a new runner for other packages."""
+        if paths == self._paths:
+            return
+        dropped = tuple(path + os.sep for path in self._paths if path not in paths)
+        for name, module in list(sys.modules.items()) if dropped else ():
+            spec = getattr(module, "__spec__", None)
+            with contextlib.suppress(Exception):  # a namespace package whose parent has just gone
+                place = spec and (spec.origin or next(iter(spec.submodule_search_locations)))
+                if not place or not place.startswith(dropped):
+                    continue
+            del sys.modules[name]
+        sys.path[:] = paths + [path for path in sys.path if path not in self._paths]
+        os.environ["PYTHONPATH"] = os.pathsep.join(sys.path)  # for the task's own subprocesses
+        self._paths = paths
+        importlib.invalidate_caches()
+
+    def _load_function(self, digest: str) -> Any:
+        """A fresh copy for each job, so that no task sees what another left in a closure."""
+        if self._function[0] == digest:
+            return pickle.loads(self._function[1])
+        data = (self._blobs / digest).read_bytes()
+        if len(data) <= INLINE_LIMIT:
+            self._function = (digest, data)
+        return pickle.loads(data)
+
+    def _load_call(self, job: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+        args, kwargs = json.loads(job["call"]) if job["json"] else self._fetch(pickle.loads(job["call"]))
+        return [self._fetch(arg) for arg in args], {name: self._fetch(arg) for name, arg in kwargs.items()}
+
+    def _fetch(self, value: Any) -> Any:
+        if type(value) is not Stored:
+            return value
+        with (self._blobs / value.digest).open("rb") as file:
+            return pickle.load(file)
+
+    def _pack(self, value: Any, as_json: bool) -> dict[str, Any]:
+        spool = Spool(self._result, self._limit)
+        try:
+            if as_json:
+                spool.write(json.dumps(value, default=_as_json, allow_nan=False).encode())
+            elif value is None or type(value) in (int, float, bool):
+                spool.write(pickle.dumps(value))
+            else:
+                cloudpickle.dump(value, spool)
+        finally:
+            packed = spool.close()
+        return packed
+
+
+def be_a_guest(disk: float) -> None:
+    os.nice(19)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with contextlib.suppress(ValueError):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (int(disk * 1e6),) * 2)
+    # Niceness counts only within a session unless the session is lowered too.
+    for name, value in (("autogroup", "19"), ("oom_score_adj", "1000")):
+        with contextlib.suppress(OSError):
+            Path("/proc/self", name).write_text(value)
+
+
+def main() -> None:
+    tree.die_with_parent()
+    tree.adopt_orphans()
+    settings = json.loads(sys.argv.pop())
+    link = socket.socket(fileno=settings["link"])
+    link.set_inheritable(False)
+    be_a_guest(settings["disk"])
+    runner, memory, frames, pid = Runner(settings), PeakMemory(), Frames(), os.getpid()
+    if settings["confined"]:
+        restrict_writes([Path(settings["scratch"])])
+    streams = sys.stdout, sys.stderr
+    link.sendall(frame({"resident": memory.resident}))
+    while data := link.recv(1 << 17):
+        for job in frames.feed(data):
+            began = time.process_time()
+            if "spin" in job:
+                spin(job["spin"])
+                reply: dict[str, Any] = {"ending": "succeeded"}
+            else:
+                reply = runner.run(job)
+            if os.getpid() != pid:  # the task forked, and its child came back here
+                os._exit(0)
+            sys.stdout, sys.stderr = streams
+            reply["cpu_time"] = time.process_time() - began
+            reply["peak_memory"] = memory.growth()
+            reply["resident"] = memory.resident
+            reply["spoilt"] = streams[0].closed or streams[1].closed or _has_children()
+            link.sendall(frame(reply))
+
+
+def _has_children() -> bool:
+    try:
+        os.waitpid(-1, os.WNOHANG)
+    except ChildProcessError:
+        return False
+    return True
