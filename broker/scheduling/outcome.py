@@ -74,8 +74,8 @@ def _could_meet(tasks: Floats, slots: Floats, kind: Indices, ready: Floats, met:
             met[t] = in_time & fits(tasks, slots, earliest, t, s)
 
 
-def savable(problem: Problem) -> NDArray[np.bool_]:
-    """The tasks that would meet their deadlines if they ran first on some slot. The others are lost."""
+def could_meet(problem: Problem) -> NDArray[np.bool_]:
+    """The tasks that would meet their deadlines if they ran first on some slot."""
     met = np.zeros(len(problem.tasks), np.bool_)
     _could_meet(*tables(problem), met)
     return met

@@ -3,29 +3,25 @@
 The objective is total cost plus a charge for each late task. Without the charge, a search spends every task's
 QoS tolerance, and misses deadlines by a little to save a little.
 
-Live, two rules keep overload from spreading. A task is lost if it would be late even running first. Where
-lost tasks make Min-V miss other deadlines, they give way, and the plan to beat is Min-V's for the others with
-the lost tasks fitted around it. And once a lost task has waited very long, some rounds are plain Min-V's,
-which runs the longest overdue first.
+Live, two rules come first. Under overload, if lost tasks make Min-V miss other deadlines, they give way: the
+plan to beat is then Min-V's for the savable tasks, with the lost ones fitted around it. And once a lost task
+has waited very long, a share of the rounds are plain Min-V's, which runs the longest overdue first.
 """
 
 import random
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from broker.scheduling.annealing import Goal, anneal
-from broker.scheduling.outcome import predict, savable
+from broker.scheduling.outcome import could_meet, predict
+from broker.scheduling.overload import Mask, is_overloaded, is_starving
 from broker.scheduling.policies import min_v
 from broker.scheduling.problem import NOWHERE, Indices, Plan, Policy, Problem, Search
 from broker.scheduling.queues import Queues
 
-Mask = NDArray[np.bool_]
-
 LATE_CHARGE = 0.7  # of a task's mean computation and communication cost under Min-V
-PATIENCE = 10.0  # deadlines that a lost task waits before it claims a share of the rounds
-STARVED_SHARE = 0.125
+STARVED_SHARE = 0.125  # of the rounds
 
 _MOST_STEPS = 1_800_000
 _MOST_VISITS = 30_000_000  # steps × queue length, which is what a search's time follows
@@ -62,17 +58,17 @@ def plan(problem: Problem, search: Search) -> Plan:
     charge = insertion_charge = LATE_CHARGE * scale
 
     if search.live and best.late:
-        lost = placed & ~savable(problem)
-        if lost.any() and (spared := _judge(problem, _lost_last(problem, greedy, lost))).late < best.late:
-            if (
-                _is_starving(problem, lost, placed & ~lost)
-                and random.Random(search.seed).random() < STARVED_SHARE
-            ):
-                return greedy
-            insertion_charge = charge + spared.cost  # more than making any task late could save
-            around = Plan(np.where(lost, NOWHERE, spared.plan.slot), spared.plan.order)
-            fitted = _completed(problem, around, greedy.order, insertion_charge)
-            best = fitted if fitted and fitted.beats(spared, _goal(spared, charge)) else spared
+        savable = could_meet(problem)
+        lost = placed & ~savable
+        if is_starving(problem, lost, savable) and random.Random(search.seed).random() < STARVED_SHARE:
+            return greedy
+        if is_overloaded(problem, lost, savable):
+            spared = _judge(problem, _lost_last(problem, greedy, lost))
+            if spared.late < best.late:
+                insertion_charge += spared.cost  # more than making any task late could save
+                around = Plan(np.where(lost, NOWHERE, spared.plan.slot), spared.plan.order)
+                fitted = _completed(problem, around, greedy.order, insertion_charge)
+                best = fitted if fitted and fitted.beats(spared, _goal(spared, charge)) else spared
 
     goal = _goal(best, charge)
     if search.previous is not None:
@@ -93,13 +89,6 @@ def _goal(yardstick: _Judged, charge: float) -> Goal:
 
 def _lost_last(problem: Problem, greedy: Plan, lost: Mask) -> Plan:
     return min_v.assign(problem, greedy.order[lost[greedy.order].argsort(kind="stable")])
-
-
-def _is_starving(problem: Problem, lost: Mask, others: Mask) -> bool:
-    """Patience counts in the longer of its own deadline and the mean of those that it yields to."""
-    deadline = problem.tasks.deadline
-    usual = deadline[others].mean()
-    return bool((problem.tasks.waited[lost] > PATIENCE * np.maximum(deadline[lost], usual)).any())
 
 
 def _completed(problem: Problem, partial: Plan, order: Indices, charge: float) -> _Judged | None:
