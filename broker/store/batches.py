@@ -1,0 +1,193 @@
+"""Writing batches as they arrive, and reading them back for the core."""
+
+import json
+import re
+import sqlite3
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from broker.core.estimator import Estimate, Features
+from broker.core.model import Batch, Blob, Needs, Task
+from broker.refusals import NotFound
+from broker.store.database import Database
+from volunteer.spelling import quote
+
+CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
+VISIBLE = "received NOT NULL AND NOT removed"
+
+
+def batch_id(number: int) -> str:
+    return f"b{number}"
+
+
+def task_id(number: int, index: int) -> str:
+    return f"b{number}.{index}"
+
+
+@dataclass(eq=False, slots=True, kw_only=True)
+class StoredBatch(Batch):
+    number: int
+    owner: str
+    channel: str | None
+    first_task: int
+    size: int
+    received: float
+    code: str | None
+    pip: list[str]
+    json: bool
+
+
+def find_batch(sql: sqlite3.Connection, name: str, owner: str | None) -> sqlite3.Row:
+    """With an owner, anyone else's batch is as if it did not exist."""
+    match = re.fullmatch(r"b(\d{1,15})", name, re.ASCII)
+    query = f"SELECT * FROM batches WHERE number = ? AND {VISIBLE}"
+    row: sqlite3.Row | None = sql.execute(query, (int(match[1]),)).fetchone() if match else None
+    if row is None or owner not in (None, row["owner"]):
+        raise NotFound(f"there is no batch {quote(name)}; `broker status` lists those that are kept")
+    return row
+
+
+def find_task(sql: sqlite3.Connection, name: str, owner: str | None) -> tuple[sqlite3.Row, int]:
+    """Its batch, and its index there."""
+    match = re.fullmatch(r"(b\d+)\.(\d{1,15})", name, re.ASCII)
+    if not match:
+        raise NotFound(f"{quote(name)} is not a task's id, which looks like b12.0")
+    batch = find_batch(sql, match[1], owner)
+    if int(match[2]) >= batch["size"]:
+        raise NotFound(f"there is no task {name}: its batch has {batch['size']:,} tasks, counted from 0")
+    return batch, int(match[2])
+
+
+class Batches:
+    def __init__(self, database: Database) -> None:
+        self._database, self._sql = database, database.sql
+
+    def accepted(self, owner: str, key: str) -> sqlite3.Row | None:
+        query = f"SELECT * FROM batches WHERE owner = ? AND key = ? AND {VISIBLE}"
+        row: sqlite3.Row | None = self._sql.execute(query, (owner, key)).fetchone()
+        return row
+
+    def begin(self, columns: dict[str, Any]) -> tuple[int, int]:
+        """Returns its number and its first task's id. Call inside a transaction."""
+        first = self._database.get("next_task", 1)
+        self._database.set("next_task", first + columns["size"])
+        columns = {**columns, "first_task": first}
+        query = f"INSERT INTO batches ({', '.join(columns)}) VALUES ({', '.join('?' * len(columns))})"
+        number = self._sql.execute(query, list(columns.values())).lastrowid
+        assert number
+        return number, first
+
+    def add(
+        self, number: int, functions: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], uses: set[str]
+    ) -> None:
+        self._sql.executemany(f"INSERT INTO batch_functions VALUES ({number}, ?, ?, ?, ?, ?)", functions)
+        self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 15)})", tasks)
+        self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
+
+    def accept(self, number: int, now: float) -> sqlite3.Row:
+        query = (
+            "UPDATE batches SET received = ?1, finished = iif(size, NULL, ?1) WHERE number = ?2 RETURNING *"
+        )
+        row: sqlite3.Row = self._sql.execute(query, (now, number)).fetchall()[0]
+        return row
+
+    def discard(self, where: str, *values: object) -> None:
+        """Hide batches and free their keys. `retention` deletes their rows."""
+        self._sql.execute(f"UPDATE batches SET removed = 1, key = '#' || number WHERE {where}", values)
+
+    def unfinished(self) -> list[sqlite3.Row]:
+        query = f"SELECT * FROM batches WHERE finished IS NULL AND {VISIBLE} ORDER BY number"
+        return self._sql.execute(query).fetchall()
+
+    def stop(self, number: int, why: str) -> None:
+        query = "UPDATE batches SET stopped = ? WHERE number = ? AND finished IS NULL AND stopped IS NULL"
+        self._sql.execute(query, (why, number))
+
+    def revive(self, row: sqlite3.Row) -> StoredBatch:
+        finished = row["succeeded"] + row["failed"] + row["cancelled"] + row["expired"]
+        return StoredBatch(
+            id=batch_id(row["number"]),
+            unfinished=row["size"] - finished,
+            budget=row["budget"],
+            spent=row["computation_cost"] + row["communication_cost"],
+            stopped=row["stopped"],
+            plan_time=row["plan_time"],
+            number=row["number"],
+            owner=row["owner"],
+            channel=row["channel"],
+            first_task=row["first_task"],
+            size=row["size"],
+            received=row["received"],
+            code=row["code"],
+            pip=json.loads(row["pip"]),
+            json=bool(row["json"]),
+        )
+
+    def tasks_of(self, batch: StoredBatch, estimate_of: Callable[[str], Estimate]) -> Iterator[list[Task]]:
+        """Its unfinished tasks, a chunk at a time. Their arguments stay in the store."""
+        common: tuple[Blob, ...] = ()
+        if batch.code:
+            size = self._sql.execute("SELECT size FROM blobs WHERE digest = ?", (batch.code,)).fetchone()[0]
+            common = (Blob(batch.code, size),)
+        pip, end = tuple(batch.pip), batch.first_task + batch.size
+        names: dict[tuple[str, ...], tuple[str, ...]] = {}  # shared between tasks, to save memory
+        for first in range(batch.first_task, end, CHUNK):
+            rows = self._sql.execute(
+                _UNFINISHED, (batch.number, first, min(first + CHUNK, end) - 1)
+            ).fetchall()
+            kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs]] = {}
+            tasks = []
+            for row in rows:
+                number, deadline, qos, penalty, work, memory, retries, retry_errors, on_late = row[:9]
+                found, input_bytes, charged = row[9:12]
+                kind = row[12:]
+                if kind not in kinds:
+                    key, digest, size, large, tier = kind
+                    blobs = (Blob(digest, size), *common, *map(Blob._make, json.loads(large or "[]")))
+                    kinds[kind] = (estimate_of(key), blobs, Needs(tier, pip, disk=_disk_needed(blobs)))
+                estimate, blobs, wants = kinds[kind]
+                features: Features = ((), ())
+                if found:
+                    sizes = json.loads(found)
+                    features = (names.setdefault(tuple(sizes), tuple(sizes)), tuple(sizes.values()))
+                tasks.append(
+                    Task(
+                        id=number,
+                        batch=batch,
+                        estimate=estimate,
+                        received=batch.received,
+                        deadline=deadline,
+                        qos=qos,
+                        penalty=penalty,
+                        work=work,
+                        memory=memory,
+                        input=input_bytes / 1e6,
+                        blobs=blobs,
+                        features=features,
+                        wants=wants,
+                        retries=retries,
+                        retry_errors=bool(retry_errors),
+                        drop=on_late == "drop",
+                        charged=charged,
+                    )
+                )
+            yield tasks
+
+    def calls(self, tasks: list[int]) -> dict[int, sqlite3.Row]:
+        query = "SELECT id, call, timeout FROM tasks WHERE id IN (SELECT value FROM json_each(?))"
+        return {row[0]: row for row in self._sql.execute(query, (json.dumps(tasks),))}
+
+
+def _disk_needed(blobs: tuple[Blob, ...]) -> float:
+    """To the nearest 10 MB, so that tasks of much the same size count as one sort."""
+    return round(sum(blob.size for blob in blobs), -1)
+
+
+_UNFINISHED = """
+SELECT t.id, deadline, qos, penalty, work, memory, retries, retry_errors, on_late, features, length(call),
+       (SELECT count(*) FROM attempts WHERE task = t.id AND charged),
+       f.key, f.digest, f.size, blobs, tier
+FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
+WHERE t.id BETWEEN ? AND ? AND NOT EXISTS (SELECT 1 FROM results WHERE task = t.id)
+"""

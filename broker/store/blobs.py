@@ -1,0 +1,118 @@
+"""Functions, code, large arguments and large results. The broker never looks inside one."""
+
+import asyncio
+import hashlib
+import os
+import shutil
+import tempfile
+from collections.abc import AsyncIterable
+from pathlib import Path
+
+from broker.refusals import DiskFull, Invalid, TooLarge
+from broker.store.clock import Clock
+from broker.store.database import Database
+
+UNUSED_FOR = 3600.0  # an upload waits this long for the batch that will use it
+_WRITE_SIZE = 1 << 20
+
+
+class Blobs:
+    def __init__(self, database: Database, clock: Clock, home: Path, keep_free: float) -> None:
+        self._database, self._clock, self._keep_free = database, clock, keep_free
+        self.folder, self.incoming = home / "blobs", home / "incoming"
+        shutil.rmtree(self.incoming, ignore_errors=True)
+        for folder in (self.folder, self.incoming):
+            folder.mkdir(mode=0o700, exist_ok=True)
+
+    def check_room(self, wanted: float = 0.0) -> None:
+        free = shutil.disk_usage(self.folder).free / 1e6
+        if free - wanted < self._keep_free:
+            raise DiskFull(
+                f"the broker's disk is full ({free:,.0f} MB free, and limits.free_disk keeps "
+                f"{self._keep_free:,.0f} MB), so it takes no new work"
+            )
+
+    def size(self, digest: str) -> float | None:
+        row = self._database.sql.execute("SELECT size FROM blobs WHERE digest = ?", (digest,)).fetchone()
+        return float(row[0]) if row else None
+
+    def claim(self, digest: str) -> bool:
+        """Whether it is here. If so, it stays long enough for a batch to use it."""
+        query = "UPDATE blobs SET touched = ? WHERE digest = ?"
+        return self._database.sql.execute(query, (self._clock(), digest)).rowcount > 0
+
+    def source(self, digest: str) -> bytes | str:
+        """Its bytes, or the path of its file."""
+        row = self._database.sql.execute("SELECT data FROM blobs WHERE digest = ?", (digest,)).fetchone()
+        return bytes(row[0]) if row and row[0] is not None else str(self.folder / digest)
+
+    def put_small(self, data: bytes) -> str:
+        digest = hashlib.sha256(data).hexdigest()
+        query = "INSERT OR IGNORE INTO blobs VALUES (?, ?, ?, ?)"
+        self._database.sql.execute(query, (digest, len(data) / 1e6, self._clock(), data))
+        return digest
+
+    async def receive(self, digest: str, pieces: AsyncIterable[bytes], limit: float) -> None:
+        """Stream an upload to disk."""
+        handle, name = tempfile.mkstemp(dir=self.incoming)
+        checksum, size, held = hashlib.sha256(), 0, bytearray()
+
+        def write(data: bytes, last: bool = False) -> None:
+            checksum.update(data)
+            file.write(data)
+            if last:
+                file.flush()
+                os.fsync(handle)
+
+        try:
+            with open(handle, "wb") as file:
+                async for piece in pieces:
+                    size += len(piece)
+                    if size > limit * 1e6:
+                        raise TooLarge(f"a payload is larger than limits.payload ({limit:,g} MB)")
+                    held += piece
+                    if len(held) >= _WRITE_SIZE:
+                        self.check_room()
+                        await asyncio.to_thread(write, bytes(held))
+                        held.clear()
+                await asyncio.to_thread(write, bytes(held), True)
+            if checksum.hexdigest() != digest:
+                raise Invalid("the upload does not match its SHA-256 digest")
+            self.adopt(Path(name), digest, size)
+            await self.folder_durable()
+        finally:
+            Path(name).unlink(missing_ok=True)
+
+    def adopt(self, path: Path, digest: str, size: int) -> None:
+        """Take in a file that is whole and on disk."""
+        if path.exists():
+            path.replace(self.folder / digest)
+        self._database.sql.execute(
+            "REPLACE INTO blobs VALUES (?, ?, ?, NULL)", (digest, size / 1e6, self._clock())
+        )
+
+    async def folder_durable(self) -> None:
+        handle = os.open(self.folder, os.O_RDONLY)
+        try:
+            await asyncio.to_thread(os.fsync, handle)
+        finally:
+            os.close(handle)
+
+    def remove_unused(self, older_than: float) -> None:
+        rows = self._database.sql.execute(
+            """DELETE FROM blobs WHERE touched < ?
+               AND digest NOT IN (SELECT digest FROM blob_uses)
+               AND NOT EXISTS (SELECT 1 FROM results WHERE results.digest = blobs.digest)
+               AND digest NOT IN (SELECT digest FROM functions)
+               AND digest NOT IN (SELECT code FROM functions WHERE code NOT NULL)
+               RETURNING digest""",
+            (self._clock() - older_than,),
+        ).fetchall()
+        for (digest,) in rows:
+            (self.folder / digest).unlink(missing_ok=True)
+
+    def remove_strays(self) -> None:
+        """Files whose record a crash kept from being committed."""
+        for path in self.folder.iterdir():
+            if self.size(path.name) is None:
+                path.unlink()

@@ -1,0 +1,117 @@
+"""Opening the store, bringing its schema up to date, and making commits durable."""
+
+import asyncio
+import contextlib
+import json
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from volunteer.errors import InputError
+
+MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("*.sql"))
+VERSION = len(MIGRATIONS)
+
+T = TypeVar("T")
+
+
+def check_version(path: Path) -> None:
+    """Refuse a store from a newer release, or a file that is no store, without writing a byte."""
+    if not path.exists():
+        return
+    # Even a read-only connection makes the WAL's side files, unless it is told that there is no WAL.
+    mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as reader:
+            version = reader.execute("PRAGMA user_version").fetchone()[0]
+    except sqlite3.DatabaseError as error:
+        raise InputError(f"{path} cannot be read ({error}); restore it, or move it away") from None
+    if version > VERSION:
+        raise InputError(
+            f"{path} was written by a newer release of fog-broker (format {version}; this one reads up to "
+            f"{VERSION}). Upgrade fog-broker, or use another BROKER_HOME."
+        )
+
+
+class Database:
+    """One connection, for the event loop's thread. Commits are quick, since waiting for the disk is apart."""
+
+    def __init__(self, path: Path) -> None:
+        check_version(path)
+        self.path = path
+        os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        self.sql = sqlite3.connect(path, isolation_level=None)
+        self.sql.row_factory = sqlite3.Row
+        self.sql.executescript(
+            "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+            "PRAGMA journal_size_limit = 16000000; PRAGMA cache_size = -16000;"
+        )
+        version = self.sql.execute("PRAGMA user_version").fetchone()[0]
+        for number, script in enumerate(MIGRATIONS[version:], version + 1):
+            self.sql.executescript(f"BEGIN; {script.read_text()}; PRAGMA user_version = {number}; COMMIT;")
+        self._log = os.open(f"{path}-wal", os.O_RDWR)
+        self._syncer = ThreadPoolExecutor(1, "sync")
+        self._next_sync: asyncio.Future[None] | None = None
+        self._syncing = False
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        """Nothing may be awaited inside it."""
+        if self.sql.in_transaction:
+            yield self.sql
+            return
+        self.sql.execute("BEGIN IMMEDIATE")
+        try:
+            yield self.sql
+            self.sql.execute("COMMIT")
+        finally:
+            if self.sql.in_transaction:
+                self.sql.execute("ROLLBACK")
+
+    def durable(self) -> asyncio.Future[None]:
+        """Done when all that has been committed would survive a power cut. Callers share one flush."""
+        waiter = self._next_sync = self._next_sync or asyncio.get_running_loop().create_future()
+        if not self._syncing:
+            self._sync()
+        return asyncio.shield(waiter)
+
+    def _sync(self) -> None:
+        waiter, self._next_sync, self._syncing = self._next_sync, None, self._next_sync is not None
+        if waiter is None:
+            return
+
+        def synced(flush: asyncio.Future[None]) -> None:
+            if error := flush.exception():
+                waiter.set_exception(error)
+            else:
+                waiter.set_result(None)
+            self._sync()
+
+        flush = getattr(os, "fdatasync", os.fsync)
+        asyncio.get_running_loop().run_in_executor(self._syncer, flush, self._log).add_done_callback(synced)
+
+    async def read(self, query: Callable[[sqlite3.Connection], T]) -> T:
+        """Run a long query in another thread, on one consistent view of the store."""
+
+        def run() -> T:
+            with contextlib.closing(sqlite3.connect(self.path, isolation_level=None)) as reader:
+                reader.row_factory = sqlite3.Row
+                reader.executescript("PRAGMA query_only = ON; BEGIN")
+                return query(reader)
+
+        return await asyncio.to_thread(run)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        row = self.sql.execute("SELECT value FROM meta WHERE key = ?", (key,)).fetchone()
+        return json.loads(row[0]) if row else default
+
+    def set(self, key: str, value: Any) -> None:
+        self.sql.execute("REPLACE INTO meta VALUES (?, ?)", (key, json.dumps(value)))
+
+    def close(self) -> None:
+        self._syncer.shutdown()
+        self.sql.close()
+        os.close(self._log)

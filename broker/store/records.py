@@ -1,0 +1,132 @@
+"""Writing down attempts and results, with the totals and the ledger that must agree with them."""
+
+import json
+import sqlite3
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, cast
+
+from broker.core.commands import RecordAttempt, RecordResult
+from broker.core.estimator import Estimate
+from broker.core.model import Node
+from broker.store.batches import StoredBatch
+from broker.store.blobs import Blobs
+from volunteer.runner.wire import Fault
+
+Record = RecordAttempt | RecordResult
+COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
+TOTALS = (*COUNTS, "computation_cost", "communication_cost", "violation_cost")
+ACCOUNTS = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost")
+
+_ADD_TO_BATCH = f"""
+UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)}, plan_time = :plan_time,
+    finished = iif({" + ".join(f"{name} + :{name}" for name in COUNTS[:4])} = size, :now, NULL)
+WHERE number = :number
+"""
+_ADD_TO_LEDGER = f"""
+INSERT INTO ledger VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
+"""
+
+
+def error_line(fault: Fault) -> str:
+    return f"{fault['type']}: {fault['message']}" if fault["message"] else fault["type"]
+
+
+def figures(node: Node) -> dict[str, Any]:
+    measured = {name: getattr(node, name) for name in ("mips", "memory", "round_trip", "bandwidth")}
+    return {"name": node.name, "tier": node.tier, "slots": node.slot_count, **measured, **asdict(node.prices)}
+
+
+def write_records(
+    sql: sqlite3.Connection, blobs: Blobs, records: Sequence[Record], now: float
+) -> set[StoredBatch]:
+    """Call inside a transaction. Returns the batches that have new results."""
+    attempts, results = [], []
+    totals: defaultdict[Any, Counter[str]] = defaultdict(Counter)
+    accounts: defaultdict[tuple[Any, Node], list[float]] = defaultdict(lambda: [0] * len(ACCOUNTS))
+    with_results = set()
+    for record in records:
+        if isinstance(record, RecordAttempt):
+            attempts.append(_attempt_row(record))
+            attempt = record.attempt
+            node = attempt.slot.node
+            account = accounts[attempt.task.batch, node]
+            account[0] += attempt.ending == "succeeded"
+            account[1] += attempt.run_time > 0
+            account[2] += attempt.run_time
+            account[3] += attempt.run_time * node.mips
+            account[4] += attempt.computation_cost
+            account[5] += attempt.communication_cost
+            continue
+        task = record.task
+        outcome: Mapping[str, Any] = record.outcome or {}
+        batch = cast(StoredBatch, task.batch)
+        with_results.add(batch)
+        total: Any = totals[batch]
+        total[record.state] += 1
+        if record.met is not None:
+            total["met" if record.met else "missed"] += 1
+            total["violation_cost"] += record.violation_cost
+        if digest := outcome.get("digest"):
+            blobs.adopt(blobs.incoming / f"result-{outcome['id']}", digest, outcome["size"])
+        fault = json.dumps(record.fault) if record.fault else None
+        times = (record.response_time, task.predicted_response, record.met, record.violation_cost)
+        where = (task.id, batch.number, batch.channel, record.state, now, record.node)
+        results.append((*where, *times, fault, digest, outcome.get("value")))
+    sql.executemany(f"INSERT INTO attempts VALUES ({', '.join('?' * 22)})", attempts)
+    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 13)})", results)
+    for (batch, node), account in accounts.items():
+        total = totals[batch]
+        total["computation_cost"] += account[4]
+        total["communication_cost"] += account[5]
+        sql.execute(_ADD_TO_LEDGER, (int(now // 60 * 60), node.name, batch.owner, *account))
+        sql.execute(
+            "REPLACE INTO batch_nodes VALUES (?, ?, ?)", (batch.number, node.name, json.dumps(figures(node)))
+        )
+    for batch, total in totals.items():
+        values = {name: total[name] for name in TOTALS}
+        sql.execute(
+            _ADD_TO_BATCH, {**values, "plan_time": batch.plan_time, "now": now, "number": batch.number}
+        )
+    return with_results
+
+
+def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
+    attempt = record.attempt
+    task, node = attempt.task, attempt.slot.node
+    return (
+        attempt.id,
+        task.id,
+        node.name,
+        node.tier,
+        attempt.slot.number,
+        attempt.ending,
+        attempt.charged,
+        attempt.sent - task.received,
+        attempt.start - task.received,
+        attempt.run_time,
+        node.mips,
+        node.round_trip,
+        attempt.billed_memory,
+        attempt.peak_memory,
+        attempt.input,
+        attempt.output,
+        attempt.computation_cost,
+        attempt.communication_cost,
+        json.dumps(attempt.choice) if attempt.choice else None,
+        attempt.leader,
+        error_line(record.fault) if record.fault else None,
+        record.printed,
+    )
+
+
+def save_estimates(sql: sqlite3.Connection, estimates: set[Estimate], now: float) -> None:
+    rows = [(estimate.key, now, json.dumps(estimate.dump())) for estimate in estimates]
+    sql.executemany("REPLACE INTO estimates VALUES (?, ?, ?)", rows)
+
+
+def restore_estimate(sql: sqlite3.Connection, estimate: Estimate) -> None:
+    if row := sql.execute("SELECT state FROM estimates WHERE key = ?", (estimate.key,)).fetchone():
+        estimate.restore(json.loads(row[0]))
