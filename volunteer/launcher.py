@@ -5,10 +5,10 @@ import contextlib
 import json
 import os
 import shutil
+import signal
 import socket
 import sys
 import tempfile
-from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -65,6 +65,34 @@ def short_temp_folder() -> Path:
     return Path(tempfile.mkdtemp(prefix="fb", dir=usual if len(usual) <= LONGEST_TEMP_PATH else "/tmp"))
 
 
+class Complaints:
+    """Reads a child's standard error, and keeps the last line of it."""
+
+    def __init__(self, stream: asyncio.StreamReader) -> None:
+        self._last = "it died"
+        self._reader = asyncio.create_task(self._read(stream))
+
+    async def _read(self, stream: asyncio.StreamReader) -> None:
+        while data := await stream.read(65536):
+            if lines := data.decode(errors="replace").strip().splitlines():
+                self._last = lines[-1]
+
+    async def last(self) -> str:
+        await asyncio.wait([self._reader], timeout=1)
+        return self._last
+
+
+async def kill(process: asyncio.subprocess.Process) -> None:
+    """From outside, with all that it started, since a frozen process would never end itself."""
+    if process.returncode is None:
+        tree.kill_descendants(process.pid)
+        tree.send([process.pid], signal.SIGKILL)
+    if process.stdin:
+        process.stdin.close()
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(process.wait(), 5)
+
+
 class RayNode:
     """A Ray node and all its processes, which end with `stop` or with this process, however it ends."""
 
@@ -72,8 +100,6 @@ class RayNode:
         self.folder = short_temp_folder()
         self.ray_id = ""
         self._process: asyncio.subprocess.Process | None = None
-        self._complaints: deque[str] = deque(maxlen=5)
-        self._listener: asyncio.Task[None] | None = None
 
     async def start(
         self,
@@ -102,7 +128,7 @@ class RayNode:
             start_new_session=True,
         )
         assert process.stdin and process.stdout and process.stderr
-        self._listener = asyncio.create_task(self._keep_complaints(process.stderr))
+        complaints = Complaints(process.stderr)
         settings = {
             "ports": [first_port, first_port + BLOCK_SIZE - 1],
             "head_port": head_port,
@@ -115,29 +141,16 @@ class RayNode:
         except TimeoutError:
             raise NodeFailed(f"Ray did not start within {START_TIMEOUT:.0f} s") from None
         if not answer:
-            await asyncio.wait([self._listener], timeout=1)
-            raise NodeFailed(f"Ray did not start: {self._complaints[-1] if self._complaints else 'it died'}")
+            raise NodeFailed(f"Ray did not start: {await complaints.last()}")
         self.ray_id = json.loads(answer)["ray_id"]
-
-    async def _keep_complaints(self, stream: asyncio.StreamReader) -> None:
-        while text := await stream.read(65536):
-            self._complaints.extend(line for line in text.decode(errors="replace").splitlines() if line)
 
     async def ended(self) -> None:
         assert self._process
         await self._process.wait()
 
     async def stop(self) -> None:
-        if process := self._process:
-            if process.returncode is None:
-                # Killed from here, since a frozen launcher would never read the end of its input.
-                tree.kill_descendants(process.pid)
-                with contextlib.suppress(ProcessLookupError):
-                    process.kill()
-            assert process.stdin
-            process.stdin.close()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(process.wait(), 5)
-        if self._listener:
-            self._listener.cancel()
-        shutil.rmtree(self.folder, ignore_errors=True)
+        try:
+            if self._process:
+                await kill(self._process)
+        finally:
+            shutil.rmtree(self.folder, ignore_errors=True)

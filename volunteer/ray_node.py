@@ -46,7 +46,7 @@ def leave_out_agents(shut_port: int) -> None:
     Neither is used here, and each is a Python process with open ports. `cat` stands in for them: it ends
     when the raylet closes its input.
     """
-    from ray import _raylet
+    import ray._raylet as _raylet
     from ray._private import services
 
     start_process = services.start_ray_process

@@ -1,0 +1,85 @@
+"""Scheduling over a Ray cluster that someone else runs. Its nodes' labels say what each offers."""
+
+import time
+from typing import Any
+
+from broker.cluster.monitor import Monitor, Presence
+from broker.core.model import Prices
+from broker.settings import Settings
+from volunteer import units
+from volunteer.errors import InputError
+from volunteer.protocol import PRICES, is_name
+from volunteer.runner.child import Conditions
+
+RETRY_AFTER = 5.0
+DISK = 10_000.0
+
+
+class Attached:
+    def __init__(self, settings: Settings, monitor: Monitor) -> None:
+        self._settings, self._monitor = settings, monitor
+        self._names: dict[str, str] = {}  # by Ray's node id
+        self._retry_at: dict[str, float] = {}
+        monitor.on_listing = self._on_listing
+
+    def _on_listing(self, nodes: list[dict[str, Any]]) -> None:
+        monitor, alive = self._monitor, {node["ray_id"] for node in nodes}
+        for ray_id in self._names.keys() - alive:
+            presence = monitor.present[self._names.pop(ray_id)]
+            monitor.withdraw(presence, "lost", "it left the Ray cluster")
+            monitor.remove(presence, "it left the Ray cluster")
+            self._retry_at.pop(ray_id, None)
+        for node in nodes:
+            if (
+                node["ray_id"] not in self._names
+                or self._retry_at.get(node["ray_id"], 1e18) < time.monotonic()
+            ):
+                self._admit(node)
+
+    def _admit(self, node: dict[str, Any]) -> None:
+        ray_id, labels = node["ray_id"], node["labels"]
+        if ray_id not in self._names:
+            name = labels.get("name", "")
+            if not is_name(name) or name in self._monitor.present:
+                name = f"{name or node['host'][:40]}-{ray_id[:6]}"
+            self._names[ray_id] = name
+
+        def evict(why: str) -> None:
+            self._retry_at[ray_id] = time.monotonic() + RETRY_AFTER
+
+        presence = Presence(self._names[ray_id], None, None, int(node["cores"]), evict)
+        self._monitor.arrive(presence)
+        self._retry_at.pop(ray_id, None)
+        try:
+            presence.tier, presence.prices = self._read_labels(labels)
+            if presence.slots < 1:
+                raise InputError("it has no CPUs")
+        except InputError as error:
+            self._monitor.withdraw(presence, "unused", str(error))
+            return
+        limits = self._settings.limits
+        conditions = Conditions(
+            slots=presence.slots,
+            share=1.0,
+            memory=node["memory"],
+            disk=DISK,
+            folder=None,
+            workdir=None,
+            confined=False,
+            allow_pip=labels.get("allow_pip") == "true",
+            payload=limits.payload,
+            output=limits.output,
+        )
+        self._monitor.attach(presence, ray_id, node["host"], conditions)
+
+    def _read_labels(self, labels: dict[str, str]) -> tuple[str, Prices]:
+        tier = labels.get("tier", "").lower()
+        if tier not in ("fog", "cloud"):
+            raise InputError("it has no tier label; start it with --labels tier=fog or --labels tier=cloud")
+        prices = dict(self._settings.prices.of(tier))
+        for name in set(PRICES) & labels.keys():
+            try:
+                prices[name] = units.number(labels[name])
+            except InputError as error:
+                raise InputError(f"its label {name}: {error}") from None
+        return tier, Prices(**prices)

@@ -1,0 +1,149 @@
+"""The one port that volunteers reach: an SSH server that forwards Ray's ports and does nothing else."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import asyncssh
+
+from broker.cluster.head import Head
+from broker.cluster.monitor import Monitor, Presence
+from broker.cluster.ports import Ports
+from broker.cluster.visit import Hosts, Visit
+from broker.members import Members
+from broker.refusals import Refusal
+from broker.settings import Settings
+from volunteer import protocol
+from volunteer.state_files import write_private
+
+log = logging.getLogger(__name__)
+
+LOGIN_TIMEOUT = 10.0
+MOST_STRANGERS = 64  # connections not yet admitted; past this the oldest is dropped
+MOST_TRIES = 4
+
+
+def load_key(path: Path) -> asyncssh.SSHKey:
+    if not path.exists():
+        write_private(path, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
+    return asyncssh.read_private_key(path)
+
+
+class Gateway:
+    def __init__(
+        self,
+        settings: Settings,
+        key: asyncssh.SSHKey,
+        members: Members,
+        head: Head,
+        ports: Ports,
+        monitor: Monitor,
+        status_of: Callable[[Presence], dict[str, Any]],
+    ) -> None:
+        self.hosts = Hosts(settings, members, head, ports, monitor, status_of)
+        self.fingerprint = key.get_fingerprint()
+        self.strangers: dict[Door, None] = {}
+        self.doors: set[Door] = set()
+        self._key = key
+        self._servers: list[asyncssh.SSHAcceptor] = []
+
+    async def start(self, sockets: list[socket.socket]) -> None:
+        for listening in sockets:
+            server = await asyncssh.listen(
+                sock=listening,
+                server_factory=lambda: Door(self),
+                server_host_keys=[self._key],
+                server_version="fog-broker",
+                encryption_algs=protocol.CIPHERS,
+                compression_algs=["none"],
+                config=None,
+                gss_host=None,
+                allow_pty=False,
+                agent_forwarding=False,
+                x11_forwarding=False,
+                login_timeout=LOGIN_TIMEOUT,
+                encoding=None,
+            )
+            self._servers.append(server)
+
+    def close(self) -> None:
+        for server in self._servers:
+            server.close()
+        for door in list(self.doors):
+            door.connection.abort()
+
+
+class Door(asyncssh.SSHServer):
+    """One connection. An enrolled key or a live invitation opens it; `Visit` then admits the volunteer."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway, self._members = gateway, gateway.hosts.members
+        self._fingerprint: str | None = None
+        self._secret: str | None = None
+        self._visit: Visit | None = None
+        self._tries = 0
+
+    def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
+        self.connection, strangers = conn, self._gateway.strangers
+        self._gateway.doors.add(self)
+        strangers[self] = None
+        self._deadline = asyncio.get_running_loop().call_later(LOGIN_TIMEOUT, conn.abort)
+        if len(strangers) > MOST_STRANGERS:
+            oldest = next(iter(strangers))
+            del strangers[oldest]
+            oldest.connection.abort()
+
+    def _known(self) -> None:
+        self._gateway.strangers.pop(self, None)
+        self._deadline.cancel()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._known()
+        self._gateway.doors.discard(self)
+
+    def public_key_auth_supported(self) -> bool:
+        return True
+
+    def password_auth_supported(self) -> bool:
+        return True
+
+    def kbdint_auth_supported(self) -> bool:
+        return False
+
+    def _check(self, check: Callable[[], object]) -> bool:
+        self._tries += 1
+        if self._tries > MOST_TRIES:
+            raise asyncssh.PermissionDenied("too many tries")
+        try:
+            return check() is not False
+        except Refusal as refusal:
+            self.connection.send_auth_banner(str(refusal))
+            return False
+
+    def validate_public_key(self, username: str, key: asyncssh.SSHKey) -> bool:
+        """Called before the signature is checked, so only the last call says who has signed in."""
+        self._fingerprint, self._secret = key.get_fingerprint(), None
+        return self._check(lambda: self._members.volunteer(key.get_fingerprint()) is not None)
+
+    def validate_password(self, username: str, password: str) -> bool:
+        self._fingerprint, self._secret = None, password
+        return self._check(lambda: self._members.check_invitation(password))
+
+    def session_requested(self) -> Any:
+        return self._serve if self._visit is None else False
+
+    async def _serve(self, reader: Any, writer: Any, errors: Any) -> None:
+        if self._visit or writer.channel.get_subsystem() != protocol.SUBSYSTEM:
+            writer.channel.exit(1)
+            return
+        self._visit = Visit(self._gateway.hosts, self.connection, reader, writer)
+        await self._visit.run(self._fingerprint, self._secret, self._known)
+
+    def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
+        return bool(self._visit and dest_host == protocol.LOOPBACK and dest_port in self._visit.head_ports)
+
+    def server_requested(self, listen_host: str, listen_port: int) -> bool:
+        return bool(self._visit and listen_host == protocol.LOOPBACK and listen_port in self._visit.own_ports)

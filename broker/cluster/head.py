@@ -1,0 +1,164 @@
+"""Keeps Ray's head and the driver running, and starts both afresh if either dies."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import secrets
+import socket
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from broker.cluster.ports import Ports
+from broker.settings import Settings
+from broker.store.blobs import Blobs
+from volunteer import sandbox
+from volunteer.errors import BrokerError, InputError
+from volunteer.launcher import Complaints, NodeFailed, RayNode, child_environment, kill, ray_environment
+from volunteer.lifetime import Watchdog, first_of
+from volunteer.runner.wire import Frames, frame
+
+log = logging.getLogger(__name__)
+
+CONNECT_TIMEOUT = 45.0
+DRIVER_TIMEOUT = 30.0
+
+
+def connection_to(address: str) -> dict[str, str]:
+    """Arguments for `ray.init`. Told no address of its own, Ray would aim a socket at a public DNS server."""
+    host, _, port = address.rpartition(":")
+    if not host or not port.isdigit() or "://" in host:
+        raise InputError(f"ray_address must be the head's HOST:PORT, such as 10.0.0.5:6379, not {address!r}")
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=5) as probe:
+            ours, theirs = probe.getsockname()[0], probe.getpeername()[0]
+    except (OSError, OverflowError) as error:
+        raise NodeFailed(f"no Ray cluster answers at {address}: {error}") from None
+    if theirs == "127.0.0.1":
+        raise InputError("ray_address must be the address that the head was started with, not localhost")
+    return {"address": address, "_node_ip_address": theirs if ours == "127.0.0.1" else ours}
+
+
+class Head:
+    def __init__(self, settings: Settings, home: Path, blobs: Blobs, ports: Ports) -> None:
+        self.up = asyncio.Event()
+        self.first_port = 0
+        self.token = ""
+        self.on_news: Callable[..., None] = lambda *news: None
+        self.on_down: Callable[[str], None] = lambda why: None
+        self._settings, self._home, self._blobs, self._ports = settings, home, blobs, ports
+        self._writer: asyncio.StreamWriter | None = None
+        self._ever_up = False
+        self.sandbox = sandbox.detect() if settings.sandbox and not settings.ray_address else None
+
+    def send(self, key: int, *order: Any) -> None:
+        if self._writer and not self._writer.is_closing():
+            self._writer.write(frame([key, *order]))
+
+    async def run(self) -> None:
+        """Raises if the cluster cannot be had the first time. After that it tries for ever."""
+        failures = 0
+        while True:
+            try:
+                await self._run_once()
+            except NodeFailed as error:
+                failures = 0 if self.up.is_set() else failures + 1
+                # One of our own ports may have been taken at the last moment.
+                if not self._ever_up and (self._settings.ray_address or failures == 2):
+                    raise BrokerError(str(error)) from None
+                log.warning("%s; starting it again", error)
+            finally:
+                self.up.clear()
+            await asyncio.sleep(min(failures, 10))
+
+    async def _run_once(self) -> None:
+        node = RayNode()
+        self.first_port, self.token = self._ports.take(), secrets.token_hex(32)
+        ours, theirs = socket.socketpair()
+        driver = None
+        try:
+            with theirs:
+                driver = await self._start_driver(theirs.fileno(), node.folder)
+            assert driver.stderr
+            complaints = Complaints(driver.stderr)
+            if address := self._settings.ray_address:
+                init = await asyncio.to_thread(connection_to, address)
+                await self._drive(ours, init, complaints)
+                return
+            await node.start(
+                first_port=self.first_port,
+                head_port=self.first_port,
+                token=self.token,
+                labels={},
+                sandbox_kind=self.sandbox,
+                hidden=[self._home],
+            )
+            init = {"address": f"127.0.0.1:{self.first_port}", "_node_ip_address": "127.0.0.1"}
+            await first_of(
+                self._drive(ours, init | {"_temp_dir": str(node.folder)}, complaints), node.ended()
+            )
+            raise NodeFailed("Ray's head died")
+        finally:
+            if self.up.is_set():
+                self.on_down("the broker's Ray cluster is starting again")
+            if self._writer:
+                self._writer.close()
+            self._writer = None
+            if driver:
+                await kill(driver)
+            ours.close()
+            await node.stop()
+            self._ports.release(self.first_port)
+
+    async def _start_driver(self, link: int, folder: Path) -> asyncio.subprocess.Process:
+        command = [sys.executable, "-P", "-m", "broker.cluster.driver", str(link)]
+        if self.sandbox:
+            command = sandbox.confine(
+                command,
+                kind=self.sandbox,
+                writable=[folder, self._blobs.incoming],
+                readable=[self._blobs.folder],
+                hidden=[self._home],
+            )
+        if self._settings.ray_address:
+            environment = {**os.environ, **ray_environment(None)}
+        else:
+            environment = child_environment(self.token, self.sandbox, folder)
+        return await asyncio.create_subprocess_exec(
+            *command,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.PIPE,
+            pass_fds=[link],
+            cwd=folder,
+            env=environment,
+            start_new_session=True,
+        )
+
+    async def _drive(self, link: socket.socket, init: dict[str, str], complaints: Complaints) -> None:
+        reader, self._writer = await asyncio.open_unix_connection(sock=link, limit=1 << 20)
+        settings = {
+            "init": init,
+            "attached": bool(self._settings.ray_address),
+            "incoming": str(self._blobs.incoming),
+            "timeout": self._settings.node_timeout,
+        }
+        self._writer.write(json.dumps(settings).encode() + b"\n")
+        watchdog, frames = Watchdog(CONNECT_TIMEOUT), Frames()
+
+        async def listen() -> str:
+            with contextlib.suppress(ConnectionError):
+                while data := await reader.read(1 << 20):
+                    for news in frames.feed(data):
+                        if news[0] is None:
+                            watchdog.timeout, self._ever_up = DRIVER_TIMEOUT, True
+                            watchdog.heard()
+                            self.up.set()
+                        self.on_news(*news)
+            return await complaints.last()
+
+        why = await first_of(listen(), watchdog.expired()) or "it does not answer"
+        raise NodeFailed(f"the Ray cluster at {init['address']} cannot be used: {why}")

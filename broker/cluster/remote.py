@@ -1,0 +1,252 @@
+"""The driver's side of one node: its agent, its measurements, and the files that go to and fro."""
+
+import asyncio
+import contextlib
+import hashlib
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+from volunteer.lifetime import Watchdog, first_of
+from volunteer.runner.wire import Job, Outcome
+
+WARM_TIMEOUT = 90.0
+MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
+CONTENDED = 0.1  # a benchmark that waited for the CPU for more than this part of its time is tried again
+SMALLEST_PIECE, LARGEST_PIECE = 32_000, 2_000_000
+PIECE_TIME = 0.1  # a piece takes about this long to travel, so that a heartbeat never waits long behind one
+PIECES_IN_FLIGHT = 3
+
+
+class Remote:
+    def __init__(
+        self, agent: Any, tell: Callable[..., None], incoming: Path, timeout: float, turn: asyncio.Lock
+    ) -> None:
+        """`turn` is shared by the nodes of one machine, whose benchmarks would slow each other."""
+        self.agent, self._tell, self._incoming, self._turn = agent, tell, incoming, turn
+        self._watchdog = Watchdog(timeout)
+        self._trips: deque[float] = deque(maxlen=5)
+        self._bandwidth = 1.0
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._files: dict[str, asyncio.Task[None]] = {}  # the latest thing under way for each blob
+        self._sending, self._fetching = (
+            asyncio.Semaphore(PIECES_IN_FLIGHT),
+            asyncio.Semaphore(PIECES_IN_FLIGHT),
+        )
+        self._doubt = asyncio.Event()
+        self._failed = False
+        self.spawn(self._serve())
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """Whatever goes wrong between here and the node, the node is given up and its tasks planned again."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_done)
+        return task
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()) and not self._failed:
+            self._failed = True
+            self._tell("failed", _describe(error))
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _serve(self) -> None:
+        try:
+            await asyncio.wait_for(self.agent.warm.remote(), WARM_TIMEOUT)
+        except TimeoutError:
+            raise TimeoutError(f"its Ray worker did not start within {WARM_TIMEOUT:.0f} s") from None
+        await first_of(self._keep_in_touch(), self._keep_measured(), self._watchdog.expired())
+        raise TimeoutError(f"it did not answer within {self._watchdog.timeout:g} s")
+
+    async def _ping(self) -> float:
+        began = time.monotonic()
+        memory: float = await self.agent.ping.remote()
+        self._trips.append(time.monotonic() - began)
+        self._watchdog.heard()
+        return memory
+
+    async def _keep_in_touch(self) -> None:
+        while True:
+            memory = await self._ping()
+            self._tell(
+                "measured", {"memory": memory, "round_trip": min(self._trips), "bandwidth": self._bandwidth}
+            )
+            await asyncio.sleep(min(1.0, self._watchdog.beat / 2))
+
+    async def _keep_measured(self) -> None:
+        for _ in range(3):
+            memory = await self._ping()
+        await self._probe_bandwidth()
+        mips, contended = await self._benchmark() or (0.0, True)
+        if not mips:
+            raise RuntimeError("its benchmark did not run")
+        self._tell(
+            "ready",
+            {"mips": mips, "memory": memory, "round_trip": min(self._trips), "bandwidth": self._bandwidth},
+        )
+        pause = RETRY_PERIOD
+        while True:
+            pause = min(2 * pause, MEASURE_PERIOD) if contended else MEASURE_PERIOD
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._doubt.wait(), pause)
+            self._doubt.clear()
+            if found := await self._benchmark():
+                mips, contended = found
+                self._tell("measured", {"mips": mips})
+            else:
+                contended, pause = True, RETRY_PERIOD
+
+    async def _benchmark(self) -> tuple[float, bool] | None:
+        """The best of up to three tries, and whether even that shared its CPU. None if the node is busy."""
+        tries: list[tuple[float, float]] = []
+        async with self._turn:
+            while len(tries) < 3 and (found := await self.agent.measure.remote()):
+                tries.append(found)
+                if found[1] < CONTENDED:
+                    break
+        return (max(tries)[0], max(tries)[1] >= CONTENDED) if tries else None
+
+    def measure(self) -> None:
+        self._doubt.set()
+
+    async def _probe_bandwidth(self) -> None:
+        size = SMALLEST_PIECE
+        while True:
+            began = time.monotonic()
+            await self.agent.echo.remote(os.urandom(size))
+            taken = max(time.monotonic() - began - min(self._trips), 1e-4)
+            self._bandwidth = size / 1e6 / taken
+            if taken > PIECE_TIME * 2 or size == LARGEST_PIECE:
+                return
+            size = min(size * 4, LARGEST_PIECE)
+
+    def run(
+        self, slot: int, jobs: list[Job], patience: float | None, send: list[Any], forget: list[str]
+    ) -> None:
+        """The agent holds each job until its blobs have arrived, so nothing here waits for them."""
+        for digest, source in [*((digest, None) for digest in forget), *send]:
+            self._change_file(digest, source)
+        self.spawn(self._collect(self.agent.run.remote(slot, jobs, patience), jobs[0]["id"]))
+
+    def _change_file(self, digest: str, source: bytes | str | None) -> None:
+        earlier = self._files.get(digest)
+        # A small one goes out ahead of the job that needs it.
+        sent = (
+            self.agent.put.remote(digest, 0, source, len(source))
+            if isinstance(source, bytes) and not earlier
+            else None
+        )
+
+        async def change() -> None:
+            if earlier:
+                await asyncio.wait([earlier])
+            if source is None:
+                await self.agent.forget.remote(digest)
+            elif isinstance(source, bytes):
+                await (sent or self.agent.put.remote(digest, 0, source, len(source)))
+            else:
+                await self._send_file(digest, source)
+            if self._files[digest] is task:
+                del self._files[digest]
+
+        task = self._files[digest] = self.spawn(change())
+
+    async def _in_pieces(
+        self, size: int, room: asyncio.Semaphore, move: Callable[[int, int], Coroutine[Any, Any, None]]
+    ) -> None:
+        """Move `size` bytes, with few enough under way that memory and the link's queue stay small."""
+        began, offset, alone = time.monotonic(), 0, not room.locked()
+
+        async def move_one(start: int, length: int) -> None:
+            await move(start, length)
+            self._watchdog.heard()
+
+        async with asyncio.TaskGroup() as pieces:
+            while offset < size:
+                await room.acquire()
+                fitting = self._bandwidth * 1e6 * (PIECE_TIME + min(self._trips) / 2)
+                length = min(max(int(fitting), SMALLEST_PIECE), LARGEST_PIECE, size - offset)
+                pieces.create_task(move_one(offset, length)).add_done_callback(lambda _: room.release())
+                offset += length
+        taken = time.monotonic() - began - min(self._trips)
+        if alone and (size >= LARGEST_PIECE or taken > 0.5) and taken > 0:
+            self._bandwidth = (self._bandwidth + size / 1e6 / taken) / 2
+
+    async def _send_file(self, digest: str, path: str) -> None:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+
+            async def put(offset: int, length: int) -> None:
+                await self.agent.put.remote(digest, offset, os.pread(file.fileno(), length, offset), size)
+
+            await self._in_pieces(size, self._sending, put)
+
+    async def _collect(self, call: Any, key: int) -> None:
+        while call is not None:
+            outcomes, more = await call
+            call = self.agent.collect.remote(key) if more else None
+            self._watchdog.heard()
+            if small := [outcome for outcome in outcomes if "size" not in outcome]:
+                self._tell("outcomes", small)
+            for outcome in outcomes if len(small) < len(outcomes) else ():
+                if "size" in outcome:
+                    self.spawn(self._fetch(outcome))
+
+    async def _fetch(self, outcome: Outcome) -> None:
+        """A result is not lost to the broker's full disk: it waits on its node until there is room."""
+        path = self._incoming / f"result-{outcome['id']}"
+        while True:
+            try:
+                outcome["digest"] = await self._fetch_to(path, outcome)
+                break
+            except* OSError:
+                path.unlink(missing_ok=True)
+                await asyncio.sleep(RETRY_PERIOD)
+        self._tell("outcomes", [outcome])
+        await self.agent.drop_result.remote(outcome["id"])
+
+    async def _fetch_to(self, path: Path, outcome: Outcome) -> str:
+        with path.open("w+b") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, outcome["size"])
+
+            async def take(offset: int, length: int) -> None:
+                data = await self.agent.read_result.remote(outcome["id"], offset, length)
+                file.seek(offset)
+                file.write(data)
+
+            def seal() -> str:
+                file.seek(0)
+                os.fsync(file.fileno())
+                return hashlib.file_digest(file, "sha256").hexdigest()
+
+            await self._in_pieces(outcome["size"], self._fetching, take)
+            return await asyncio.to_thread(seal)
+
+    def abort(self, jobs: list[int]) -> None:
+        async def cancel() -> None:
+            await self.agent.cancel.remote(jobs)
+
+        self.spawn(cancel())
+
+    def install(self, pip: list[str]) -> None:
+        async def install() -> None:
+            self._tell("installed", pip, await self.agent.install.remote(pip))
+
+        self.spawn(install())
+
+
+def _describe(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    error = getattr(error, "cause", None) or error
+    if type(error).__name__ in ("ActorDiedError", "ActorUnavailableError") and "creation" not in str(error):
+        return "its Ray worker died, or cannot be reached"
+    return (str(error).strip().splitlines() or [type(error).__name__])[-1][:300]

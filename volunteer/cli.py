@@ -1,0 +1,128 @@
+"""The `volunteer` command."""
+
+import os
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from volunteer.commands import AsJson, new_app, print_json, run
+from volunteer.errors import BrokerError, InputError
+from volunteer.home import Home, enrolled
+from volunteer.terminal import plain
+
+app = new_app("Lend this machine to a broker, on your own terms.")
+
+Which = Annotated[str | None, typer.Option("--name", help="One of this machine's volunteers; default: all.")]
+
+
+def term(summary: str, metavar: str) -> Any:
+    return typer.Option(help=summary, metavar=metavar, show_default=False)
+
+
+@app.command()
+def join(
+    ticket: Annotated[
+        str | None, typer.Argument(envvar="VOLUNTEER_TICKET", help="From `broker invite`; needed only once.")
+    ] = None,
+    name: Annotated[str | None, term("What the broker calls it. Default: the host name.", "NAME")] = None,
+    tier: Annotated[
+        str | None, term("Near or far, unless the ticket says. Default: fog.", "fog|cloud")
+    ] = None,
+    cores: Annotated[str | None, term("Tasks at once. Default: every core.", "N")] = None,
+    cpu_share: Annotated[str | None, term("How much of each core. Default: 100%.", "50%")] = None,
+    memory: Annotated[
+        str | None, term("For all tasks together. Default: half of what is free.", "4GB")
+    ] = None,
+    disk: Annotated[str | None, term("For tasks' files and packages. Default: 10GB.", "10GB")] = None,
+    cpu_price: Annotated[str | None, term("For a second of one slot.", "X")] = None,
+    memory_price: Annotated[str | None, term("For each MB that a task holds.", "X")] = None,
+    bandwidth_price: Annotated[str | None, term("For each MB in or out.", "X")] = None,
+    hours: Annotated[str | None, term("Work only at these times of day.", "22:00-07:00")] = None,
+    days: Annotated[str | None, term("Work only on these days.", "mon-fri,sun")] = None,
+    on_battery: Annotated[bool | None, typer.Option(help="Work on battery power too.")] = None,
+    busy_above: Annotated[str | None, term("Rest while other programs use more of the CPU.", "25%")] = None,
+    grace: Annotated[
+        str | None, term("Time for running tasks to finish on a pause. Default: 10s.", "10s")
+    ] = None,
+    allow_pip: Annotated[bool | None, typer.Option(help="Install the packages that batches ask for.")] = None,
+    sandbox: Annotated[bool | None, typer.Option(help="Confine tasks. On unless you say otherwise.")] = None,
+    config: Annotated[
+        Path | None, typer.Option(envvar="VOLUNTEER_CONFIG", help="These terms, in YAML.")
+    ] = None,
+) -> None:
+    """Join a broker and take its work until Ctrl-C. With no arguments, join again on the same terms."""
+    flags = {
+        key: value for key, value in locals().items() if value is not None and key not in ("ticket", "config")
+    }
+    os.environ.pop("VOLUNTEER_TICKET", None)
+    from volunteer.joining import join_broker
+
+    join_broker(ticket, flags, config)
+
+
+def _chosen(name: str | None) -> list[Home]:
+    homes = [home for home in enrolled() if name in (None, home.name, home.status().get("name"))]
+    if not homes:
+        which = f"named {name} " if name else ""
+        raise InputError(f"no volunteer {which}has joined from here; start one with `volunteer join TICKET`")
+    return homes
+
+
+def _status(home: Home) -> dict[str, Any]:
+    status = {"name": home.name, "tasks": 0, "run_time": 0.0, "earned": 0.0, "running": [], **home.status()}
+    return status if home.running else status | {"state": "stopped", "reason": None, "running": []}
+
+
+@app.command()
+def status(name: Which = None, as_json: AsJson = False) -> None:
+    """Show what is running, and what this machine has contributed and earned."""
+    statuses = [_status(home) for home in _chosen(name)]
+    if as_json:
+        return print_json(statuses[0] if len(statuses) == 1 else statuses)
+    for seen in statuses:
+        reason = f" ({seen['reason']})" if seen.get("reason") else ""
+        print(plain(f"{seen['name']}: {seen.get('state', 'connecting')}{reason}"))
+        if seen.get("mips"):
+            print(f"  Offers       {seen['slots']} × {seen['mips']:,.0f} MIPS, {seen['memory']:,.0f} MB")
+        running = [f"{task['function']} ({task['id']}, {task['elapsed']:.0f} s)" for task in seen["running"]]
+        print(plain(f"  Running      {', '.join(running) or 'nothing'}"))
+        print(f"  Contributed  {seen['tasks']:,} tasks, {seen['run_time']:,.1f} s")
+        print(f"  Earned       {seen['earned']:,.2f}")
+
+
+@app.command()
+def pause(name: Which = None) -> None:
+    """Take no more work until `resume`. Running tasks get their grace period, then are handed back."""
+    for home in _chosen(name):
+        home.ask(home.paused)
+        print(f"{home.name} is paused; `volunteer resume` undoes that.")
+
+
+@app.command()
+def resume(name: Which = None) -> None:
+    """Take work again after `pause`."""
+    for home in _chosen(name):
+        home.paused.unlink(missing_ok=True)
+        print(
+            f"{home.name} {'is resuming' if home.running else 'is not running; `volunteer join` starts it'}."
+        )
+
+
+@app.command()
+def leave(name: Which = None) -> None:
+    """Stop, after the grace period. `volunteer join` comes back without a ticket."""
+    homes = [home for home in _chosen(name) if home.running]
+    if not homes:
+        raise BrokerError("no volunteer is running here")
+    for home in homes:
+        home.ask(home.leave)
+    for home in homes:
+        while home.running and home.leave.exists():
+            time.sleep(0.1)
+        print(f"{home.name} has left.")
+
+
+def main() -> None:
+    run(app, "volunteer")

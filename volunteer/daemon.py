@@ -1,0 +1,273 @@
+"""A running volunteer: it keeps a link to the broker, and a Ray node while its owner's terms allow."""
+
+import asyncio
+import contextlib
+import os
+import random
+import shutil
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import asyncssh
+
+from volunteer import machine, protocol
+from volunteer.availability import Availability
+from volunteer.errors import BrokerError
+from volunteer.home import Home, volunteer_home
+from volunteer.launcher import NodeFailed, RayNode
+from volunteer.lifetime import first_of, told_to_stop
+from volunteer.link import Address, Dropped, Link, Refused
+from volunteer.runner import tree
+from volunteer.state_files import write_private
+from volunteer.terms import Terms
+
+POLL = 0.1
+FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
+WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
+
+
+class Left(Exception):
+    """The owner asked for it."""
+
+
+class Daemon:
+    def __init__(
+        self,
+        home: Home,
+        terms: Terms,
+        address: Address,
+        sandbox_kind: str | None,
+        on_welcome: Callable[[Address], None],
+        say: Callable[[str], None],
+    ) -> None:
+        self._home, self._terms, self._address, self._sandbox = home, terms, address, sandbox_kind
+        self._on_welcome, self._say = on_welcome, say
+        self._availability = Availability(terms)
+        self._offer = machine.offer(terms.cores, terms.cpu_share, terms.memory)
+        self._link: Link | None = None
+        self._status: dict[str, Any] = home.status() | {"state": "connecting", "reason": None, "running": []}
+        self._welcomed = self._worked = False
+        self._said = ""
+
+    async def run(self) -> None:
+        tree.adopt_orphans()
+        self._home.leave.unlink(missing_ok=True)
+        try:
+            with contextlib.suppress(Left):
+                await first_of(self._stay_joined(), self._publish(), self._stop_on_signal())
+            self._say("Left the broker.")
+        finally:
+            tree.kill_descendants(os.getpid())
+            self._clear_work()
+            self._home.leave.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                self._home.publish(self._status | {"state": "stopped", "reason": None, "running": []})
+
+    async def _stop_on_signal(self) -> None:
+        await told_to_stop()
+        if self._link:
+            self._link.say("leaving")
+            await asyncio.sleep(POLL)  # so that the broker hears of it before it sees the node die
+
+    def _key(self, fresh: bool = False) -> asyncssh.SSHKey:
+        if fresh or not self._home.key.exists():
+            write_private(self._home.key, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
+        return asyncssh.read_private_key(self._home.key)
+
+    def _announce(self, text: str) -> None:
+        if text != self._said:
+            self._said = text
+            self._say(text)
+
+    async def _stay_joined(self) -> None:
+        backoff = FIRST_BACKOFF
+        while True:
+            try:
+                await self._visit()
+                continue
+            except (Dropped, NodeFailed) as error:
+                if self._address.secret and not self._welcomed:
+                    raise BrokerError(f"{error}. Is it running, and is its gateway port open?") from None
+                self._status |= {"state": "connecting", "reason": str(error), "running": []}
+                self._announce(f"{str(error)[0].upper()}{str(error)[1:]}. Trying again.")
+            backoff = FIRST_BACKOFF if self._worked else min(1.5 * backoff, LONGEST_BACKOFF)
+            await first_of(
+                asyncio.sleep(backoff * random.uniform(0.5, 1)), self._until(self._home.leave.exists)
+            )
+            if self._home.leave.exists():
+                raise Left
+
+    async def _visit(self) -> None:
+        self._worked = False
+        link = await self._join()
+        self._link = link
+        try:
+            await first_of(self._work(link), link.listen(), link.beat(), self._notice_silence(link))
+        finally:
+            self._link = None
+            await link.close()
+
+    async def _notice_silence(self, link: Link) -> None:
+        await link.watchdog.expired()
+        raise Dropped("the broker stopped answering")
+
+    async def _join(self) -> Link:
+        try:
+            return await self._join_with(self._key())
+        except Refused as refusal:
+            if not self._address.secret or "enrolled before" not in str(refusal):
+                raise
+        return await self._join_with(self._key(fresh=True))  # a revoked key stays out, but the ticket is good
+
+    async def _join_with(self, key: asyncssh.SSHKey) -> Link:
+        terms, offer = self._terms, self._offer
+        link = await Link.open(self._address, key)
+        link.say(
+            "hello",
+            versions=protocol.versions(),
+            key=key.get_fingerprint(),
+            name=self._home.name,
+            insists_on_name=terms.name is not None,
+            tier=terms.tier,
+            prices={name: price for name in protocol.PRICES if (price := getattr(terms, name)) is not None},
+            slots=offer.slots,
+            share=offer.share,
+            memory=offer.memory,
+            disk=terms.disk,
+            folder=str(self._home.work),
+            workdir=None if self._sandbox else os.environ.get(WORKDIR_VARIABLE),
+            sandbox=self._sandbox,
+            allow_pip=terms.allow_pip,
+            loopback=protocol.loopback_identity(),
+        )
+        try:
+            welcome = await first_of(link.hear(), self._notice_silence(link))
+        except BaseException:
+            await link.close()
+            raise
+        link.watchdog.timeout, link.watchdog.beat = 2 * welcome["timeout"], welcome["timeout"] / 5
+        self._status |= {"name": welcome["name"], "tier": welcome["tier"], **welcome["prices"]}
+        if not self._welcomed:
+            self._welcomed, self._address = True, replace(self._address, secret=None)
+            self._on_welcome(self._address)
+            self._introduce(welcome)
+        return link
+
+    def _introduce(self, welcome: dict[str, Any]) -> None:
+        terms, offer, address = self._terms, self._offer, self._address
+        self._say(
+            f"Joined the broker at {address.host}:{address.port} as {welcome['name']} ({welcome['tier']}), "
+            f"offering {offer.slots} × {offer.share:.0%} of a core and {offer.memory:,.0f} MB. "
+            f"{f'Tasks are confined by {self._sandbox}' if self._sandbox else 'Tasks are NOT confined'}. "
+            "Ctrl-C leaves."
+        )
+        if terms.tier not in (None, welcome["tier"]):
+            self._say(f"The invitation fixes the tier at {welcome['tier']}.")
+        for name, price in welcome["prices"].items():
+            if getattr(terms, name) not in (None, price):
+                self._say(f"The invitation caps {name} at {price:g}.")
+
+    def _obstacle(self) -> str | None:
+        if self._home.leave.exists():
+            return "leaving"
+        return "paused by its owner" if self._home.paused.exists() else self._availability.reason()
+
+    async def _until(self, condition: Callable[[], object]) -> None:
+        while not condition():
+            await asyncio.sleep(POLL)
+
+    async def _work(self, link: Link) -> None:
+        """Rest until the terms allow work, then work until they do not."""
+        while reason := self._obstacle():
+            self._worked = True
+            self._rest(link, reason)
+            await self._until(lambda: self._obstacle() != reason)
+        node = RayNode()
+        try:
+            await first_of(self._run_node(link, node), self._wind_down(link))
+        finally:
+            await node.stop()
+            tree.kill_descendants(os.getpid())
+            _reap()
+            self._clear_work()
+
+    def _rest(self, link: Link, reason: str) -> None:
+        if reason == "leaving":
+            link.say("leaving")
+            raise Left
+        link.say("resting", reason=reason)
+        self._announce(f"Resting: {reason}.")
+
+    async def _wind_down(self, link: Link) -> None:
+        """Once the terms forbid work, give running tasks their grace, and then hand them back."""
+        while not (reason := self._obstacle()):
+            await asyncio.sleep(POLL)
+        link.say("draining", reason=reason)
+        end = time.monotonic() + self._terms.grace
+
+        def drained() -> bool:
+            return link.status.get("state") == "draining" and not link.status["running"]
+
+        await self._until(lambda: drained() or time.monotonic() >= end)
+        link.say("resting", reason=reason)
+        with contextlib.suppress(TimeoutError):  # the node must outlive the news, or it would look lost
+            await asyncio.wait_for(self._until(lambda: link.status.get("state") == "paused"), 2)
+        if self._home.leave.exists():
+            self._rest(link, "leaving")
+
+    async def _run_node(self, link: Link, node: RayNode) -> None:
+        grant = await link.get_ports()
+        taken = await link.forward_head(grant["head"]) if grant["forward"] else []
+        self._clear_work()
+        self._home.work.mkdir(mode=0o700, exist_ok=True)
+        try:
+            await node.start(
+                first_port=grant["own"],
+                head_port=grant["head"],
+                token=grant["token"],
+                labels={"tier": self._status["tier"]},
+                sandbox_kind=self._sandbox,
+                hidden=[volunteer_home()],
+                writable=[self._home.work],
+            )
+        except NodeFailed as error:
+            if taken:
+                raise NodeFailed(f"port {taken[0]}, which the broker's head uses, is taken here") from error
+            raise
+        link.say("started", ray_id=node.ray_id)
+
+        async def take_over_ports() -> None:
+            while taken and await link.forward_head(grant["head"]):
+                await asyncio.sleep(2 * POLL)
+            await asyncio.Event().wait()
+
+        await first_of(node.ended(), take_over_ports())
+        raise Dropped("its Ray node died")
+
+    def _clear_work(self) -> None:
+        """Installed packages stay, for the next time."""
+        for folder in self._home.work.glob("agent-*"):
+            shutil.rmtree(folder, ignore_errors=True)
+
+    async def _publish(self) -> None:
+        published = None
+        while True:
+            if self._link and self._link.status:
+                self._status |= self._link.status
+                if self._status["state"] == "ready" and not self._worked:
+                    self._worked = True
+                    self._announce(f"Ready for work, measured at {self._status['mips']:,.0f} MIPS a slot.")
+            if self._status != published:
+                published = dict(self._status)
+                with contextlib.suppress(OSError):
+                    self._home.publish(published)
+            await asyncio.sleep(POLL)
+
+
+def _reap() -> None:
+    """Wait for the orphans that this process adopted and has killed."""
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass

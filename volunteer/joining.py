@@ -1,0 +1,54 @@
+"""What `volunteer join` settles before it connects: which volunteer, which broker, and on what terms."""
+
+import asyncio
+import time
+from pathlib import Path
+from typing import Any
+
+from volunteer import sandbox
+from volunteer.daemon import Daemon
+from volunteer.errors import InputError
+from volunteer.home import home_for_joining
+from volunteer.link import Address
+from volunteer.state_files import lock
+from volunteer.terminal import plain
+from volunteer.terms import load_terms
+from volunteer.ticket import Ticket
+
+
+def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
+    ticket = Ticket.decode(ticket_text) if ticket_text else None
+    if ticket and ticket.role != "volunteer":
+        raise InputError("this ticket is for a submitter; a volunteer's comes from plain `broker invite`")
+    home = home_for_joining(load_terms(config, flags).name, ticket is not None)
+    enrolment = home.enrolment()
+    if ticket:
+        address = Address(ticket.host, ticket.port, ticket.pin or "", ticket.secret)
+    elif enrolment:
+        address = Address(enrolment["host"], enrolment["port"], enrolment["pin"])
+        # Coming back never offers more of the machine than last time, unless a flag now says so.
+        if config is None:
+            config = Path(enrolment["config"]) if enrolment["config"] else None
+            flags = enrolment["flags"] | flags
+    else:
+        raise InputError("the first join needs a ticket: ask the broker's operator to run `broker invite`")
+    terms = load_terms(config, flags)
+    kind = sandbox.detect() if terms.sandbox else None
+    if terms.sandbox and kind is None:
+        raise InputError(
+            f"tasks cannot be confined here ({sandbox.why_unavailable()}). Add --no-sandbox to join anyway: "
+            "tasks can then read and change all that you can"
+        )
+    if lock(home.folder) is None:
+        raise InputError(f"volunteer {home.name} is already running here; give another --name to add one")
+
+    def on_welcome(joined: Address) -> None:
+        file = str(config.absolute()) if config else None
+        home.enrol(
+            {"host": joined.host, "port": joined.port, "pin": joined.pin, "flags": flags, "config": file}
+        )
+
+    def say(text: str) -> None:
+        print(f"{time.strftime('%H:%M:%S')} {plain(text)}", flush=True)
+
+    asyncio.run(Daemon(home, terms, address, kind, on_welcome, say).run())

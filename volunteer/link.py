@@ -1,0 +1,164 @@
+"""The volunteer's one outbound connection to the broker, and the ports that it forwards."""
+
+import asyncio
+import contextlib
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import asyncssh
+
+from volunteer import protocol
+from volunteer.errors import InputError
+from volunteer.launcher import BLOCK_SIZE, block_is_free
+from volunteer.lifetime import Watchdog
+from volunteer.terminal import plain
+
+CONNECT_TIMEOUT = 8.0
+MOST_BLOCKS = 50
+
+
+class Dropped(Exception):
+    """The link is down, and worth trying again."""
+
+
+class Refused(InputError):
+    """The broker will not have this volunteer, and trying again will not help."""
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+    pin: str
+    secret: str | None = field(default=None, repr=False)
+
+
+class _Client(asyncssh.SSHClient):
+    def __init__(self, pin: str) -> None:
+        self._pin = pin
+        self.refusal = "the broker does not know this volunteer's key; join with a new ticket"
+
+    def validate_host_public_key(self, host: str, addr: str, port: int, key: asyncssh.SSHKey) -> bool:
+        return key.get_fingerprint() == self._pin
+
+    def auth_banner_received(self, msg: str, lang: str) -> None:
+        self.refusal = plain(msg)
+
+
+class Link:
+    def __init__(self, connection: asyncssh.SSHClientConnection, reader: Any, writer: Any) -> None:
+        self._connection, self._reader, self._writer = connection, reader, writer
+        self._grants: asyncio.Queue[dict[str, Any]] = asyncio.Queue()
+        self._head_forwards: dict[int, asyncssh.SSHListener] = {}
+        self.watchdog = Watchdog(CONNECT_TIMEOUT)
+        self.status: dict[str, Any] = {}
+
+    @classmethod
+    async def open(cls, address: Address, key: asyncssh.SSHKey) -> "Link":
+        """Signs in with the key or else the ticket's secret. The owner's SSH files stay shut."""
+        client, where = _Client(address.pin), f"{address.host}:{address.port}"
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT):
+                connection = await asyncssh.connect(
+                    address.host,
+                    address.port,
+                    client_factory=lambda: client,
+                    username=protocol.USER,
+                    client_keys=[key],
+                    password=address.secret,
+                    preferred_auth=["publickey", "password"],
+                    known_hosts=([], [], []),
+                    server_host_key_algs=["ssh-ed25519"],
+                    encryption_algs=protocol.CIPHERS,
+                    compression_algs=["none"],
+                    config=None,
+                    agent_path=None,
+                    gss_host=None,
+                    x509_trusted_certs=None,
+                )
+                writer, reader, _ = await connection.open_session(subsystem=protocol.SUBSYSTEM, encoding=None)
+        except asyncssh.HostKeyNotVerifiable:
+            raise Refused(
+                f"the broker at {where} has another key than the one in the ticket. It was set up anew, or "
+                "someone is posing as it; ask its operator for a new ticket"
+            ) from None
+        except asyncssh.PermissionDenied:
+            raise Refused(client.refusal) from None
+        except (OSError, asyncssh.Error) as error:
+            why = "it does not answer" if isinstance(error, TimeoutError) else _short(error)
+            raise Dropped(f"cannot reach the broker at {where}: {why}") from None
+        return cls(connection, reader, writer)
+
+    def say(self, kind: str, **fields: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._writer.write(protocol.line(kind, **fields))
+
+    async def hear(self) -> dict[str, Any]:
+        try:
+            message: dict[str, Any] = json.loads(await self._reader.readline())
+        except (OSError, asyncssh.Error, ValueError):
+            raise Dropped("the connection to the broker closed") from None
+        self.watchdog.heard()
+        if message["kind"] == "refused":
+            raise Refused(plain(message["message"]))
+        if message["kind"] == "goodbye":
+            raise Dropped(f"the broker dropped this node: {plain(message['message'])}")
+        return message
+
+    async def listen(self) -> None:
+        while True:
+            message = await self.hear()
+            if (kind := message.pop("kind")) == "status":
+                self.status = message
+            elif kind == "ports":
+                self._grants.put_nowait(message)
+
+    async def beat(self) -> None:
+        while True:
+            self.say("beat")
+            await asyncio.sleep(self.watchdog.beat / 2)
+
+    async def get_ports(self) -> dict[str, Any]:
+        """Ask for blocks until one is free on both machines, and forward it and the head's."""
+        for _ in range(MOST_BLOCKS):
+            self.say("ports")
+            grant = await self._grants.get()
+            if block_is_free(grant["own"]) and (
+                not grant["forward"] or await self._forward_own(grant["own"])
+            ):
+                return grant
+        raise Dropped(f"{MOST_BLOCKS} blocks of ports in a row were in use")
+
+    async def _forward_own(self, first: int) -> bool:
+        here = protocol.LOOPBACK
+        asked = (
+            self._connection.forward_remote_port(here, p, here, p) for p in range(first, first + BLOCK_SIZE)
+        )
+        answers = await asyncio.gather(*asked, return_exceptions=True)
+        listeners = [answer for answer in answers if isinstance(answer, asyncssh.SSHListener)]
+        if len(listeners) == BLOCK_SIZE:
+            return True
+        for listener in listeners:
+            listener.close()
+        return False
+
+    async def forward_head(self, first: int) -> list[int]:
+        """Returns the ports that are taken here, which another volunteer of this broker may be forwarding."""
+        here, taken = protocol.LOOPBACK, []
+        for port in sorted(set(range(first, first + BLOCK_SIZE)) - self._head_forwards.keys()):
+            try:
+                self._head_forwards[port] = await self._connection.forward_local_port(here, port, here, port)
+            except OSError:
+                taken.append(port)
+        return taken
+
+    async def close(self) -> None:
+        self._connection.close()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._connection.wait_closed(), 1)
+        self._connection.abort()
+
+
+def _short(error: Exception) -> str:
+    return "nothing is listening there" if isinstance(error, ConnectionRefusedError) else plain(error)
