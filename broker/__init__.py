@@ -1,1 +1,27 @@
-"""Run Python tasks with deadlines on volunteered machines."""
+"""Run Python tasks with deadlines on volunteered machines, at least cost."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from broker.client.batch import Batch
+    from broker.client.client import Client
+    from broker.client.task import Task
+    from broker.errors import BrokerError, InputError, TaskError, TaskExpired
+    from broker.report import Report
+
+__all__ = ["Batch", "BrokerError", "Client", "InputError", "Report", "Task", "TaskError", "TaskExpired"]
+
+_MODULES = {"Batch": "client.batch", "Client": "client.client", "Task": "client.task", "Report": "report"}
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that the broker's own processes do not pay for the client."""
+    if name not in __all__:
+        raise AttributeError(f"module 'broker' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"broker.{_MODULES.get(name, 'errors')}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The HTTP API: routes under /v1, behind a bearer token."""

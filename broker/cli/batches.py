@@ -1,0 +1,234 @@
+"""`broker submit`, `status`, `results`, `report` and `cancel`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import secrets
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from broker.cli.output import connect, print_table, progress_bar, show_report
+from broker.report import format_cost
+from volunteer.commands import AsJson, print_json
+from volunteer.terminal import plain
+
+if TYPE_CHECKING:
+    from broker.client.connection import Connection
+
+Record = dict[str, Any]
+BatchId = Annotated[str, typer.Argument(help="Such as b12; `broker status` lists them.")]
+
+STATES = ("waiting", "running", "succeeded", "failed", "cancelled", "expired")
+LONGEST_VALUE = 2000  # characters of a result shown without --json
+
+
+def _route(batch: str, rest: str = "") -> str:
+    return f"/v1/batches/{quote(batch, safe='') or '-'}{rest}"
+
+
+def _follow(
+    connection: Connection, batch: str, take: Callable[[list[Record]], None], **parameters: Any
+) -> None:
+    """Pass on a batch's results a few at a time, each once, through any restart of the broker."""
+    from broker.client.connection import json_lines
+
+    after = pieces = 0
+
+    def read(http: Any) -> None:
+        nonlocal after, pieces
+        with connection.stream(http, _route(batch, "/results"), after=after, **parameters) as response:
+            for results in json_lines(response):
+                pieces += 1
+                after = results[-1]["sequence"] if results else after
+                take(results)
+
+    connection.persist(read, lambda: pieces)
+
+
+def submit(
+    file: Annotated[Path, typer.Argument(help="A batch file, in YAML or JSON.")],
+    detach: Annotated[bool, typer.Option("--detach", help="Print the batch's id, and do not wait.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a batch file and print its report."""
+    from broker.client.batch_file import read_batch_file
+    from broker.client.connection import PATIENCE
+    from broker.client.executor import NO_OPTIONS, PlainCall
+    from broker.client.sending import Sender, check_pip
+
+    with contextlib.redirect_stdout(sys.stderr):  # the user's module may print as it is imported
+        described = read_batch_file(file)
+    connection = connect(PATIENCE)
+    sender = Sender(connection, check_pip(described.pip), [described.folder])
+    calls = (PlainCall(described.function, *entry) for entry in described.tasks)
+    with contextlib.closing(sender.pack(calls, NO_OPTIONS)) as parcel:
+        header = {
+            "key": secrets.token_hex(12),
+            "name": described.name or file.name,
+            "budget": described.budget,
+        }
+        batch = sender.send(parcel, header)
+    if detach:
+        return print_json({"id": batch, "batch": batch}) if as_json else print(batch)
+    _wait(connection, batch, parcel.count)
+    finished = connection.get(_route(batch, "/report"))
+    show_report(finished, as_json)
+    if any(task["state"] != "succeeded" for task in finished["tasks"]):
+        raise typer.Exit(1)
+
+
+def _wait(connection: Connection, batch: str, size: int) -> None:
+    told: set[str] = set()
+
+    def take(results: list[Record]) -> None:
+        advance(len(results))
+        if not results and not (seen := connection.get(_route(batch)))["running"]:
+            for why in {entry["reason"] for entry in seen["reasons"]} - told:
+                told.add(why)
+                print(plain(f"Waiting: {why}"), file=sys.stderr)
+
+    try:
+        with progress_bar(f"Batch {batch}", size) as advance:
+            _follow(connection, batch, take)
+    except KeyboardInterrupt:
+        print(
+            f"Batch {batch} goes on. See `broker status {batch}` or `broker cancel {batch}`.", file=sys.stderr
+        )
+        raise
+
+
+def _print_status(seen: Record) -> None:
+    name = f" ({seen['name']})" if seen["name"] else ""
+    counts = ", ".join(f"{seen[state]:,} {state}" for state in STATES if seen[state]) or "no tasks"
+    print(plain(f"Batch {seen['id']}{name}: {counts}"))
+    if seen["met"] or seen["missed"]:
+        print(f"Deadlines met: {seen['met']:,} of {seen['met'] + seen['missed']:,}")
+    budget = "" if seen["budget"] is None else f", with a budget of {format_cost(seen['budget'])}"
+    print(f"Cost{'' if seen['finished'] else ' so far'}: {format_cost(seen['total_cost'])}{budget}")
+    for entry in seen["reasons"]:
+        print(plain(f"Waiting: {entry['reason']}"))
+
+
+def status(
+    batch: Annotated[str | None, typer.Argument(help="Leave it out to list the latest batches.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show how far a batch has come, and why its tasks wait."""
+    seen = connect().get("/v1/batches" if batch is None else _route(batch))
+    if as_json:
+        print_json(seen)
+    elif batch is not None:
+        _print_status(seen)
+    elif not seen:
+        print("No batches yet. To run one: broker submit FILE")
+    else:
+        print_table(["Batch", "Name", "Submitter", "State"], ["Done", "Met", "Cost"], map(_status_row, seen))
+
+
+def _status_row(seen: Record) -> list[object]:
+    done = f"{seen['size'] - seen['waiting'] - seen['running']:,}/{seen['size']:,}"
+    met = f"{seen['met']:,}/{seen['met'] + seen['missed']:,}" if seen["met"] or seen["missed"] else "-"
+    return [
+        seen["id"],
+        seen["name"] or "-",
+        seen["owner"],
+        seen["state"],
+        done,
+        met,
+        format_cost(seen["total_cost"]),
+    ]
+
+
+def _as_json(value: Any) -> Any:
+    """The value if JSON can hold it, and otherwise its `repr`."""
+    try:
+        text = json.dumps(
+            value, allow_nan=False, default=lambda v: v.tolist() if hasattr(v, "tolist") else repr(v)
+        )
+    except (TypeError, ValueError, RecursionError):
+        return repr(value)
+    return json.loads(text)
+
+
+def results(batch: BatchId, as_json: AsJson = False) -> None:
+    """Show each task's result or error so far, and what it printed. This unpickles the results."""
+    from broker.client.values import value_of
+    from broker.errors import TaskError
+
+    connection = connect()
+    seen = connection.get(_route(batch))
+    blank = {"node": None, "result": None, "error": None, "traceback": None, "printed": ""}
+    rows: list[Record] = [
+        {"id": f"{seen['id']}.{n}", "state": "waiting", **blank} for n in range(seen["size"])
+    ]
+    if not seen["finished"]:
+        for row, task in zip(rows, connection.get(_route(batch, "/report"))["tasks"], strict=True):
+            row |= {"state": task["state"], "node": task["node"]}
+    sys.path.append("")  # a result may be of a class from a module in the current folder
+
+    def take(page: list[Record]) -> None:
+        for result in page:
+            row = rows[result["index"]]
+            row |= {"state": result["state"], "node": result["node"], "printed": result["printed"]}
+            if fault := result.get("fault"):
+                row |= {
+                    "error": f"{fault['type']}: {fault['message']}",
+                    "traceback": fault["traceback"] or None,
+                }
+                continue
+            try:
+                value = value_of(connection, result)
+                row["result"] = _as_json(value) if as_json else repr(value)[: LONGEST_VALUE + 1]
+            except TaskError as error:
+                row["error"] = str(error)
+
+    with contextlib.redirect_stdout(sys.stderr):
+        _follow(connection, batch, take, follow=False, printed=True)
+    if as_json:
+        print_json(rows)
+    else:
+        for row in rows:
+            _print_result(row)
+    if any(row["state"] in STATES[3:] for row in rows):
+        raise typer.Exit(1)
+
+
+def _print_result(row: Record) -> None:
+    shown = row["error"] or row["result"] or ""
+    shown = shown if len(shown) <= LONGEST_VALUE else shown[:LONGEST_VALUE] + "…"
+    where = f" on {row['node']}" if row["node"] else ""
+    print(plain(f"{row['id']} {row['state']}{where}{': ' if shown else ''}{shown}"))
+    for mark, text in (("|", row["printed"]), ("!", row["traceback"])):
+        for line in (text or "").splitlines():
+            print(plain(f"    {mark} {line}"))
+
+
+def report(
+    batch: BatchId,
+    as_json: AsJson = False,
+    scenario: Annotated[
+        bool, typer.Option("--scenario", help="As a scenario for `broker simulate`.")
+    ] = False,
+) -> None:
+    """Show a batch's costs and deadlines met, in all and by node."""
+    data = connect().get(_route(batch, "/report"))
+    if scenario:
+        from broker.simulation.export import to_scenario
+
+        return print_json(to_scenario(data))
+    show_report(data, as_json)
+
+
+def cancel(batch: BatchId, as_json: AsJson = False) -> None:
+    """Cancel a batch's unfinished tasks, and stop those that are running."""
+    seen = connect().post(_route(batch, "/cancel"), {})
+    if as_json:
+        print_json(seen)
+    else:
+        _print_status(seen)

@@ -1,0 +1,22 @@
+"""The `broker` command's table of subcommands."""
+
+from collections.abc import Callable
+
+from broker.cli import batches, demo, members, simulate, start
+from volunteer.commands import new_app, run
+
+app = new_app("Run Python tasks with deadlines on volunteered machines, at least cost.")
+
+PANELS: dict[str, list[Callable[..., None]]] = {
+    "Try it": [demo.demo],
+    "Operate a broker": [start.start, members.invite, members.revoke, members.nodes],
+    "Submit work": [batches.submit, batches.status, batches.results, batches.report, batches.cancel],
+    "Simulate": [simulate.simulate, simulate.reproduce],
+}
+for panel, commands in PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
+
+
+def main() -> None:
+    run(app, "broker")

@@ -1,0 +1,98 @@
+"""`broker invite`, `revoke` and `nodes`."""
+
+import sys
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from broker.cli.output import connect, print_table
+from broker.report import format_cost, format_seconds
+from volunteer import units
+from volunteer.commands import AsJson, print_json
+from volunteer.errors import InputError
+from volunteer.terminal import plain
+
+Cap = Annotated[float | None, typer.Option(help="The most that the volunteer may charge.", metavar="X")]
+
+
+def invite(
+    tier: Annotated[str | None, typer.Option(help="Fix the volunteer's tier.", metavar="fog|cloud")] = None,
+    uses: Annotated[int | None, typer.Option(help="How many volunteers it admits. Default: 1.")] = None,
+    expires: Annotated[
+        str | None, typer.Option(help="A duration, or 'never'. Default: 24h, and never for a submitter.")
+    ] = None,
+    submitter: Annotated[bool, typer.Option("--submitter", help="For someone who submits work.")] = False,
+    name: Annotated[str | None, typer.Option(help="The submitter's name.")] = None,
+    max_cpu_price: Cap = None,
+    max_memory_price: Cap = None,
+    max_bandwidth_price: Cap = None,
+) -> None:
+    """Print a ticket. Treat it as a password, and give it only to someone you trust."""
+    expires = expires or ("never" if submitter else "24h")
+    try:
+        lifetime = None if expires.lower() == "never" else units.seconds(expires)
+    except InputError as error:
+        raise InputError(f"--expires: {error}") from None
+    caps = {
+        "cpu_price": max_cpu_price,
+        "memory_price": max_memory_price,
+        "bandwidth_price": max_bandwidth_price,
+    }
+    asked = {
+        "role": "submitter" if submitter else "volunteer",
+        "name": name,
+        "tier": tier and tier.lower(),
+        "uses": 1 if uses is None else uses,
+        "expires": lifetime,
+        "caps": {price: str(cap) for price, cap in caps.items() if cap is not None},
+    }
+    made = connect().post("/v1/invitations", asked)
+    print(made["ticket"])
+    if submitter and uses is not None:
+        print(
+            "A submitter's ticket is theirs until it expires or is revoked; uses are not counted.",
+            file=sys.stderr,
+        )
+    if submitter and sys.stderr.isatty():
+        print(f"\nFor {made['name']}, to set as BROKER_TICKET.", file=sys.stderr)
+        if made["key_pin"]:
+            print(f"With curl: --insecure --pinnedpubkey 'sha256//{made['key_pin']}'", file=sys.stderr)
+
+
+def revoke(name: Annotated[str, typer.Argument(help="A volunteer or a submitter.")]) -> None:
+    """Cut someone off at once. A volunteer's tasks run elsewhere; a submitter's are cancelled."""
+    revoked = connect().request("DELETE", f"/v1/members/{quote(name, safe='') or '-'}")
+    print(f"Revoked {revoked['role']} {revoked['name']}.")
+
+
+def _row(node: dict[str, Any]) -> list[object]:
+    measured = node["mips"] is not None
+    return [
+        node["name"],
+        node["tier"] or "-",
+        node["state"],
+        f"{len(node['running'])}/{node['slots']}",
+        f"{node['mips']:,.0f}" if measured else "-",
+        f"{node['memory']:,.0f} MB" if measured else "-",
+        format_seconds(node["round_trip"]) if measured else "-",
+        "-" if node["cpu_price"] is None else f"{node['cpu_price']:g}",
+        format_cost(node["earned"]),
+    ]
+
+
+def nodes(as_json: AsJson = False) -> None:
+    """List the nodes and what was measured of them. One that is `ready` takes work."""
+    listed = connect().get("/v1/nodes")
+    if as_json:
+        return print_json(listed)
+    if not listed:
+        return print('No nodes yet. To add this machine: volunteer join "$(broker invite)"')
+    print_table(
+        ["Node", "Tier", "State"],
+        ["Busy", "MIPS", "Memory", "Round trip", "CPU price", "Earned"],
+        map(_row, listed),
+    )
+    for node in listed:
+        if node["reason"]:
+            print(plain(f"{node['name']} is {node['state']}: {node['reason']}"))

@@ -1,0 +1,118 @@
+"""`broker start`."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from broker.home import broker_home
+from volunteer.errors import InputError
+
+if TYPE_CHECKING:
+    from broker.service import Service
+
+TEMPORARY_VARIABLE = "FOG_BROKER_TEMPORARY"  # set by `Client.local`: a folder to remove if its program dies
+LOG_BYTES = 5_000_000
+
+
+def start(
+    host: Annotated[str | None, typer.Option(help="Address to listen on. Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, typer.Option(help="Port of the HTTP API. Default: 8470.")] = None,
+    gateway_port: Annotated[int | None, typer.Option(help="Port for volunteers. Default: 8471.")] = None,
+    policy: Annotated[str | None, typer.Option(help="How to place tasks, such as min-v or min-ccv.")] = None,
+    config: Annotated[Path | None, typer.Option(help="A YAML file of settings.")] = None,
+    ray_address: Annotated[str | None, typer.Option(help="Use this Ray cluster, not volunteers.")] = None,
+    address: Annotated[str | None, typer.Option(help="The host name to put in tickets.")] = None,
+) -> None:
+    """Run a broker until Ctrl-C. It resumes whatever its home holds."""
+    flags = {name: value for name, value in locals().items() if name != "config"}
+    import asyncio
+
+    from broker.scheduling.registry import get_policy
+    from broker.settings import load_settings
+    from broker.store.database import check_version
+    from volunteer.lifetime import first_of, is_orphan, told_to_stop
+    from volunteer.state_files import lock
+
+    settings, home = load_settings(config, flags), broker_home()
+    get_policy(settings.policy)
+    check_version(home / "store.sqlite")
+    if lock(home) is None:
+        raise InputError(
+            f"a broker is already running on {home}; stop it, or set BROKER_HOME to another folder"
+        )
+
+    async def serve() -> None:
+        from broker.service import Service
+
+        service = Service(settings, home)
+        _log_to(home / "broker.log")
+        await first_of(service.run(lambda: _announce(service)), told_to_stop())
+
+    try:
+        asyncio.run(serve())
+    finally:
+        if is_orphan() and TEMPORARY_VARIABLE in os.environ:
+            _remove_when_unused(Path(os.environ[TEMPORARY_VARIABLE]))
+
+
+def _remove_when_unused(folder: Path) -> None:
+    import time
+
+    from volunteer.state_files import is_locked
+
+    for _ in range(100):
+        if not any(is_locked(path.parent) for path in folder.glob("volunteers/*/lock")):
+            break
+        time.sleep(0.1)
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _log_to(path: Path) -> None:
+    import logging
+    import logging.handlers
+
+    from volunteer.terminal import plain
+
+    class Inert(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return plain(super().format(record))
+
+    logging.raiseExceptions = False  # a full disk or a closed terminal is no reason for a traceback
+    file = logging.handlers.RotatingFileHandler(path, maxBytes=LOG_BYTES, backupCount=1, encoding="utf-8")
+    file.setFormatter(Inert("%(asctime)s %(levelname)s %(message)s"))
+    terminal = logging.StreamHandler(sys.stderr)
+    terminal.setFormatter(Inert("%(asctime)s %(message)s", "%H:%M:%S"))
+    logging.basicConfig(level=logging.WARNING, handlers=[file, terminal])
+    logging.getLogger("broker").setLevel(logging.INFO)
+    logging.getLogger("uvicorn").setLevel(
+        logging.ERROR
+    )  # it warns of every malformed request from a stranger
+
+
+def _announce(service: Service) -> None:
+    from broker.addresses import with_port
+    from volunteer import sandbox
+
+    settings = service.settings
+    near = settings.host.startswith("127.") or settings.host in ("localhost", "::1")
+    lines = [
+        f"Broker running with policy {settings.policy}. Ctrl-C stops it.",
+        f"  Home       {service.home}",
+    ]
+    afar = "" if near else f", and from elsewhere https://{with_port(service.address, service.port)}"
+    lines.append(f"  API        http://127.0.0.1:{service.port}{afar}")
+    if service.gateway_port is None:
+        lines += [f"  Cluster    {settings.ray_address}", "Next, in another terminal: broker nodes"]
+    else:
+        reach = " (this machine only; --host 0.0.0.0 lets others join)" if near else ""
+        lines.append(f"  Gateway    {with_port(service.address, service.gateway_port)}{reach}")
+        if settings.sandbox and not service.head.sandbox:
+            lines.append(f"  Warning    Ray's head is not confined: {sandbox.why_unavailable()}")
+        lines.append('Next, in another terminal: volunteer join "$(broker invite)"')
+    print("\n".join(lines), flush=True)

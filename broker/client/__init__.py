@@ -1,0 +1,1 @@
+"""The submitter's side. It loads neither Ray, nor Numba, nor the server."""

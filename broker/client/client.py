@@ -1,0 +1,105 @@
+"""`Client`: the way in to a broker from Python."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Iterable
+from concurrent import futures as standard
+from types import TracebackType
+from typing import Any, Literal
+
+from broker.client.batch import Batch
+from broker.client.connection import PATIENCE, Connection
+from broker.client.executor import NO_OPTIONS, Executor
+from broker.client.futures import TaskFuture, cancel_all
+from broker.client.local import LocalCluster, local_volunteers
+from broker.client.sending import check_pip
+from broker.client.session import Session
+from broker.client.task import Duration
+from volunteer import units
+from volunteer.errors import BrokerError, InputError
+
+
+class Client(Executor):
+    """A `concurrent.futures.Executor` whose tasks run on a broker's volunteers.
+
+    With no ticket it uses BROKER_TICKET, or else the broker that runs on this machine's BROKER_HOME.
+    `pip` lists packages for nodes to install. If the broker stays away for `patience`, futures fail with
+    `BrokerError`; their batches are not lost, and `batch(id)` finds them again.
+    """
+
+    def __init__(
+        self, ticket: str | None = None, *, pip: Iterable[str] | None = None, patience: Duration = PATIENCE
+    ) -> None:
+        requirements = check_pip(pip)
+        self._attach(Connection(ticket, patience=units.seconds(patience)), requirements, None)
+
+    def _attach(self, connection: Connection, pip: list[str], cluster: LocalCluster | None) -> None:
+        super().__init__(Session(connection, pip), NO_OPTIONS)
+        self._cluster = cluster
+
+    @classmethod
+    def local(
+        cls, fog: int = 2, cloud: int = 0, policy: str | None = None, *, pip: Iterable[str] | None = None
+    ) -> Client:
+        """Start a broker and one-slot volunteers on this machine, which end with the client or the program.
+
+        They are the user's own: tasks are not confined, and start in the current folder.
+        """
+        requirements = check_pip(pip)
+        return cls._on(LocalCluster(local_volunteers(fog, cloud), policy), requirements)
+
+    @classmethod
+    def _on(cls, cluster: LocalCluster, pip: list[str]) -> Client:
+        client = cls.__new__(cls)
+        client._attach(cluster.start(), pip, cluster)
+        return client
+
+    def batch(self, batch_id: str) -> Batch:
+        """A batch that was submitted earlier, by any process."""
+        return self._session.batch(batch_id)
+
+    def nodes(self) -> list[dict[str, Any]]:
+        """What `broker nodes --json` prints."""
+        return self._session.nodes()
+
+    def _track(self, batch: Batch) -> None:
+        """The session knows them all."""
+
+    def _unfinished(self) -> list[TaskFuture[Any]]:
+        return self._session.unfinished()
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Take no more tasks, and let go of everything once those submitted have ended."""
+        self._session.stop_accepting()
+        if cancel_futures:
+            cancel_all(self._unfinished(), force=False)
+        if wait:
+            self._close_when_done()
+        else:
+            threading.Thread(target=self._close_when_done, name="broker-shutdown").start()
+
+    def _close_when_done(self) -> None:
+        try:
+            standard.wait(self._unfinished())
+        finally:
+            self._close()
+
+    def _close(self) -> None:
+        self._session.close()
+        if self._cluster:
+            self._cluster.stop()
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> Literal[False]:
+        """On Ctrl-C its tasks are cancelled, not waited for."""
+        if isinstance(error, KeyboardInterrupt):
+            self._session.connection.patience = 0
+            with contextlib.suppress(BrokerError, InputError):
+                cancel_all([] if self._cluster else self._unfinished(), force=True)
+            self._close()
+        else:
+            self.shutdown()
+        return False

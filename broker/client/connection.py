@@ -1,0 +1,179 @@
+"""Finding the broker and talking to it, through its restarts."""
+
+import base64
+import contextlib
+import hashlib
+import json
+import os
+import ssl
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import httpx
+
+from broker.home import broker_home
+from volunteer.errors import BrokerError, InputError
+from volunteer.state_files import is_locked, read_state
+from volunteer.ticket import Ticket
+
+T = TypeVar("T")
+
+PATIENCE = 600.0  # seconds that a broker which has answered before may be away
+STARTUP = 60.0  # seconds to wait for a broker on this machine that is starting
+TIMEOUTS = httpx.Timeout(120.0, connect=10.0)
+STREAM_TIMEOUTS = httpx.Timeout(20.0, connect=10.0)  # the broker sends a blank line every few seconds
+
+
+class MissingBlob(BrokerError):
+    """The broker no longer has something that was uploaded to it."""
+
+
+def _pinned(ticket: Ticket) -> ssl.SSLContext:
+    """Trusts the one certificate that the ticket names, before any secret is sent."""
+    if ticket.pin is None:
+        return ssl.create_default_context()
+    certificate = ssl.PEM_cert_to_DER_cert(ssl.get_server_certificate((ticket.host, ticket.port), timeout=10))
+    if base64.b64encode(hashlib.sha256(certificate).digest()).decode() != ticket.pin:
+        raise InputError(
+            f"the broker at {ticket.host}:{ticket.port} has another certificate than the one in the ticket. "
+            "It was set up anew, or someone is posing as it; ask its operator for a new ticket"
+        )
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.load_verify_locations(cadata=certificate)
+    return context
+
+
+def _check(response: httpx.Response) -> None:
+    if response.is_success:
+        return
+    response.read()
+    try:
+        message = str(response.json()["detail"])
+    except (ValueError, KeyError, TypeError):
+        message = f"the broker answered {response.status_code} {response.reason_phrase}"
+    if response.status_code == 409 and message.startswith("blob "):
+        raise MissingBlob(message)
+    raise InputError(message) if response.is_client_error else BrokerError(message)
+
+
+class Connection:
+    """Every request here is safe to repeat, and is repeated while the broker is away."""
+
+    def __init__(
+        self, ticket: str | None = None, home: Path | None = None, patience: float = PATIENCE
+    ) -> None:
+        if ticket is None and home is None:
+            ticket = os.environ.get("BROKER_TICKET", "").strip() or None
+        self._ticket = Ticket.decode(ticket) if ticket is not None else None
+        if self._ticket and self._ticket.role != "submitter":
+            raise InputError("this ticket is for a volunteer; ask for one from `broker invite --submitter`")
+        self._home = home or broker_home()
+        self._lock = threading.Lock()
+        self._http: httpx.Client | None = None
+        self._base = ""
+        self.patience = 0.0
+        self.gone: Callable[[], str | None] = lambda: None  # why the broker will never be back, if so
+        try:
+            self.about: dict[str, Any] = self.get("/v1/broker")
+        except BaseException:
+            self.close()
+            raise
+        self.patience = patience
+
+    def _client(self) -> httpx.Client:
+        with self._lock:
+            if not self._base:
+                self._locate()
+            assert self._http
+            return self._http
+
+    def _locate(self) -> None:
+        if ticket := self._ticket:
+            host = f"[{ticket.host}]" if ":" in ticket.host else ticket.host
+            base, token = f"https://{host}:{ticket.port}", ticket.secret
+        else:
+            # The token goes to a port only while a broker holds the home: anyone could have taken it since.
+            found = read_state(self._home / "broker.json") if is_locked(self._home) else None
+            if found is None:
+                raise ConnectionRefusedError
+            base, token = f"http://127.0.0.1:{found['port']}", found["token"]
+        if self._http is None:
+            verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            limits = httpx.Limits(max_connections=None, keepalive_expiry=60)
+            self._http = httpx.Client(verify=verify, trust_env=False, timeout=TIMEOUTS, limits=limits)
+        self._http.headers["Authorization"] = f"Bearer {token}"
+        self._base = base
+
+    def persist(
+        self, attempt: Callable[[httpx.Client], T], progress: Callable[[], object] = lambda: None
+    ) -> T:
+        """Patience starts afresh whenever `progress` returns something new."""
+        began, pause, reached = None, 0.05, progress()
+        while True:
+            try:
+                return attempt(self._client())
+            except (httpx.TransportError, ConnectionError, TimeoutError, ssl.SSLError) as error:
+                failure: Exception = error
+            except OSError as error:
+                if self._base:  # not from finding the broker, so from a file of our own
+                    raise
+                failure = error
+            self._base = ""
+            if began is None or progress() != reached:
+                began, pause, reached = time.monotonic(), 0.05, progress()
+            starting = not self._ticket and is_locked(self._home)
+            if why := self.gone():
+                raise BrokerError(why)
+            if time.monotonic() - began >= max(self.patience, STARTUP if starting else 0):
+                raise BrokerError(self._unreachable(failure)) from None
+            time.sleep(pause)
+            pause = min(2 * pause, 1.0 if self._ticket else 0.25)
+
+    def _unreachable(self, error: Exception) -> str:
+        waited = f" for {self.patience:g} s" if self.patience else ""
+        if self._ticket:
+            return f"cannot reach the broker at {self._ticket.host}:{self._ticket.port}{waited}: {error}"
+        if self.patience:
+            return f"the broker on {self._home} has been away{waited}; its batches resume with `broker start`"
+        return f"no broker is running on {self._home}; start one with `broker start`, or set BROKER_TICKET"
+
+    def request(self, method: str, path: str, body: Callable[[], Any] | None = None, **options: Any) -> Any:
+        """`body` makes the content, afresh for each try."""
+
+        def attempt(http: httpx.Client) -> Any:
+            response = http.request(method, self._base + path, content=body() if body else None, **options)
+            _check(response)
+            return response.json() if response.content else None
+
+        return self.persist(attempt)
+
+    def get(self, path: str, **parameters: Any) -> Any:
+        return self.request("GET", path, params=parameters or None)
+
+    def post(self, path: str, body: Any) -> Any:
+        return self.request("POST", path, json=body)
+
+    @contextlib.contextmanager
+    def stream(self, http: httpx.Client, path: str, **parameters: Any) -> Iterator[httpx.Response]:
+        with http.stream("GET", self._base + path, params=parameters, timeout=STREAM_TIMEOUTS) as response:
+            _check(response)
+            yield response
+
+    def close(self) -> None:
+        self.gone = lambda: "the client has been shut down"
+        with self._lock:
+            if self._http:
+                self._http.close()
+            self._http, self._base = None, ""
+
+
+def json_lines(response: httpx.Response) -> Iterator[list[dict[str, Any]]]:
+    """The whole lines in each piece of a reply, which may be none."""
+    rest = b""
+    for piece in response.iter_raw():
+        *lines, rest = (rest + piece).split(b"\n")
+        yield json.loads(b"[" + b",".join(filter(None, lines)) + b"]")

@@ -1,0 +1,158 @@
+"""The `concurrent.futures` face of a client."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent import futures as standard
+from typing import Any, NamedTuple, ParamSpec, TypeVar, Unpack
+
+from broker.client.batch import Batch
+from broker.client.futures import TaskFuture, cancel_all
+from broker.client.packing import Call
+from broker.client.session import Session
+from broker.client.task import Task, TaskOptions
+from broker.options import Options, parse_options
+from volunteer import units
+from volunteer.errors import BrokerError, InputError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+NO_OPTIONS = Options()
+
+
+class PlainCall(NamedTuple):
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: Mapping[str, Any]
+    options: Options = NO_OPTIONS
+
+
+class Executor(standard.Executor):
+    """Submits tasks with a set of options. Shutting it down leaves the client that it came from open."""
+
+    def __init__(self, session: Session, options: Options) -> None:
+        self._session, self._options = session, options
+        self._lock = threading.Lock()
+        self._shut = False
+        self._futures: weakref.WeakSet[TaskFuture[Any]] = weakref.WeakSet()
+
+    def options(self, **options: Unpack[TaskOptions]) -> Executor:
+        """An executor whose tasks have these options, over those of this one."""
+        return Executor(self._session, parse_options(options).over(self._options))
+
+    def _submit(self, calls: Iterable[Call], name: str | None = None, budget: float | None = None) -> Batch:
+        if self._shut:
+            raise RuntimeError("cannot schedule new futures after shutdown")
+        batch = self._session.submit(calls, self._options, name, budget)
+        self._track(batch)
+        return batch
+
+    def _track(self, batch: Batch) -> None:
+        with self._lock:
+            self._futures.update(batch.futures)
+
+    def _unfinished(self) -> list[TaskFuture[Any]]:
+        with self._lock:
+            return [future for future in self._futures if not future.done()]
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> TaskFuture[T]:
+        """Run `fn(*args, **kwargs)`. Every keyword is the function's: options come from `options(...)`."""
+        _check_callable(fn)
+        return self._submit([PlainCall(fn, args, kwargs)]).futures[0]
+
+    def submit_batch(
+        self, tasks: Iterable[Task], *, name: str | None = None, budget: float | None = None
+    ) -> Batch:
+        """Submit tasks together: all are stored, or none is.
+
+        Once their computation and communication have cost `budget`, those still waiting are cancelled.
+        """
+        try:
+            budget = None if budget is None else units.number(budget)
+        except InputError as error:
+            raise InputError(f"budget: {error}") from None
+        return self._submit(checked(tasks), name, budget)
+
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]:
+        """Like `map`, as one batch. With `chunksize`, each task makes that many calls."""
+        _check_callable(fn)
+        if chunksize < 1:
+            raise ValueError("chunksize must be >= 1.")
+        if buffersize is not None and buffersize < 1:
+            raise ValueError("buffersize must be None or > 0")
+        end = None if timeout is None else time.monotonic() + timeout
+        rows = zip(*iterables, strict=False)
+        if chunksize == 1:
+            calls = (PlainCall(fn, row, {}) for row in rows)
+        else:
+            each = _for_each(fn)
+            chunks = iter(lambda: list(itertools.islice(rows, chunksize)), [])
+            calls = (PlainCall(each, (chunk,), {}) for chunk in chunks)
+
+        def submit_more() -> list[TaskFuture[Any]]:
+            return self._submit(itertools.islice(calls, buffersize)).futures[::-1]
+
+        def results(waiting: list[TaskFuture[Any]]) -> Iterator[T]:
+            try:
+                while waiting:
+                    value = waiting[-1].result(end and end - time.monotonic())
+                    waiting.pop()
+                    if buffersize and (call := next(calls, None)):
+                        waiting[:0] = self._submit([call]).futures
+                    yield from value if chunksize > 1 else (value,)
+            finally:
+                with contextlib.suppress(BrokerError, InputError):
+                    cancel_all(waiting, force=False)
+
+        return results(submit_more())
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._shut = True
+        if cancel_futures:
+            cancel_all(self._unfinished(), force=False)
+        if wait:
+            standard.wait(self._unfinished())
+
+    @property
+    def _max_workers(self) -> int:
+        """Dask reads this to decide how many tasks to keep submitted."""
+        return max(1, sum(node["slots"] for node in self._session.nodes() if node["state"] == "ready"))
+
+
+def _check_callable(function: object) -> None:
+    if not callable(function):
+        raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")
+
+
+def checked(tasks: Iterable[Task]) -> Iterator[Task]:
+    if not isinstance(tasks, Iterable):
+        raise InputError(f"a batch is a list of Task objects, not a {type(tasks).__name__}")
+    for task in tasks:
+        if not isinstance(task, Task):
+            raise InputError(
+                f"a batch holds Task objects, not a {type(task).__name__}; write Task(function, args)"
+            )
+        yield task
+
+
+def _for_each(function: Callable[..., T]) -> Callable[[list[tuple[Any, ...]]], list[T]]:
+    """A closure, which is pickled whole, so that nodes need not import this module."""
+
+    def each(rows: list[tuple[Any, ...]]) -> list[T]:
+        return [function(*row) for row in rows]
+
+    each.__qualname__ = f"{getattr(function, '__qualname__', type(function).__name__)} (chunks)"
+    return each

@@ -1,0 +1,82 @@
+"""Sends a packed batch: the blobs that the broker lacks, and then its lines."""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from broker.client.connection import Connection, MissingBlob
+from broker.client.packing import Call, Parcel
+from broker.client.shipping import CodeShipper
+from broker.options import Options
+from volunteer.errors import InputError
+
+DIGESTS_AT_ONCE = 5000
+
+
+def check_pip(pip: Iterable[str] | None) -> list[str]:
+    requirements = [pip] if isinstance(pip, str) else list(pip or ())
+    for requirement in requirements:
+        if not isinstance(requirement, str) or not requirement.strip() or requirement.strip().startswith("-"):
+            raise InputError(f"pip takes requirements such as 'pillow>=10', not {requirement!r}")
+    return [requirement.strip() for requirement in requirements]
+
+
+class Sender:
+    def __init__(self, connection: Connection, pip: Sequence[str] = (), roots: Sequence[Path] = ()) -> None:
+        self._connection, self._pip, self._roots = connection, list(pip), roots
+        self._shipper = CodeShipper()
+        self._code: tuple[bytes | None, str] = (None, "")  # the last bundle of modules, and its digest
+        self._uploaded: set[str] = set()
+
+    def pack(self, tasks: Iterable[Call], shared: Options) -> Parcel:
+        ours, theirs = f"{sys.version_info.major}.{sys.version_info.minor}", self._connection.about["python"]
+        if ours != theirs:
+            raise InputError(
+                f"the broker's nodes run Python {theirs}, which cannot load functions from Python {ours}; "
+                f"submit from Python {theirs} (any patch release)"
+            )
+        parcel = Parcel(self._connection.about["limits"])
+        try:
+            for task in tasks:
+                parcel.add(task, shared)
+        except BaseException:
+            parcel.close()
+            raise
+        return parcel
+
+    def upload(self, parcel: Parcel) -> dict[str, Any]:
+        """Returns the header's fields that say what the tasks need on their nodes."""
+        code, digest = self._shipper.bundle(self._roots, parcel.modules), None
+        if code:
+            if code is not (known := self._code)[0]:
+                known = self._code = (code, hashlib.sha256(code).hexdigest())
+            digest = known[1]
+            if digest not in self._uploaded and digest not in parcel.blobs:
+                parcel.add_bytes(code)
+        unsure = [name for name in parcel.blobs if name not in self._uploaded]
+        for start in range(0, len(unsure), DIGESTS_AT_ONCE):
+            asked = {"digests": unsure[start : start + DIGESTS_AT_ONCE]}
+            for name in self._connection.post("/v1/blobs/missing", asked):
+                length = {"Content-Length": str(parcel.blobs[name][1])}
+                body = functools.partial(parcel.blob, name)
+                self._connection.request("PUT", f"/v1/blobs/sha256/{name}", body, headers=length)
+        if len(self._uploaded) > 10_000:
+            self._uploaded.clear()
+        self._uploaded.update(unsure)
+        return {"code": digest, "pip": self._pip}
+
+    def send(self, parcel: Parcel, header: dict[str, Any]) -> str:
+        """Returns the batch's id."""
+        try:
+            return self._send(parcel, header)
+        except MissingBlob:
+            self._uploaded.clear()
+            return self._send(parcel, header)
+
+    def _send(self, parcel: Parcel, header: dict[str, Any]) -> str:
+        body = functools.partial(parcel.body, header | self.upload(parcel))
+        kind = {"Content-Type": "application/x-ndjson"}
+        return str(self._connection.request("POST", "/v1/batches", body, headers=kind)["id"])

@@ -1,0 +1,56 @@
+"""A function to call, with its arguments and options."""
+
+from collections.abc import Callable, Iterable, Mapping
+from datetime import timedelta
+from typing import Any, Literal, TypedDict, Unpack
+
+from broker.options import Options, parse_options
+from volunteer.errors import InputError
+
+Duration = float | str | timedelta
+
+
+class TaskOptions(TypedDict, total=False):
+    """A bare number is seconds, MB or MI."""
+
+    deadline: Duration | None
+    qos: float | str | None
+    penalty: float | None
+    work: float | str | None
+    memory: float | str | None
+    timeout: Duration | None
+    retries: int | None
+    on_late: Literal["run", "drop"] | None
+    tier: Literal["fog", "cloud"] | None
+
+
+class Task:
+    """`function(*args, **kwargs)`, for `Client.submit_batch`."""
+
+    __slots__ = ("args", "function", "kwargs", "options")
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: Iterable[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        **options: Unpack[TaskOptions],
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")
+        if type(args) is not tuple and (
+            isinstance(args, str | bytes | Mapping) or not isinstance(args, Iterable)
+        ):
+            raise InputError("args must be a tuple of arguments; for a single one, write args=(value,)")
+        if kwargs is not None and not (
+            isinstance(kwargs, Mapping) and all(isinstance(k, str) for k in kwargs)
+        ):
+            raise InputError("kwargs must map names to arguments")
+        self.function = function
+        self.args = tuple(args)
+        self.kwargs = dict(kwargs or ())
+        self.options: Options = parse_options(options)
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name, value in self.options.given().items())
+        return f"Task({getattr(self.function, '__qualname__', self.function)}{options})"

@@ -1,0 +1,31 @@
+import pytest
+
+from tests.live import Pool
+
+
+@pytest.fixture(scope="session")
+def pool(tmp_path_factory):
+    """A broker with two one-slot volunteers, `fog-1` and `cloud-1`, for tests that leave it unharmed."""
+    with Pool(tmp_path_factory.mktemp("pool")).start_broker() as shared:
+        shared.join("fog-1", "--tier", "fog", "--memory", "400MB", "--allow-pip", wait=False)
+        shared.join("cloud-1", "--tier", "cloud", "--memory", "1GB", wait=False)
+        shared.wait_ready("fog-1", "cloud-1")
+        yield shared
+
+
+@pytest.fixture
+def client(pool):
+    own = pool.client()
+    yield own
+    own.shutdown(wait=False, cancel_futures=True)
+    for batch in pool.api("GET", "/v1/batches", params={"limit": 200}).json():
+        if not batch["finished"]:
+            pool.api("POST", f"/v1/batches/{batch['id']}/cancel")
+    own.shutdown()
+
+
+@pytest.fixture
+def fresh(tmp_path):
+    """A pool with nothing started."""
+    with Pool(tmp_path / "pool") as own:
+        yield own

@@ -1,0 +1,175 @@
+"""Starting real brokers and volunteers, through their commands, for tests and benchmarks."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import psutil
+
+from broker import Client
+
+
+def wait_for(condition, timeout=60.0, what=None):
+    """Returns the condition's first true value."""
+    end = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < end, f"timed out waiting for {what or condition}"
+        time.sleep(0.05)
+    return value
+
+
+def family(process):
+    """A process and its descendants, as they are now."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(process.pid)
+        return [parent, *parent.children(recursive=True)]
+    return []
+
+
+def alive(processes):
+    living = []
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                living.append(process)
+    return living
+
+
+def signal_all(processes, number):
+    for process in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.send_signal(number)
+
+
+class Pool:
+    """A broker and its volunteers, with their homes and logs in one folder. Use it in a `with` block."""
+
+    def __init__(self, folder, **environment):
+        self.folder = Path(folder)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.home = self.folder / "broker"
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("BROKER_", "VOLUNTEER_"))}
+        self.environment = inherited | {
+            "BROKER_HOME": str(self.home),
+            "VOLUNTEER_HOME": str(self.folder / "volunteers"),
+            **environment,
+        }
+        self.processes = {}  # "broker", and each volunteer by name
+        self._clients = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for client in self._clients:
+            client._close()
+        for name in reversed(list(self.processes)):
+            self.stop(name)
+
+    def run(self, program, *arguments, check=True, timeout=120, cwd=None, **environment):
+        """Run `broker` or `volunteer` to its end."""
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", program, *map(str, arguments)],
+            env=self.environment | environment,
+            cwd=cwd or self.folder,
+            capture_output=True,
+            text=True,
+            timeout=timeout,
+        )
+        assert not check or done.returncode == 0, done.stderr
+        return done
+
+    def json(self, program, *arguments, **options):
+        return json.loads(self.run(program, *arguments, "--json", **options).stdout)
+
+    def spawn(self, name, program, *arguments, **environment):
+        with (self.folder / f"{name}.log").open("w") as log:
+            self.processes[name] = subprocess.Popen(
+                [sys.executable, "-P", "-m", program, *map(str, arguments)],
+                env=self.environment | environment,
+                cwd=self.folder,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        return self.processes[name]
+
+    def log(self, name):
+        return (self.folder / f"{name}.log").read_text()
+
+    def _wait_while_running(self, names, condition):
+        def met():
+            for name in names:
+                assert self.processes[name].poll() is None, self.log(name)
+            return condition()
+
+        return wait_for(met, 120, f"{names} to start")
+
+    def start_broker(self, *flags, **environment):
+        self.spawn("broker", "broker", "start", "--port", 0, "--gateway-port", 0, *flags, **environment)
+        self._wait_while_running(["broker"], lambda: "Next" in self.log("broker"))
+        return self
+
+    def join(self, name, *flags, wait=True, **environment):
+        """A one-slot volunteer, unconfined so that tasks can signal through files; later flags win."""
+        enrolled = (self.folder / "volunteers" / name / "enrolment.json").exists()
+        ticket = [] if enrolled else [self.api("POST", "/v1/invitations", json={}).json()["ticket"]]
+        usual = ["--name", name, "--cores", 1, "--no-sandbox", "--on-battery"]
+        self.spawn(name, "volunteer", "join", *ticket, *usual, *flags, **environment)
+        if wait:
+            self.wait_ready(name)
+        return self
+
+    def wait_ready(self, *names):
+        self._wait_while_running(names, lambda: all(self.state(name) == "ready" for name in names))
+
+    def stop(self, name, number=signal.SIGTERM):
+        """Signal one command, and make sure that nothing it started is left. Returns its exit status."""
+        process = self.processes.pop(name)
+        members = family(process) if process.poll() is None else []
+        signal_all(members, signal.SIGCONT)
+        process.send_signal(number)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(20)
+        signal_all(alive(members), signal.SIGKILL)
+        return process.wait()
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{json.loads((self.home / 'broker.json').read_text())['port']}"
+
+    @property
+    def token(self):
+        return json.loads((self.home / "broker.json").read_text())["token"]
+
+    def api(self, method, path, token=None, headers=None, **options):
+        """As the operator, unless given another token."""
+        headers = {"Authorization": f"Bearer {token or self.token}", **(headers or {})}
+        return httpx.request(
+            method, self.url + path, headers=headers, timeout=60, trust_env=False, verify=False, **options
+        )
+
+    def nodes(self):
+        return {node["name"]: node for node in self.api("GET", "/v1/nodes").json()}
+
+    def state(self, name):
+        return self.nodes().get(name, {}).get("state")
+
+    def client(self, ticket=None, **options):
+        """It is closed with the pool, without waiting for its tasks."""
+        before = dict(os.environ)
+        os.environ.pop("BROKER_TICKET", None)
+        os.environ["BROKER_HOME"] = str(self.home)
+        try:
+            self._clients.append(Client(ticket, **options))
+        finally:
+            os.environ.clear()
+            os.environ.update(before)
+        return self._clients[-1]
