@@ -10,8 +10,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import asyncssh
-
 from volunteer import machine, protocol
 from volunteer.availability import Availability
 from volunteer.errors import BrokerError
@@ -20,6 +18,7 @@ from volunteer.launcher import NodeFailed, RayNode
 from volunteer.lifetime import first_of, told_to_stop
 from volunteer.link import Address, Dropped, Link, Refused
 from volunteer.runner import tree
+from volunteer.ssh import asyncssh
 from volunteer.state_files import write_private
 from volunteer.terms import Terms
 

@@ -6,12 +6,11 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-import asyncssh
-
 from volunteer import protocol
 from volunteer.errors import InputError
 from volunteer.launcher import BLOCK_SIZE, block_is_free
 from volunteer.lifetime import Watchdog
+from volunteer.ssh import asyncssh
 from volunteer.terminal import plain
 
 CONNECT_TIMEOUT = 8.0

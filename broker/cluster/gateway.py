@@ -7,8 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import asyncssh
-
 from broker.cluster.head import Head
 from broker.cluster.monitor import Monitor, Presence
 from broker.cluster.ports import Ports
@@ -17,6 +15,7 @@ from broker.members import Members
 from broker.refusals import Refusal
 from broker.settings import Settings
 from volunteer import protocol
+from volunteer.ssh import asyncssh
 from volunteer.state_files import write_private
 
 log = logging.getLogger(__name__)

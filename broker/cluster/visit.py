@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-import asyncssh
 from pydantic import BaseModel, ConfigDict, Field
 
 from broker.cluster.head import Head
@@ -23,6 +22,7 @@ from volunteer.errors import BrokerError
 from volunteer.launcher import BLOCK_SIZE
 from volunteer.lifetime import Watchdog, first_of
 from volunteer.runner.child import Conditions
+from volunteer.ssh import asyncssh
 
 log = logging.getLogger(__name__)
 
