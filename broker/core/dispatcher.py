@@ -66,7 +66,7 @@ class Dispatcher:
         attempts, bundle = slot.attempts, self._bundles.get(slot)
         if not attempts:
             return True
-        if attempts[0].overdue or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
+        if attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
             return False
         if bundle is None:
             return slot.busy_until - LEAD <= now
@@ -267,7 +267,8 @@ class Dispatcher:
         first = slot.attempts[0]
         if first.ending is None:
             taken = now - slot.node.round_trip - first.start
-            first.overdue, first.duration = True, max(first.duration, OVERRUN * taken)
+            first.overdue = first.blocks = True
+            first.duration = max(first.duration, OVERRUN * taken)
             slot.watch_at = now + max(0.02, 0.1 * taken)
             self._planner.stale = True
         self._fleet.retime(slot)

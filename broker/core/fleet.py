@@ -80,7 +80,7 @@ class Table:
         self.idle[column] = not attempts
         if not attempts:
             self.wants_at[column] = -math.inf
-        elif attempts[0].overdue or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
+        elif attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
             self.wants_at[column] = math.inf
         else:
             self.wants_at[column] = slot.busy_until - LEAD

@@ -120,6 +120,7 @@ class Attempt:
     duration: float  # expected time on the slot
     start: float  # expected; once closed, measured
     overdue: bool = False
+    blocks: bool = False  # it has outlasted its estimate, so nothing is sent to wait behind it
     choice: dict[str, Any] | None = None
     leader: int | None = None  # the attempt whose choice it shares, having travelled with it
 

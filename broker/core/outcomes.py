@@ -33,6 +33,8 @@ class Outcomes:
             touched[slot] = None
             if outcome["run_time"]:
                 slot.freed = now - slot.node.round_trip
+            elif outcome["ending"] == "returned":
+                slot.attempts[0].blocks = True
             if attempt.ending is None:
                 self._ledger.close(attempt, outcome["ending"], now, outcome)
                 self._follow(attempt, outcome, now)
