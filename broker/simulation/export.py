@@ -1,0 +1,55 @@
+"""A live batch and its measured nodes as a scenario, to ask what another policy or other nodes would cost."""
+
+import math
+import statistics
+from collections import defaultdict
+
+from broker.report import Record
+from volunteer.errors import InputError
+
+_NODE_KEYS = (
+    *("name", "tier", "slots", "mips", "memory", "round_trip", "bandwidth"),
+    *("cpu_price", "memory_price", "bandwidth_price"),
+)
+_TASK_KEYS = ("memory", "input", "output", "deadline", "qos", "penalty")
+
+
+def to_scenario(report: Record) -> Record:
+    """A task's work is what it was measured to take. The work that it stated becomes its `estimate`.
+
+    A task that did not run to its end gets the work that it stated, or else the median of its function's
+    other tasks. Cancelled tasks are left out, as are those of whose work nothing is known.
+    """
+    nodes = [_given(node, _NODE_KEYS) for node in report["nodes"] if node.get("mips")]
+    if not nodes:
+        raise InputError("No node has been measured for this batch, so there is no scenario to write yet.")
+    speeds = {node["name"]: node["mips"] for node in nodes}
+    kept = [(task, _measured_work(task, speeds)) for task in report["tasks"] if task["state"] != "cancelled"]
+    by_function = defaultdict(list)
+    for task, work in kept:
+        if work is not None:
+            by_function[task.get("function")].append(work)
+    usual = {function: statistics.median(works) for function, works in by_function.items()}
+
+    tasks = []
+    for task, measured in kept:
+        stated = task.get("work")
+        work = (stated or usual.get(task.get("function"))) if measured is None else measured
+        if work is not None:
+            estimate = {"estimate": stated} if stated and stated != work else {}
+            tasks.append({"id": str(task["id"]), "work": work, **estimate, **_given(task, _TASK_KEYS)})
+    return {"nodes": nodes, "tasks": tasks}
+
+
+def _given(record: Record, keys: tuple[str, ...]) -> Record:
+    return {key: record[key] for key in keys if record.get(key) not in (None, math.inf)}
+
+
+def _measured_work(task: Record, speeds: dict[str, float]) -> float | None:
+    """Run time × the node's speed as it was then, from the attempt that ran to its end."""
+    attempts = task.get("history") or [{**task, "outcome": task["state"]}]
+    for attempt in reversed(attempts):
+        mips = attempt.get("mips") or speeds.get(attempt["node"])
+        if attempt["outcome"] in ("succeeded", "raised") and mips:
+            return float(attempt["run_time"] * mips)
+    return None
