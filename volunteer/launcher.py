@@ -111,24 +111,33 @@ class RayNode:
         sandbox_kind: str | None,
         hidden: Sequence[Path],
         writable: Sequence[Path] = (),
+        readable: Sequence[Path] = (),
+        program: str = "volunteer.ray_node",
+        link: int | None = None,
     ) -> None:
-        """The node is the head if `head_port` is its own first port."""
-        command = [sys.executable, "-P", "-m", "volunteer.ray_node"]
+        """The node is the head if `head_port` is its own first port. `link` is a descriptor for `program`."""
+        links = [] if link is None else [link]
+        command = [sys.executable, "-P", "-m", program, *map(str, links)]
         if sandbox_kind:
             command = sandbox.confine(
-                command, kind=sandbox_kind, writable=[self.folder, *writable], hidden=hidden
+                command,
+                kind=sandbox_kind,
+                writable=[self.folder, *writable],
+                readable=readable,
+                hidden=hidden,
             )
         self._process = process = await asyncio.create_subprocess_exec(
             *command,
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.PIPE,
+            pass_fds=links,
             cwd=self.folder,
             env=child_environment(token, sandbox_kind, self.folder),
             start_new_session=True,
         )
         assert process.stdin and process.stdout and process.stderr
-        complaints = Complaints(process.stderr)
+        self.complaints = complaints = Complaints(process.stderr)
         settings = {
             "ports": [first_port, first_port + BLOCK_SIZE - 1],
             "head_port": head_port,

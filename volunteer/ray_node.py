@@ -14,6 +14,7 @@ import sys
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -101,7 +102,8 @@ def start(settings: dict[str, Any]) -> Any:
     return Node(parameters, head=head, shutdown_at_exit=False)
 
 
-def main() -> None:
+def main(meanwhile: Callable[[], object] = threading.Event().wait) -> None:
+    """The head's process is also the driver, since Ray looks for a driver's node in its own sandbox."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     tree.adopt_orphans()
     settings = json.loads(sys.stdin.readline())
@@ -112,12 +114,19 @@ def main() -> None:
     try:
         node = start(settings)
         print(json.dumps({"ray_id": node.node_id}), file=answer, flush=True)
-        while node.remaining_processes_alive():
-            time.sleep(0.25)
+        threading.Thread(target=end_with_node, args=(node, Path(settings["folder"])), daemon=True).start()
+        meanwhile()
     except Exception:
         traceback.print_exc()
     finally:
         end(Path(settings["folder"]))
+
+
+def end_with_node(node: Any, folder: Path) -> None:
+    while node.remaining_processes_alive():
+        time.sleep(0.25)
+    print("one of Ray's processes died", file=sys.stderr, flush=True)
+    end(folder)
 
 
 def end_with_input(folder: Path) -> None:

@@ -99,7 +99,8 @@ async def cancel(context: Caller, batch: str, body: Cancellation | None = None) 
     )
     row = context.batch(batch)
     query = """SELECT task - ?1 FROM results
-               WHERE state = 'cancelled' AND task IN (SELECT value + ?1 FROM json_each(?2) WHERE value < ?3)"""
+               WHERE state = 'cancelled'
+               AND task IN (SELECT value + ?1 FROM json_each(?2) WHERE value < ?3)"""
     cancelled = service.database.sql.execute(
         query, (row["first_task"], json.dumps(body.tasks or []), row["size"])
     )

@@ -5,6 +5,7 @@ import functools
 import json
 import logging
 import os
+import signal
 import socket
 import sys
 import threading
@@ -16,6 +17,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from broker.cluster.remote import Remote
+from volunteer import ray_node
 from volunteer.runner.agent import Agent
 from volunteer.runner.wire import Frames, frame
 
@@ -34,7 +36,7 @@ class Driver(asyncio.Protocol):
         self._transport: asyncio.Transport = transport
 
     def connection_lost(self, error: Exception | None) -> None:
-        os._exit(0)
+        os.kill(os.getpid(), signal.SIGTERM)
 
     def data_received(self, data: bytes) -> None:
         for key, order, *details in self._frames.feed(data):
@@ -87,13 +89,7 @@ def _describe(node: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def main() -> None:
-    def end_with_input() -> None:
-        while os.read(0, 4096):
-            pass
-        os._exit(0)
-
-    threading.Thread(target=end_with_input, daemon=True).start()
+def drive() -> None:
     link = socket.socket(fileno=int(sys.argv[1]))
     with link.makefile("rb", buffering=0) as first_line:
         settings = json.loads(first_line.readline())
@@ -101,5 +97,15 @@ def main() -> None:
     asyncio.run(Driver(settings).serve(link))
 
 
+def end_with_input() -> None:
+    while os.read(0, 4096):
+        pass
+    os._exit(0)
+
+
 if __name__ == "__main__":
-    main()
+    if "--attached" in sys.argv:
+        threading.Thread(target=end_with_input, daemon=True).start()
+        drive()
+    else:
+        ray_node.main(drive)

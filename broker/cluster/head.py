@@ -17,12 +17,13 @@ from broker.settings import Settings
 from broker.store.blobs import Blobs
 from volunteer import sandbox
 from volunteer.errors import BrokerError, InputError
-from volunteer.launcher import Complaints, NodeFailed, RayNode, child_environment, kill, ray_environment
+from volunteer.launcher import Complaints, NodeFailed, RayNode, kill, ray_environment
 from volunteer.lifetime import Watchdog, first_of
 from volunteer.runner.wire import Frames, frame
 
 log = logging.getLogger(__name__)
 
+DRIVER = "broker.cluster.driver"
 CONNECT_TIMEOUT = 45.0
 DRIVER_TIMEOUT = 30.0
 
@@ -51,7 +52,7 @@ class Head:
         self.on_down: Callable[[str], None] = lambda why: None
         self._settings, self._home, self._blobs, self._ports = settings, home, blobs, ports
         self._writer: asyncio.StreamWriter | None = None
-        self._ever_up = False
+        self._ever_up = self._was_up = False
         self.sandbox = sandbox.detect() if settings.sandbox and not settings.ray_address else None
 
     def send(self, key: int, *order: Any) -> None:
@@ -62,32 +63,35 @@ class Head:
         """Raises if the cluster cannot be had the first time. After that it tries for ever."""
         failures = 0
         while True:
+            self._was_up = False
             try:
                 await self._run_once()
             except NodeFailed as error:
-                failures = 0 if self.up.is_set() else failures + 1
+                failures = 0 if self._was_up else failures + 1
                 # One of our own ports may have been taken at the last moment.
                 if not self._ever_up and (self._settings.ray_address or failures == 2):
                     raise BrokerError(str(error)) from None
                 log.warning("%s; starting it again", error)
-            finally:
-                self.up.clear()
             await asyncio.sleep(min(failures, 10))
 
     async def _run_once(self) -> None:
-        node = RayNode()
-        self.first_port, self.token = self._ports.take(), secrets.token_hex(32)
         ours, theirs = socket.socketpair()
-        driver = None
         try:
-            with theirs:
-                driver = await self._start_driver(theirs.fileno(), node.folder)
-            assert driver.stderr
-            complaints = Complaints(driver.stderr)
             if address := self._settings.ray_address:
-                init = await asyncio.to_thread(connection_to, address)
-                await self._drive(ours, init, complaints)
-                return
+                await self._attach(address, ours, theirs)
+            else:
+                await self._start_own(ours, theirs)
+        finally:
+            if self._writer:
+                self._writer.close()
+            self._writer = None
+            ours.close()
+            theirs.close()
+
+    async def _start_own(self, ours: socket.socket, theirs: socket.socket) -> None:
+        self.first_port, self.token = self._ports.take(), secrets.token_hex(32)
+        node = RayNode()
+        try:
             await node.start(
                 first_port=self.first_port,
                 head_port=self.first_port,
@@ -95,48 +99,38 @@ class Head:
                 labels={},
                 sandbox_kind=self.sandbox,
                 hidden=[self._home],
+                writable=[self._blobs.incoming],
+                readable=[self._blobs.folder],
+                program=DRIVER,
+                link=theirs.fileno(),
             )
+            theirs.close()
             init = {"address": f"127.0.0.1:{self.first_port}", "_node_ip_address": "127.0.0.1"}
             await first_of(
-                self._drive(ours, init | {"_temp_dir": str(node.folder)}, complaints), node.ended()
+                self._drive(ours, init | {"_temp_dir": str(node.folder)}, node.complaints), node.ended()
             )
             raise NodeFailed("Ray's head died")
         finally:
-            if self.up.is_set():
-                self.on_down("the broker's Ray cluster is starting again")
-            if self._writer:
-                self._writer.close()
-            self._writer = None
-            if driver:
-                await kill(driver)
-            ours.close()
             await node.stop()
             self._ports.release(self.first_port)
 
-    async def _start_driver(self, link: int, folder: Path) -> asyncio.subprocess.Process:
-        command = [sys.executable, "-P", "-m", "broker.cluster.driver", str(link)]
-        if self.sandbox:
-            command = sandbox.confine(
-                command,
-                kind=self.sandbox,
-                writable=[folder, self._blobs.incoming],
-                readable=[self._blobs.folder],
-                hidden=[self._home],
-            )
-        if self._settings.ray_address:
-            environment = {**os.environ, **ray_environment(None)}
-        else:
-            environment = child_environment(self.token, self.sandbox, folder)
-        return await asyncio.create_subprocess_exec(
-            *command,
+    async def _attach(self, address: str, ours: socket.socket, theirs: socket.socket) -> None:
+        init = await asyncio.to_thread(connection_to, address)
+        driver = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", DRIVER, str(theirs.fileno()), "--attached"),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.DEVNULL,
             stderr=asyncio.subprocess.PIPE,
-            pass_fds=[link],
-            cwd=folder,
-            env=environment,
+            pass_fds=[theirs.fileno()],
+            env={**os.environ, **ray_environment(None)},
             start_new_session=True,
         )
+        try:
+            theirs.close()
+            assert driver.stderr
+            await self._drive(ours, init, Complaints(driver.stderr))
+        finally:
+            await kill(driver)
 
     async def _drive(self, link: socket.socket, init: dict[str, str], complaints: Complaints) -> None:
         reader, self._writer = await asyncio.open_unix_connection(sock=link, limit=1 << 20)
@@ -154,11 +148,15 @@ class Head:
                 while data := await reader.read(1 << 20):
                     for news in frames.feed(data):
                         if news[0] is None:
-                            watchdog.timeout, self._ever_up = DRIVER_TIMEOUT, True
+                            watchdog.timeout, self._ever_up, self._was_up = DRIVER_TIMEOUT, True, True
                             watchdog.heard()
                             self.up.set()
                         self.on_news(*news)
             return await complaints.last()
 
-        why = await first_of(listen(), watchdog.expired()) or "it does not answer"
+        try:
+            why = await first_of(listen(), watchdog.expired()) or "it does not answer"
+        finally:
+            self.up.clear()
+            self.on_down("the broker's Ray cluster is starting again")
         raise NodeFailed(f"the Ray cluster at {init['address']} cannot be used: {why}")
