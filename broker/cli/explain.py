@@ -1,0 +1,22 @@
+"""`broker explain`."""
+
+from typing import Annotated
+from urllib.parse import quote
+
+import typer
+
+from broker.cli.output import connect
+from volunteer.commands import AsJson, print_json
+from volunteer.terminal import plain
+
+
+def explain(
+    task: Annotated[str, typer.Argument(help="Such as b12.0: its batch, and its position there.")],
+    as_json: AsJson = False,
+) -> None:
+    """Say why a task went where it did, why it still waits, or where its time went."""
+    explanation = connect().get(f"/v1/tasks/{quote(task, safe='') or '-'}/explanation")
+    if as_json:
+        return print_json(explanation)
+    for line in explanation["lines"]:
+        print(plain(" ".join(line.split())))
