@@ -47,7 +47,7 @@ class Daemon:
         self._offer = machine.offer(terms.cores, terms.cpu_share, terms.memory)
         self._link: Link | None = None
         self._status: dict[str, Any] = home.status() | {"state": "connecting", "reason": None, "running": []}
-        self._welcomed = self._worked = False
+        self._welcomed = self._worked = self._leaving = False
         self._said = ""
 
     async def run(self) -> None:
@@ -67,6 +67,7 @@ class Daemon:
     async def _stop_on_signal(self) -> None:
         await told_to_stop()
         if self._link:
+            self._leaving = True
             self._link.say("leaving")
             await asyncio.sleep(POLL)  # so that the broker hears of it before it sees the node die
 
@@ -87,6 +88,8 @@ class Daemon:
                 await self._visit()
                 continue
             except (Dropped, NodeFailed) as error:
+                if self._leaving:
+                    raise Left from None
                 if self._address.secret and not self._welcomed:
                     raise BrokerError(f"{error}. Is it running, and is its gateway port open?") from None
                 self._status |= {"state": "connecting", "reason": str(error), "running": []}

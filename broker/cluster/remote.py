@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import hashlib
 import os
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine
@@ -15,7 +16,7 @@ from volunteer.runner.wire import Job, Outcome
 
 WARM_TIMEOUT = 90.0
 MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
-CONTENDED = 0.1  # a benchmark that waited for the CPU for more than this part of its time is tried again
+STEADY = 0.15  # a benchmark that is further than this from what was expected is soon repeated
 SMALLEST_PIECE, LARGEST_PIECE = 32_000, 2_000_000
 PIECE_TIME = 0.1  # a piece takes about this long to travel, so that a heartbeat never waits long behind one
 PIECES_IN_FLIGHT = 3
@@ -84,34 +85,32 @@ class Remote:
         for _ in range(3):
             memory = await self._ping()
         await self._probe_bandwidth()
-        mips, contended = await self._benchmark() or (0.0, True)
+        # Joining is itself a burst of work, so the first figure leaves out time spent waiting for the CPU.
+        mips, unhindered = await self._benchmark() or (0.0, 0.0)
         if not mips:
             raise RuntimeError("its benchmark did not run")
-        self._tell(
-            "ready",
-            {"mips": mips, "memory": memory, "round_trip": min(self._trips), "bandwidth": self._bandwidth},
-        )
-        pause = RETRY_PERIOD
+        link = {"round_trip": min(self._trips), "bandwidth": self._bandwidth}
+        self._tell("ready", {"mips": unhindered, "memory": memory, **link})
+        recent, pause = deque([unhindered] * 3, maxlen=3), RETRY_PERIOD / 2
         while True:
-            pause = min(2 * pause, MEASURE_PERIOD) if contended else MEASURE_PERIOD
+            steady = abs(mips / statistics.median(recent) - 1) < STEADY and mips > (1 - STEADY) * unhindered
+            pause = MEASURE_PERIOD if steady else min(2 * pause, MEASURE_PERIOD)
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._doubt.wait(), pause)
+            while (found := await self._benchmark()) is None:
+                await asyncio.sleep(RETRY_PERIOD)
+            mips, unhindered = found
+            # One odd figure is believed only if real tasks have said the same.
+            recent.extend([mips] * (3 if self._doubt.is_set() else 1))
+            pause = RETRY_PERIOD / 2 if steady or self._doubt.is_set() else pause
             self._doubt.clear()
-            if found := await self._benchmark():
-                mips, contended = found
-                self._tell("measured", {"mips": mips})
-            else:
-                contended, pause = True, RETRY_PERIOD
+            self._tell("measured", {"mips": statistics.median(recent)})
 
-    async def _benchmark(self) -> tuple[float, bool] | None:
-        """The best of up to three tries, and whether even that shared its CPU. None if the node is busy."""
-        tries: list[tuple[float, float]] = []
+    async def _benchmark(self) -> tuple[float, float] | None:
+        """MIPS, and MIPS had the CPU been its own. None if every slot is at work."""
         async with self._turn:
-            while len(tries) < 3 and (found := await self.agent.measure.remote()):
-                tries.append(found)
-                if found[1] < CONTENDED:
-                    break
-        return (max(tries)[0], max(tries)[1] >= CONTENDED) if tries else None
+            found: tuple[float, float] | None = await self.agent.measure.remote()
+        return found
 
     def measure(self) -> None:
         self._doubt.set()

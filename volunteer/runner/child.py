@@ -94,6 +94,7 @@ class Child:
             "scratch": str(scratch),
             "result": str(self.result),
             "folder": conditions.workdir or str(self.work),
+            "own": conditions.workdir is not None,
             "confined": conditions.confined,
             "disk": conditions.disk,
             "payload": conditions.payload,

@@ -226,13 +226,17 @@ class Runner:
         return packed
 
 
-def be_a_guest(disk: float) -> None:
-    os.nice(19)
+def be_a_guest(disk: float, own: bool) -> None:
+    """The user's own tasks, from `Client.local`, need not give way to the user's other programs."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with contextlib.suppress(ValueError):
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(disk * 1e6),) * 2)
-    # Niceness counts only within a session unless the session is lowered too.
-    for name, value in (("autogroup", "19"), ("oom_score_adj", "1000")):
+    if own:
+        return
+    os.nice(19)
+    # Niceness counts only within a session unless the session is lowered too. At 10, a task gets a tenth
+    # of a core that a busy program wants, and so still ends.
+    for name, value in (("autogroup", "10"), ("oom_score_adj", "1000")):
         with contextlib.suppress(OSError):
             Path("/proc/self", name).write_text(value)
 
@@ -243,7 +247,7 @@ def main() -> None:
     settings = json.loads(sys.argv.pop())
     link = socket.socket(fileno=settings["link"])
     link.set_inheritable(False)
-    be_a_guest(settings["disk"])
+    be_a_guest(settings["disk"], settings["own"])
     runner, memory, frames, pid = Runner(settings), PeakMemory(), Frames(), os.getpid()
     if settings["confined"]:
         restrict_writes([Path(settings["scratch"])])

@@ -89,7 +89,7 @@ class Slot:
                 running.child.kill()
 
     def measure(self) -> Future[tuple[float, float] | None]:
-        """MIPS, and the part of the time that other programs kept it waiting. None if work came first."""
+        """MIPS, and what it would have been had no other program wanted the CPU. None if work came first."""
         with self._changed:
             self._benchmark = self._benchmark or Future()
             self._changed.notify()
@@ -191,7 +191,7 @@ class Slot:
     def _run_benchmark(self) -> tuple[float, float] | None:
         running = self._begin(BENCHMARK)
         pid = running.child.pid
-        work, waited = 0.0, tree.kept_waiting(pid)
+        work, waited, used = 0.0, tree.kept_waiting(pid), tree.cpu_time(pid)
         try:
             while (elapsed := time.monotonic() - running.began) < BENCHMARK_TIME:
                 if self._queue or running.child.ask({"spin": BENCHMARK_STEP}) is None:
@@ -200,4 +200,5 @@ class Slot:
         finally:
             with self._changed:
                 self.running = None
-        return work / elapsed, (tree.kept_waiting(pid) - waited) / elapsed
+        waited, used = tree.kept_waiting(pid) - waited, tree.cpu_time(pid) - used
+        return work / elapsed, work / min(elapsed, max(elapsed - waited, used / self._conditions.share))
