@@ -9,6 +9,7 @@ from typing import Any
 
 PARENT_VARIABLE = "FOG_BROKER_PARENT"  # set by `Client.local` to its own process id
 _TICK = 0.1
+_CLEAN_UP_TIME = 2.0
 
 
 class Watchdog:
@@ -37,10 +38,15 @@ async def first_of(*coroutines: Coroutine[Any, Any, Any]) -> Any:
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        for task in tasks:
-            task.cancel()
+        _cancel_until_done(tasks)
         await asyncio.gather(*tasks, return_exceptions=True)
     return next(task for task in tasks if task in done).result()
+
+
+def _cancel_until_done(tasks: list[asyncio.Task[Any]]) -> None:
+    """A cancellation can be lost, when it meets a timeout or an exception on its way."""
+    if unfinished := [task for task in tasks if task.cancel()]:
+        asyncio.get_running_loop().call_later(_CLEAN_UP_TIME, _cancel_until_done, unfinished)
 
 
 def is_orphan() -> bool:

@@ -31,11 +31,10 @@ CLUSTER_CONFIG = {
     "worker_niceness": 0,
     # Memory is policed a task at a time, by the governor.
     "memory_monitor_refresh_ms": 0,
-    # Ray's own records and scheduling are not used, and would cost every volunteer CPU and traffic.
+    # Ray's own records are not used, and would cost every volunteer CPU and traffic.
     "enable_metrics_collection": False,
     "event_stats": False,
     "task_events_report_interval_ms": 0,
-    "raylet_report_resources_period_milliseconds": 1000,
     "enable_worker_prestart": False,
     "prestart_worker_first_driver": False,
 }
