@@ -120,7 +120,7 @@ class Agent:
 
     async def ping(self) -> float:
         """The MB that tasks could take now, counting what they hold."""
-        return min(self._conditions.memory, machine.free_memory() + self._governor.memory_in_use)
+        return self._governor.saw_free_memory(machine.free_memory())
 
     async def echo(self, load: bytes) -> None:
         """Does nothing, so that the time it takes is the link's."""

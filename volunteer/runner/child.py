@@ -1,10 +1,10 @@
 """The agent's handle on one runner process."""
 
 import contextlib
+import itertools
 import json
 import os
 import select
-import shutil
 import signal
 import socket
 import subprocess
@@ -66,23 +66,32 @@ def clear(folder: Path) -> None:
     with contextlib.suppress(OSError):
         if not os.listdir(folder):
             return
-    with contextlib.suppress(OSError):
-        folder.chmod(0o700)
-    for parent, names, _ in os.walk(folder):
-        for name in names:
-            if not os.path.islink(path := os.path.join(parent, name)):
-                with contextlib.suppress(OSError):
-                    os.chmod(path, 0o700)
-    shutil.rmtree(folder, ignore_errors=True)
+    if folder.is_symlink() or not folder.is_dir():
+        folder.unlink(missing_ok=True)
     folder.mkdir(parents=True, exist_ok=True)
+    folder.chmod(0o700)
+    # Each subfolder is moved to the top before it is emptied, so that no depth is too great.
+    pending, prefix, numbers = [str(folder)], f"{folder}/{os.urandom(8).hex()}-", itertools.count()
+    while pending:
+        with contextlib.suppress(OSError):
+            for entry in list(os.scandir(parent := pending.pop())):
+                if entry.is_dir(follow_symlinks=False):
+                    os.chmod(entry, 0o700)
+                    os.rename(entry, moved := f"{prefix}{next(numbers)}")
+                    pending.append(moved)
+                else:
+                    os.unlink(entry)
+            if parent != str(folder):
+                os.rmdir(parent)
 
 
 class Child:
     def __init__(self, conditions: Conditions, scratch: Path, blobs: Path) -> None:
         clear(scratch)
         self.work, self.result, temp = scratch / "work", scratch / "result", scratch / "tmp"
-        self.work.mkdir()
-        temp.mkdir()
+        self.temp = temp
+        self.work.mkdir(exist_ok=True)
+        temp.mkdir(exist_ok=True)
         self.printed = Printed(conditions.output)
         self._frames = Frames()
         self._link, theirs = socket.socketpair()

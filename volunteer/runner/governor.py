@@ -1,6 +1,7 @@
 """Holds running tasks to the owner's CPU share, memory and disk, and to their timeouts. Needs no root."""
 
 import contextlib
+import math
 import os
 import signal
 import threading
@@ -17,6 +18,7 @@ THROTTLED_TICK, TICK = 0.004, 0.015
 FAMILY_PERIOD, DISK_PERIOD = 0.06, 1.0
 CATCH_UP = 0.25  # seconds of its share that a task kept off the CPU by others may make up
 MEMORY_SLACK = 32.0  # MB over a stated size, for imports and the copy that pickling makes
+LAST_FREE = 100.0  # MB of the machine's memory that tasks leave free, whatever its owner offered
 
 
 @dataclass
@@ -33,11 +35,14 @@ class Account:
 
 
 def _folder_size(folder: Path) -> float:
-    total = 0
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            with contextlib.suppress(OSError):
-                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    total, pending = 0, [str(folder)]
+    while pending:  # `os.walk` recurses, and a task may nest folders past Python's limit
+        with contextlib.suppress(OSError), os.scandir(pending.pop()) as entries:
+            for entry in entries:
+                with contextlib.suppress(OSError):
+                    total += entry.stat(follow_symlinks=False).st_blocks * 512
+                    if entry.is_dir(follow_symlinks=False):
+                        pending.append(entry.path)
     return total / 1e6
 
 
@@ -54,8 +59,14 @@ class Governor:
         self._stored, self._sweep = stored, sweep
         self._accounts = [Account() for _ in slots]
         self.memory_in_use = 0.0
+        self._room = math.inf
         threading.Thread(target=self._govern, daemon=True).start()
         threading.Thread(target=self._watch_disk, daemon=True).start()
+
+    def saw_free_memory(self, free: float) -> float:
+        """Returns the MB that tasks could take now, counting what they hold."""
+        self._room = max(free + self.memory_in_use - LAST_FREE, 0.0)
+        return min(self._conditions.memory, free + self.memory_in_use)
 
     def _govern(self) -> None:
         share = self._conditions.share
@@ -134,7 +145,7 @@ class Governor:
 
     def _check_total(self, sizes: list[tuple[float, Slot, Running]]) -> None:
         self.memory_in_use = sum(size for size, _, running in sizes if not running.verdict)
-        if self.memory_in_use > self._conditions.memory + MEMORY_SLACK:
+        if self.memory_in_use > min(self._conditions.memory, self._room) + MEMORY_SLACK:
             size, slot, running = max(sizes, key=lambda entry: entry[0] - (entry[2].memory or 0))
             running.peak = max(running.peak, size)
             slot.stop(running, "memory")

@@ -6,10 +6,14 @@ import json
 import os
 import pickle
 import resource
+import signal
 import socket
 import sys
+import threading
 import time
 import traceback
+import types
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -226,6 +230,15 @@ class Runner:
         return packed
 
 
+def _by_value(pickler: object, value: Any) -> Any:
+    """Lets `multiprocessing` send a function or class of the submitter's script, which has no module here."""
+    if isinstance(value, types.FunctionType | type) and (
+        value.__module__ == "__main__" or "<" in value.__qualname__
+    ):
+        return pickle.loads, (cloudpickle.dumps(value),)
+    return NotImplemented
+
+
 def be_a_guest(disk: float, own: bool) -> None:
     """The user's own tasks, from `Client.local`, need not give way to the user's other programs."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -251,6 +264,7 @@ def main() -> None:
     runner, memory, frames, pid = Runner(settings), PeakMemory(), Frames(), os.getpid()
     if settings["confined"]:
         restrict_writes([Path(settings["scratch"])])
+    ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign]
     streams = sys.stdout, sys.stderr
     link.sendall(frame({"resident": memory.resident}))
     while data := link.recv(1 << 17):
@@ -263,12 +277,18 @@ def main() -> None:
                 reply = runner.run(job)
             if os.getpid() != pid:  # the task forked, and its child came back here
                 os._exit(0)
+            signal.alarm(0)
             sys.stdout, sys.stderr = streams
             reply["cpu_time"] = time.process_time() - began
             reply["peak_memory"] = memory.growth()
             reply["resident"] = memory.resident
-            reply["spoilt"] = streams[0].closed or streams[1].closed or _has_children()
+            reply["spoilt"] = streams[0].closed or streams[1].closed or _has_children() or _has_threads()
             link.sendall(frame(reply))
+
+
+def _has_threads() -> bool:
+    """Daemon threads are let be, since libraries keep them for as long as they are loaded."""
+    return threading.active_count() > 1 and sum(not thread.daemon for thread in threading.enumerate()) > 1
 
 
 def _has_children() -> bool:

@@ -179,7 +179,8 @@ class Slot:
             if "size" in reply:
                 child.result.rename(self._cache.outbox / str(job["id"]))
             allowance = max(LEFTOVER_MEMORY, self._conditions.memory / self._conditions.slots / 4)
-            if reply.pop("spoilt") or running.verdict or child.resident - child.empty > allowance:
+            spoilt = reply.pop("spoilt") or not os.access(child.temp, os.W_OK)
+            if spoilt or running.verdict or child.resident - child.empty > allowance:
                 self._retire()
             else:
                 clear(child.work)
