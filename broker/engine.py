@@ -98,7 +98,7 @@ class Engine:
 
     def _carry_out(self, command: commands.Command) -> None:
         match command:
-            case commands.RecordAttempt() | commands.RecordResult():
+            case commands.RecordAttempt() | commands.RecordResult() | commands.RecordPrinted():
                 self.journal.add(command)
             case commands.Dispatch() if self.journal.blocked:
                 self._held.append(command)  # more results would only pile up in memory

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
-from broker.core.commands import RecordAttempt
+from broker.core.commands import RecordAttempt, RecordResult
 from broker.core.estimator import Estimate
 from broker.store.blobs import Blobs
 from broker.store.clock import Clock
@@ -87,6 +87,10 @@ class Journal:
             for event in self._watchers.get(key, ()):
                 event.set()
         return True
+
+    def unwritten(self) -> set[int]:
+        """The attempts whose results have yet to be committed."""
+        return {r.outcome["id"] for r in self._pending if isinstance(r, RecordResult) and r.outcome}
 
     async def settled(self) -> None:
         """Wait until all that has been added so far is on disk, unless the disk is full."""

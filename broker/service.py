@@ -23,6 +23,7 @@ from broker.cluster.gateway import Gateway, load_key
 from broker.cluster.head import Head
 from broker.cluster.monitor import Monitor
 from broker.cluster.ports import Ports
+from broker.core.events import Resumed
 from broker.core.model import Rules
 from broker.engine import Engine
 from broker.members import Members
@@ -40,7 +41,7 @@ from volunteer.ticket import Ticket
 
 log = logging.getLogger(__name__)
 
-CLEANING_PERIOD = 600.0
+CLEANING_PERIOD, SWEEPING_PERIOD = 600.0, 2.0
 
 
 class Service:
@@ -109,6 +110,7 @@ class Service:
         with contextlib.suppress(sqlite3.OperationalError):
             self.engine.batches.discard("received IS NULL AND NOT removed")
         for row in self.engine.batches.unfinished():
+            self.engine.tell(Resumed())
             self.engine.admit(row)
             await asyncio.sleep(0)
         await self.head.up.wait()
@@ -117,7 +119,12 @@ class Service:
         if read_state(self.home / "broker.json") != found:
             write_state(self.home / "broker.json", found)
         on_ready()
-        await first_of(self.listener.serve(app, self._api_sockets), self._clean())
+        await first_of(self.listener.serve(app, self._api_sockets), self._clean(), self._sweep())
+
+    async def _sweep(self) -> None:
+        while True:
+            await asyncio.sleep(SWEEPING_PERIOD)
+            self.blobs.remove_unclaimed(self.engine.core.ledger.attempts, self.engine.journal.unwritten)
 
     async def _clean(self) -> None:
         while True:

@@ -66,7 +66,7 @@ class Head:
             self._was_up = False
             try:
                 await self._run_once()
-            except NodeFailed as error:
+            except (NodeFailed, OSError) as error:  # such as no room for its temporary folder
                 failures = 0 if self._was_up else failures + 1
                 # One of our own ports may have been taken at the last moment.
                 if not self._ever_up and (self._settings.ray_address or failures == 2):

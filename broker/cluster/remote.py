@@ -112,6 +112,10 @@ class Remote:
             found: tuple[float, float] | None = await self.agent.measure.remote()
         return found
 
+    def heard(self) -> None:
+        """The gateway sees data moving, so an answer may only be waiting behind it."""
+        self._watchdog.heard()
+
     def measure(self) -> None:
         self._doubt.set()
 
@@ -176,7 +180,8 @@ class Remote:
                 offset += length
         taken = time.monotonic() - began - min(self._trips)
         if alone and (size >= LARGEST_PIECE or taken > 0.5) and taken > 0:
-            self._bandwidth = (self._bandwidth + size / 1e6 / taken) / 2
+            seen = size / 1e6 / taken
+            self._bandwidth = min((self._bandwidth + seen) / 2, 2 * seen)  # a collapse is believed at once
 
     async def _send_file(self, digest: str, path: str) -> None:
         with open(path, "rb") as file:
@@ -217,7 +222,10 @@ class Remote:
                 os.posix_fallocate(file.fileno(), 0, outcome["size"])
 
             async def take(offset: int, length: int) -> None:
-                data = await self.agent.read_result.remote(outcome["id"], offset, length)
+                try:
+                    data = await self.agent.read_result.remote(outcome["id"], offset, length)
+                except OSError:  # the node's own, which no waiting for room here would mend
+                    raise RuntimeError("it could not read a result back from its disk") from None
                 file.seek(offset)
                 file.write(data)
 

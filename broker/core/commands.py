@@ -58,6 +58,14 @@ class RecordAttempt:
 
 
 @dataclass(slots=True)
+class RecordPrinted:
+    """A cancelled attempt is recorded at once, and what it printed comes later."""
+
+    attempt: int
+    printed: str
+
+
+@dataclass(slots=True)
 class RecordResult:
     """A task's one final state. The attempt behind it, if any, was recorded just before."""
 
@@ -71,4 +79,4 @@ class RecordResult:
     outcome: Outcome | None  # holds the result or the exception
 
 
-Command = MakePlan | Dispatch | Abort | Install | Measure | RecordAttempt | RecordResult
+Command = MakePlan | Dispatch | Abort | Install | Measure | RecordAttempt | RecordPrinted | RecordResult

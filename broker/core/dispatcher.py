@@ -80,7 +80,7 @@ class Dispatcher:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
         if not slot.attempts:
             return True
-        return is_sized(task) and not task.drop and task.batch.budget is None
+        return is_sized(task) and not task.drop and not task.charged and task.batch.budget is None
 
     def _has_memory(self, task: Task, slot: Slot) -> bool:
         """If not, the node keeps memory free for this task, so that smaller ones cannot starve it."""
@@ -235,6 +235,7 @@ class Dispatcher:
             staging=staged / node.bandwidth,
             duration=duration,
             start=start,
+            blocks=task.charged > 0,  # it travels alone, so that it is never blamed twice for another's fault
             choice=choice,
             leader=bundle.attempts[0].id if bundle.attempts else None,
         )

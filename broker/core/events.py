@@ -77,6 +77,11 @@ class PlanMade:
 
 
 @dataclass(frozen=True)
+class Resumed:
+    """The broker has started with work left from before, and its nodes are on their way back."""
+
+
+@dataclass(frozen=True)
 class Tick:
     pass
 
@@ -91,5 +96,6 @@ Event = (
     | AttemptsEnded
     | PackagesInstalled
     | PlanMade
+    | Resumed
     | Tick
 )

@@ -1,19 +1,43 @@
 """Admits tasks, prices their attempts, and gives each task its one final state."""
 
 import heapq
+import math
 
 from broker.core.commands import Abort, Command, Install, RecordAttempt, RecordResult
 from broker.core.fleet import Fleet, is_sized, work_of
-from broker.core.model import INSTALLED, INSTALLING, Attempt, Batch, FinalState, Place, Task, tier_allows
+from broker.core.model import (
+    INSTALLED,
+    INSTALLING,
+    Attempt,
+    Batch,
+    FinalState,
+    Node,
+    Place,
+    Task,
+    tier_allows,
+)
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 from volunteer.runner.wire import Ending, Fault, Outcome
 
 ADMITTED_AT_ONCE = 2000  # so that no one event holds up the broker
+ANY_NODE = ""  # stands for the nodes that were there before the broker started
 
 
 def reason(kind: str, message: str) -> Fault:
     return Fault(type=kind, message=message, traceback="")
+
+
+def could_run(task: Task, node: Node) -> bool:
+    """Now or after a rest, as far as is known."""
+    wants = task.wants
+    return (
+        tier_allows(wants, node)
+        and node.name not in wants.excluded
+        and (task.memory or 0.0) <= node.memory
+        and wants.disk <= node.disk
+        and node.packages.get(wants.pip, INSTALLING) in (INSTALLING, INSTALLED)
+    )
 
 
 class Ledger:
@@ -21,6 +45,7 @@ class Ledger:
         self.batches: dict[str, Batch] = {}
         self.attempts: dict[int, Attempt] = {}  # sent and not yet heard of
         self.expiries: list[tuple[float, int, Task]] = []
+        self.absent: dict[str, tuple[float, Node | None]] = {}  # nodes that may be back, and until when
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._installing: set[tuple[str, ...]] = set()
 
@@ -41,7 +66,7 @@ class Ledger:
             task.expiry_set = True
             heapq.heappush(self.expiries, (self._last_chance(task), task.id, task))
         if not fleet.fits_somewhere(task):
-            if fault := self._hopeless(task):
+            if (fault := self._hopeless(task)) and not self.awaits_absent(task):
                 return self.finish(task, "failed", now, fault)
             waiting.park(task)
         elif task.deadline is None:
@@ -78,22 +103,33 @@ class Ledger:
                 self._install(task)
 
     def _hopeless(self, task: Task) -> Fault | None:
-        """A fault if every node that is large enough has been tried, and lacks the task's packages."""
+        """A fault if every node that is large enough has been tried, and lacks what the task needs."""
         wants = task.wants
         if not wants.pip and not task.lacking:
             return None
         fault = None
-        for node in self._fleet.nodes.values():
-            if not tier_allows(wants, node) or (task.memory or 0.0) > node.memory:
-                continue
+        for node in (node for node in self._fleet.nodes.values() if tier_allows(wants, node)):
+            if could_run(task, node):
+                return None
+            error = node.packages.get(wants.pip, INSTALLING)
             if node.name in wants.excluded:
                 fault = task.lacking
-            elif (error := node.packages.get(wants.pip, INSTALLING)) in (INSTALLING, INSTALLED):
-                return None
-            else:
+            elif error not in (INSTALLING, INSTALLED) and (task.memory or 0.0) <= node.memory:
                 message = f"{', '.join(wants.pip)} cannot be installed on node {node.name}: {error}"
                 fault = fault or reason("ImportError", message)
         return fault
+
+    def awaits_absent(self, task: Task) -> bool:
+        """Whether a node that may be back soon could run it. If so, the first to rejoin must not fail it."""
+        return any(node is None or could_run(task, node) for _, node in self.absent.values())
+
+    def give_up_on_absent(self, now: float) -> float:
+        """Returns when to do so next."""
+        for name in [name for name, (until, _) in self.absent.items() if until <= now]:
+            del self.absent[name]
+            for task in [task for task in self._waiting.parked.values() if task.lacking or task.wants.pip]:
+                self._waiting.reconsider(task)
+        return min((until for until, _ in self.absent.values()), default=math.inf)
 
     def _last_chance(self, task: Task) -> float:
         """After this time not even the best node, were it free, could meet the task's deadline."""
@@ -178,6 +214,7 @@ class Ledger:
         for attempt in task.attempts:
             self.close(attempt, "cancelled", now)
             self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
+            self.check_budget(task.batch)
         self._waiting.move(task, Place.DONE)
         batch = task.batch
         del batch.tasks[task.id]

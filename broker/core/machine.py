@@ -9,7 +9,7 @@ from broker.core.commands import Command
 from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
 from broker.core.fleet import Fleet
-from broker.core.ledger import Ledger, reason
+from broker.core.ledger import ANY_NODE, Ledger, reason
 from broker.core.model import INSTALLED, INSTALLING, Node, Place, Rules
 from broker.core.outcomes import STRIKES, Outcomes
 from broker.core.planner import Planner
@@ -48,6 +48,8 @@ class Core:
                 self._on_cancel_requested(event, now)
             case events.NodeJoined():
                 self._on_node_joined(event.node, now)
+            case events.Resumed():
+                self.ledger.absent[ANY_NODE] = (now + self.rules.rejoin, None)
             case events.Tick():
                 pass
             case _ if event.name not in self.fleet.nodes:
@@ -69,6 +71,7 @@ class Core:
         for name in [name for name, until in self.quarantined.items() if until <= now]:
             self._end_quarantine(name)
         ledger, planner = self.ledger, self._planner
+        absent_until = ledger.give_up_on_absent(now) if ledger.absent else math.inf
         ledger.admit_some(now)
         ledger.expire_due(now)
         # A plan that has just come is acted on before the next is asked for, so rounds cannot starve slots.
@@ -87,6 +90,7 @@ class Core:
             math.inf if planner.brief else self._dispatcher.next_wake(now),
             ledger.expiries[0][0] if ledger.expiries else math.inf,
             min(self.quarantined.values(), default=math.inf),
+            absent_until if self.waiting.parked else math.inf,
         )
 
     def _on_tasks_arrived(self, event: events.TasksArrived, now: float) -> None:
@@ -148,6 +152,7 @@ class Core:
         if node.name in self.quarantined:
             node.state = "quarantined"
         self.fleet.nodes[node.name] = node
+        self.ledger.absent.pop(node.name, None)
         self._more_room()
 
     def _more_room(self) -> None:
@@ -182,9 +187,8 @@ class Core:
     def _on_node_left(self, node: Node, why: str, lost: bool, now: float) -> None:
         self._rest(node, "gone")
         del self.fleet.nodes[node.name]
+        self.ledger.absent[node.name] = (now + self.rules.rejoin, node)
         self._outcomes.abandon(node, why, lost, now)
-        if any(state != INSTALLED for state in node.packages.values()):
-            self.waiting.unpark()  # they may have been waiting for this node alone
 
     def _on_packages_installed(self, event: events.PackagesInstalled) -> None:
         self.fleet.nodes[event.name].packages[event.pip] = event.error or INSTALLED

@@ -21,6 +21,7 @@ FinalState = Literal["succeeded", "failed", "cancelled", "expired"]
 @dataclass(frozen=True)
 class Rules:
     quarantine: float = 60.0  # the first time; it doubles each time a node is sent back
+    rejoin: float = 30.0  # how long a task that no present node can run waits for one that has just gone
     horizon: int = 512  # tasks that one round plans again; more with many slots
     explain: bool = True  # keep the comparison behind each placement
     seed: int = 0
@@ -97,7 +98,7 @@ class Task:
     failed_on: tuple[str, ...] = ()
     outgrown: int = 0  # times that it was stopped for memory
     least_memory: float = 0.0
-    lacking: Fault | None = None  # the package that some node turned out not to have
+    lacking: Fault | None = None  # the package or memory that some node turned out not to have
     predicted_response: float | None = None
     expiry_set: bool = False
 

@@ -4,11 +4,11 @@ import statistics
 from collections import Counter
 from collections.abc import Sequence
 
-from broker.core.commands import Command, Measure
+from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.estimator import NOISE
 from broker.core.fleet import Fleet, work_of
-from broker.core.ledger import Ledger, reason
-from broker.core.model import Attempt, Node, Place, Slot, Task, tier_allows
+from broker.core.ledger import Ledger, could_run, reason
+from broker.core.model import Attempt, Node, Place, Slot, Task
 from broker.core.waiting import Waiting
 from volunteer.runner.wire import Fault, Outcome
 
@@ -39,6 +39,8 @@ class Outcomes:
                 self._ledger.close(attempt, outcome["ending"], now, outcome)
                 self._follow(attempt, outcome, now)
                 self._ledger.check_budget(attempt.task.batch)
+            elif printed := outcome.get("printed"):
+                self._commands.append(RecordPrinted(attempt.id, printed))
             slot.attempts.remove(attempt)
         for slot in touched:
             self._fleet.retime(slot)
@@ -70,12 +72,7 @@ class Outcomes:
                 self._hand_back(attempt, now)
             case "missing":
                 assert fault
-                task.lacking = Fault(**{**fault, "message": f"{fault['message']} on node {node.name}"})
-                task.wants = task.wants._replace(excluded=task.wants.excluded | {node.name})
-                if self._others(task):
-                    self._wait_again(task, now)
-                elif not task.attempts:
-                    self._ledger.finish(task, "failed", now, task.lacking, node.name, outcome)
+                self._rule_out(attempt, [node], fault, outcome, now)
             case "memory":
                 self._outgrew(attempt, now)
             case "raised" if not task.retry_errors:
@@ -95,13 +92,19 @@ class Outcomes:
 
     def _others(self, task: Task) -> list[Node]:
         """The nodes present that the task could go to, now or after a rest."""
-        return [
-            node
-            for node in self._fleet.nodes.values()
-            if tier_allows(task.wants, node)
-            and node.name not in task.wants.excluded
-            and (task.memory or 0.0) <= node.memory
-        ]
+        return [node for node in self._fleet.nodes.values() if could_run(task, node)]
+
+    def _rule_out(
+        self, attempt: Attempt, nodes: list[Node], fault: Fault, outcome: Outcome | None, now: float
+    ) -> None:
+        """These nodes lack what the task needs. It fails only if no other could have it."""
+        task, name = attempt.task, attempt.slot.node.name
+        task.lacking = Fault(**{**fault, "message": f"{fault['message']} on node {name}"})
+        task.wants = task.wants._replace(excluded=task.wants.excluded.union(node.name for node in nodes))
+        if self._others(task) or self._ledger.awaits_absent(task):
+            self._wait_again(task, now)
+        elif not task.attempts:
+            self._ledger.finish(task, "failed", now, task.lacking, name, outcome)
 
     def _wait_again(self, task: Task, now: float) -> None:
         if not task.attempts:
@@ -132,17 +135,27 @@ class Outcomes:
     def _outgrew(self, attempt: Attempt, now: float) -> None:
         """Try again with twice the memory, at no cost to its retries, while some node has more."""
         task, peak = attempt.task, attempt.peak_memory
-        largest = max((node.memory for node in self._others(task)), default=0.0)
+        node, others, had = attempt.slot.node, self._others(task), max(peak, attempt.memory)
+        largest = max((other.memory for other in others), default=node.memory)
         task.outgrown += 1
-        if largest > max(peak, attempt.memory) and task.outgrown <= MOST_OUTGROWN:
-            task.least_memory = min(2 * max(peak, attempt.memory), largest)
+        task.least_memory = min(2 * had, largest) if largest > had else 2 * had
+        message = (
+            f"no node offers more than {largest:,.0f} MB of memory, and it was stopped at {peak:,.0f} MB"
+        )
+        if task.outgrown > MOST_OUTGROWN:
+            message = f"it ran out of memory {task.outgrown} times, the last at {peak:,.0f} MB"
+            self._ledger.finish(task, "failed", now, reason("MemoryError", message), node.name)
+        elif largest <= had:
+            self._rule_out(attempt, [node, *others], reason("MemoryError", message), None, now)
+        elif small := [other for other in others if other.memory <= peak]:
+            # Or it would be sent back to them while the larger ones rest.
+            task.estimate.saw_memory(peak)
+            self._rule_out(
+                attempt, small, reason("MemoryError", f"it was stopped at {peak:,.0f} MB"), None, now
+            )
+        else:
             task.estimate.saw_memory(peak)
             self._wait_again(task, now)
-        elif not task.attempts:
-            message = (
-                f"it was stopped at {peak:,.0f} MB of memory, and no node offers more than {largest:,.0f} MB"
-            )
-            self._ledger.finish(task, "failed", now, reason("MemoryError", message), attempt.slot.node.name)
 
     def _judge_nodes(self, task: Task, winner: Node) -> None:
         self.strikes.pop(winner.name, None)

@@ -1,11 +1,12 @@
 """Functions, code, large arguments and large results. The broker never looks inside one."""
 
 import asyncio
+import contextlib
 import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import AsyncIterable
+from collections.abc import AsyncIterable, Callable, Container
 from pathlib import Path
 
 from broker.refusals import DiskFull, Invalid, TooLarge
@@ -43,7 +44,10 @@ class Blobs:
 
     def source(self, digest: str) -> bytes | str:
         """Its bytes, or the path of its file."""
-        row = self._database.sql.execute("SELECT data FROM blobs WHERE digest = ?", (digest,)).fetchone()
+        query = (
+            "SELECT iif(size, data, x'') FROM blobs WHERE digest = ?"  # an empty file has no piece to send
+        )
+        row = self._database.sql.execute(query, (digest,)).fetchone()
         return bytes(row[0]) if row and row[0] is not None else str(self.folder / digest)
 
     def put_small(self, data: bytes) -> str:
@@ -110,6 +114,14 @@ class Blobs:
         ).fetchall()
         for (digest,) in rows:
             (self.folder / digest).unlink(missing_ok=True)
+
+    def remove_unclaimed(self, under_way: Container[int], unwritten: Callable[[], set[int]]) -> None:
+        """Results that were fetched, whole or in part, for attempts that did not count."""
+        with contextlib.suppress(OSError):
+            numbers = {path.name.removeprefix("result-"): path for path in self.incoming.glob("result-*")}
+            ended = {int(n): path for n, path in numbers.items() if n.isdecimal() and int(n) not in under_way}
+            for attempt in ended.keys() - unwritten() if ended else ():
+                ended[attempt].unlink(missing_ok=True)
 
     def remove_strays(self) -> None:
         """Files whose record a crash kept from being committed."""

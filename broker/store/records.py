@@ -7,14 +7,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, cast
 
-from broker.core.commands import RecordAttempt, RecordResult
+from broker.core.commands import RecordAttempt, RecordPrinted, RecordResult
 from broker.core.estimator import Estimate
 from broker.core.model import Node
 from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
 from volunteer.runner.wire import Fault
 
-Record = RecordAttempt | RecordResult
+Record = RecordAttempt | RecordPrinted | RecordResult
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
 TOTALS = (*COUNTS, "computation_cost", "communication_cost", "violation_cost")
 ACCOUNTS = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost")
@@ -43,7 +43,7 @@ def write_records(
     sql: sqlite3.Connection, blobs: Blobs, records: Sequence[Record], now: float
 ) -> set[StoredBatch]:
     """Call inside a transaction. Returns the batches that have new results."""
-    attempts, results = [], []
+    attempts, results, printed = [], [], []
     totals: defaultdict[Any, Counter[str]] = defaultdict(Counter)
     accounts: defaultdict[tuple[Any, Node], list[float]] = defaultdict(lambda: [0] * len(ACCOUNTS))
     with_results = set()
@@ -59,6 +59,9 @@ def write_records(
             account[3] += attempt.run_time * node.mips
             account[4] += attempt.computation_cost
             account[5] += attempt.communication_cost
+            continue
+        if isinstance(record, RecordPrinted):
+            printed.append((record.printed, record.attempt))
             continue
         task = record.task
         outcome: Mapping[str, Any] = record.outcome or {}
@@ -77,6 +80,8 @@ def write_records(
         results.append((*where, *times, fault, digest, outcome.get("value")))
     sql.executemany(f"INSERT INTO attempts VALUES ({', '.join('?' * 22)})", attempts)
     sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 13)})", results)
+    if printed:
+        sql.executemany("UPDATE attempts SET printed = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():
         total = totals[batch]
         total["computation_cost"] += account[4]

@@ -27,6 +27,7 @@ async def remove_old(database: Database, blobs: Blobs, now: float, retention: fl
     blobs.remove_unused(min(retention, UNUSED_FOR))
     newest = "SELECT key FROM estimates ORDER BY touched DESC LIMIT ?"
     sql.execute(f"DELETE FROM estimates WHERE key NOT IN ({newest})", (FUNCTIONS_KEPT,))
-    while sql.execute("PRAGMA freelist_count").fetchone()[0] > CHUNK:
+    # Counted beforehand: a store restored from a dump has no auto-vacuum, and its count never falls.
+    for _ in range(sql.execute("PRAGMA freelist_count").fetchone()[0] // CHUNK):
         sql.executescript(f"PRAGMA incremental_vacuum({CHUNK})")
         await asyncio.sleep(0)
