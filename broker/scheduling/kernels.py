@@ -100,13 +100,23 @@ def violation(tasks: Floats, response: float, t: int) -> float:
 
 
 @helper
+def _bits(score: float) -> int:
+    """Floats that are not negative are ordered as their bits are, and a minimum of integers is vectorised."""
+    return np.float64(score + 0.0).view(np.int64)  # type: ignore[return-value]
+
+
+@helper
 def first_least(scores: Floats) -> int:
     """The first slot with the least score, or NOWHERE if every score is infinite."""
-    best, least = NOWHERE, np.inf
+    least = _bits(np.inf)
     for s in range(len(scores)):
-        if scores[s] < least:
-            best, least = s, scores[s]
-    return best
+        bits = _bits(scores[s])
+        least = bits if bits < least else least
+    first = len(scores)
+    for s in range(len(scores)):
+        here = s if _bits(scores[s]) == least else len(scores)
+        first = here if here < first else first
+    return NOWHERE if least == _bits(np.inf) else first
 
 
 @helper

@@ -23,13 +23,11 @@ def _assign(
     slots: Floats,
     kind: Indices,
     ready: Floats,
-    order: Indices,
     prices: Floats,
     violations: Floats,
     slot: Indices,
 ) -> None:
-    for i in range(len(order)):
-        t = order[i]
+    for t in range(len(slot)):
         k = kind[t]
         in_time = 0
         for s in range(len(prices)):
@@ -48,8 +46,12 @@ def _assign(
 
 def assign(problem: Problem, order: Indices) -> Plan:
     """Min-V's choice of slot for each task, taking them in the given order."""
-    slot = np.empty(len(order), np.int64)
-    _assign(*tables(problem), order, np.empty(len(problem.slots)), np.empty(len(problem.slots)), slot)
+    tasks, slots, kind, ready = tables(problem)
+    chosen, slot = np.empty((2, len(order)), np.int64)
+    prices, violations = np.empty((2, len(problem.slots)))
+    # Sorting the table first spares the kernel a cache miss for every field of every task.
+    _assign(tasks.take(order, axis=1), slots, kind[order], ready, prices, violations, chosen)
+    slot[order] = chosen
     return Plan(slot, order)
 
 

@@ -106,7 +106,7 @@ def _default_steps(start: Plan, live: bool) -> int:
     count = int(lengths.sum())
     own_queue = int(lengths @ lengths) / count  # the mean length of the queue that a task is in
     steps = min(_MOST_STEPS, _MOST_VISITS / (3 + own_queue))
-    return int(min(steps / 8, 60 * count**2) if live else min(steps, 3000 * count**2))
+    return int(min(steps / 8, 60 * count**2, 500 * count) if live else min(steps, 3000 * count**2))
 
 
 POLICY = Policy(

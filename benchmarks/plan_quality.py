@@ -1,0 +1,84 @@
+"""How much better than Min-V does min-v-plus plan, on saved draws, on fresh ones, and as tasks arrive?"""
+
+import argparse
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from broker.report import Record
+from broker.scheduling.outcome import predict
+from broker.scheduling.problem import Problem, Search
+from broker.scheduling.registry import get_policy, warm
+from broker.simulation.at_once import to_problem
+from broker.simulation.draws import draw_scenario, draw_stream
+from broker.simulation.first_free import run_first_free
+from broker.simulation.run import simulate
+from broker.simulation.scenario import Scenario, read_scenario
+
+SAVED = sorted((Path(__file__).parents[1] / "tests" / "scenarios").glob("*.json"))
+LONG_SEARCH = 10_000_000  # steps
+
+
+def gains(problem: Problem, search: Search) -> tuple[float, float, float]:
+    """Percent of Min-V's total cost saved, points of deadlines met gained, and CPU seconds."""
+    before = predict(problem, get_policy("min-v").plan(problem, search))
+    began = time.process_time()
+    plan = get_policy("min-v-plus").plan(problem, search)
+    seconds = time.process_time() - began
+    after = predict(problem, plan)
+    return (
+        100 * (1 - after.total_cost / before.total_cost),
+        100 * (after.met.mean() - before.met.mean()),
+        seconds,
+    )
+
+
+def at_once(seeds: int) -> None:
+    saved = [read_scenario(path) for path in SAVED]
+    fresh = []
+    for scenario in saved * seeds:
+        fog = sum(node.tier == "fog" for node in scenario.nodes)
+        fresh.append(draw_scenario(len(scenario.tasks), fog, len(scenario.nodes) - fog, 1000 + len(fresh)))
+    print("| Draws | Search | Total cost below Min-V's | Deadlines met above Min-V's | Time |")
+    print("| --- " * 5 + "|")
+    for name, count, scenarios in [("saved", len(saved), saved * seeds), ("fresh", len(fresh), fresh)]:
+        for label, steps in [("default", None), (f"{LONG_SEARCH:,} steps", LONG_SEARCH)]:
+            each = [gains(to_problem(s), Search(n // len(saved), steps)) for n, s in enumerate(scenarios)]
+            saving, points, seconds = np.mean(each, axis=0)
+            print(f"| {count} {name} | {label} | {saving:.1f}% | {points:.1f} points | {seconds:.2f} s |")
+
+
+def over_time(seeds: int) -> None:
+    schedulers: dict[str, Callable[[Scenario], Record]] = {
+        "first free slot, arrival order": partial(run_first_free, by_deadline=False),
+        "first free slot, deadline order": partial(run_first_free, by_deadline=True),
+    }
+    for name in ("min-ccv", "min-v", "min-v-plus"):
+        schedulers[f"`{name}`"] = partial(simulate, policy=get_policy(name))
+    sizes = (6, 9, 12, 15)
+    print("\nDeadlines met and total cost, for twelve batches that arrive 5 s apart\n")
+    print("| Tasks a batch | " + " | ".join(map(str, sizes)) + " |")
+    print("| --- " * (1 + len(sizes)) + "|")
+    for name, run in schedulers.items():
+        cells = []
+        for size in sizes:
+            reports = [run(draw_stream(12, size, 1000 + seed)) for seed in range(seeds)]
+            met, cost = np.mean([(r["deadlines_met_percent"], r["total_cost"]) for r in reports], axis=0)
+            cells.append(f"{met:.1f}%, {cost:,.0f}")
+        print(f"| {name} | {' | '.join(cells)} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="fewer seeds")
+    short = parser.parse_args().short
+    warm(get_policy("min-v-plus"))
+    at_once(seeds=1 if short else 3)
+    over_time(seeds=5 if short else 50)
+
+
+if __name__ == "__main__":
+    main()

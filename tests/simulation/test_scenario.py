@@ -1,0 +1,103 @@
+import json
+
+import pytest
+
+from broker.scheduling.registry import get_policy
+from broker.simulation.draws import draw_stream
+from broker.simulation.export import to_scenario
+from broker.simulation.run import simulate
+from broker.simulation.scenario import read_scenario
+from tests.scheduling.problems import SCENARIOS
+from volunteer.errors import InputError
+
+NODES = "nodes:\n  - {name: a, mips: 1}\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, name="scenario.yaml"):
+        (tmp_path / name).write_text(text)
+        return read_scenario(tmp_path / name)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "nodes: there are none"),
+        ("nodes: []\ntasks: [{work: 1}]", "nodes: there are none"),
+        (NODES + "  - {name: a, mips: 2}", "line 3: nodes[1]: duplicate name 'a'"),
+        (NODES + "  - {name: b, mips: 0}", "line 3: node 'b', nodes[1].mips: must be more than 0"),
+        (NODES + "  - {name: b}", "node 'b', nodes[1]: 'mips' is missing"),
+        (
+            NODES + "  - {name: b, mips: 1, join: 5, leave: 2s}",
+            "node 'b', nodes[1]: leave (2 s) must be after",
+        ),
+        (NODES + "  - {name: b, mips: 1, slots: 0}", "node 'b', nodes[1].slots"),
+        (NODES + "tasks: [{id: t, work: 1}, {id: t, work: 1}]", "tasks[1]: duplicate id 't'"),
+        (
+            NODES + "tasks: [{id: t, work: 1, deadline: 0}]",
+            "task 't', tasks[0].deadline: must be more than 0",
+        ),
+        (NODES + "tasks: [{work: 1, deadline: .nan}]", "tasks[0].deadline: '.nan' is not a duration"),
+        (NODES + "tasks: [{work: 1, qos: 101}]", "tasks[0].qos: must be from 0 to 100"),
+        (NODES + "tasks: [{work: 1e300}]", "tasks[0].work: must be at most"),
+        (NODES + "tasks: [{work: 1, dedline: 1}]", "did you mean 'deadline'?"),
+        (NODES + "tasks: [7]", "tasks[0]: must be a mapping"),
+    ],
+)
+def test_bad_input_gets_one_line_that_names_the_entry(read, text, message):
+    with pytest.raises(InputError) as raised:
+        read(text)
+    assert message in str(raised.value)
+    assert "\n" not in str(raised.value)
+
+
+def test_amounts_take_units_and_what_is_left_out_takes_the_brokers_defaults(read):
+    scenario = read(
+        "nodes: [{name: a, tier: Cloud, mips: 1, memory: 2 GB, cpu_price: 0}]\n"
+        "tasks: [{id: 007, work: 5, deadline: 250ms, qos: 90%}, {work: 1, arrival: 1m}]"
+    )
+    (node,), (first, second) = scenario.nodes, scenario.tasks
+    assert (node.memory, node.prices().cpu_price, node.prices().memory_price) == (2000, 0, 0.035)
+    assert (first.deadline, first.qos, second.arrival, second.qos) == (0.25, 90, 60, 95)
+    assert scenario.task_ids() == ["007", "#2"]
+
+
+def test_an_id_may_be_a_number_in_json(read):
+    text = '{"nodes": [{"name": "a", "mips": 1}], "tasks": [{"id": 0, "work": 1}]}'
+    assert read(text, "scenario.json").task_ids() == ["0"]
+
+
+def test_a_report_written_as_a_scenario_gives_the_same_report_again(read):
+    report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy("min-v"))
+    again = simulate(read(json.dumps(to_scenario(report))), get_policy("min-v"))
+    assert again["total_cost"] == pytest.approx(report["total_cost"])
+    assert [task["node"] for task in again["tasks"]] == [task["node"] for task in report["tasks"]]
+
+
+def test_an_exported_task_has_the_work_that_it_was_measured_to_take():
+    scenario = draw_stream(1, 9, seed=0)
+    exported = to_scenario(simulate(scenario, get_policy("min-v")))
+    assert [task["work"] for task in exported["tasks"]] == pytest.approx([t.work for t in scenario.tasks])
+
+
+def test_a_task_that_never_ran_is_exported_with_the_best_guess_at_its_work():
+    attempt = {"node": "a", "outcome": "succeeded", "run_time": 2.0, "mips": 50.0}
+    tasks = [
+        {"id": "ran", "state": "succeeded", "function": "f", "work": 80.0, "history": [attempt]},
+        {"id": "like-it", "state": "expired", "function": "f", "node": None},
+        {"id": "stated", "state": "waiting", "function": "g", "work": 7.0, "node": None},
+        {"id": "unknown", "state": "waiting", "function": "g", "node": None},
+        {"id": "cancelled", "state": "cancelled", "function": "f", "node": None},
+    ]
+    nodes = [{"name": "a", "mips": 100.0, "bandwidth": float("inf")}, {"name": "joining", "mips": None}]
+    assert to_scenario({"nodes": nodes, "tasks": tasks}) == {
+        "nodes": [{"name": "a", "mips": 100.0}],
+        "tasks": [
+            {"id": "ran", "work": 100.0, "estimate": 80.0},
+            {"id": "like-it", "work": 100.0},
+            {"id": "stated", "work": 7.0},
+        ],
+    }
