@@ -284,6 +284,7 @@ class Dispatcher:
             self._fleet.retime(slot)
             for attempt in slot.attempts[:2]:
                 self._second_attempt(attempt, now)
+        self._flush(now)  # `fill` may not come until a plan has, by when the node could be gone
 
     def _second_attempt(self, attempt: Attempt, now: float) -> None:
         task = attempt.task
