@@ -80,3 +80,10 @@ def test_long_lists_are_cut_short():
     assert "980 more" in page
     assert len(text) < 3000
     assert len(page) < 10_000
+
+
+def test_a_name_outside_the_terminals_encoding_is_spelt_out():
+    written = io.BytesIO()
+    console = Console(file=io.TextIOWrapper(written, encoding="ascii"))
+    print_report(summarise("p", [task(node="zoë")], 0), console)
+    assert rb"zo\xeb" in written.getvalue()

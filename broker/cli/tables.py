@@ -1,5 +1,7 @@
 """Reports as tables for a terminal. Names and errors come from elsewhere, so they are shown as inert text."""
 
+import io
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -14,6 +16,7 @@ _ERROR_LENGTH = 300  # characters
 
 def print_report(data: Record, console: Console) -> None:
     """The paper's six metrics, a line for each node, and why tasks failed."""
+    _escape_unprintable(console)
     console.print(Text(headline(data), style="bold"))
     metrics = Table(box=None, show_header=False)
     metrics.add_column()
@@ -30,6 +33,7 @@ def print_report(data: Record, console: Console) -> None:
 
 def print_comparison(reports: list[Record], console: Console) -> None:
     """One line a policy, for reports on the same tasks."""
+    _escape_unprintable(console)
     table = _table(["Policy"], ["Total", "Compute", "Comms", "Violation", "Met", "Makespan", "Planning"])
     for data in reports:
         figures = [format_metric(data, key) for key in METRICS]
@@ -37,6 +41,12 @@ def print_comparison(reports: list[Record], console: Console) -> None:
     console.print(table)
     failed = {task["id"]: task for data in reports for task in data["tasks"] if task.get("error")}
     _print_errors(list(failed.values()), console)
+
+
+def _escape_unprintable(console: Console) -> None:
+    """A name that the terminal's encoding lacks is spelt out, rather than ending the command."""
+    if isinstance(console.file, io.TextIOWrapper) and console.file.errors != "backslashreplace":
+        console.file.reconfigure(errors="backslashreplace")
 
 
 def _node_table(nodes: list[Record]) -> Table:

@@ -23,8 +23,8 @@ from broker.scheduling.queues import Queues
 LATE_CHARGE = 0.7  # of a task's mean computation and communication cost under Min-V
 STARVED_SHARE = 0.125  # of the rounds
 
-_MOST_STEPS = 1_800_000
-_MOST_VISITS = 30_000_000  # steps × queue length, which is what a search's time follows
+_MOST_STEPS = 1_600_000
+_MOST_VISITS = 26_000_000  # steps × queue length, which is what a search's time follows
 _MOST_INSERTION_VISITS = 2_000_000  # newcomers × tasks, for an answer that is wanted at once
 _ROUNDING = 1e-12
 
