@@ -15,8 +15,11 @@ from typing import Literal
 
 from broker import addresses
 from broker.api.app import make_app
+from broker.api.dashboard.pages import Pages
+from broker.api.dashboard.passes import Passes
 from broker.api.intake import Intake
 from broker.api.listener import Listener
+from broker.api.metrics import Tally
 from broker.api.tls import load_certificate
 from broker.cluster.attached import Attached
 from broker.cluster.gateway import Gateway, load_key
@@ -74,6 +77,8 @@ class Service:
         self.monitor = Monitor(self.head, engine.tell)
         engine.send = self.monitor.send
         self.views = Views(database, engine.core, self.monitor, clock)
+        self.pages, self.passes = Pages(self), Passes(self.operator_token, self.port, clock)
+        self.tally = Tally(database, engine.journal.shown)
         self.listener = Listener(self.certificate.context)
         key = load_key(home / "gateway.key")
         self.gateway = Gateway(settings, key, self.members, self.head, ports, self.monitor, self.views.node)

@@ -15,7 +15,8 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp
 
-from broker.api import batches, explanations, nodes, results
+from broker.api import accounts, batches, calls, estimates, explanations, functions, metrics, nodes, results
+from broker.api.dashboard import routes as dashboard
 from broker.api.guard import Guard, refusal_response
 from broker.api.schema import BatchHeader, TaskLine, first_problem
 from broker.refusals import DiskFull, Invalid, Refusal
@@ -40,8 +41,9 @@ def make_app(service: Service) -> ASGIApp:
     # No documentation pages: they would load scripts from elsewhere.
     version = importlib.metadata.version("fog-broker")
     app = FastAPI(title="fog-broker", version=version, docs_url=None, redoc_url=None)
-    for module in (batches, results, explanations, nodes):
+    for module in (batches, results, explanations, estimates, functions, calls, nodes, accounts, metrics):
         app.include_router(module.router)
+    app.include_router(dashboard.router)
     for kind in (
         Refusal,
         RequestValidationError,

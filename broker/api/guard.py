@@ -1,14 +1,21 @@
-"""Lets no request past without a credential, except the one for health."""
+"""Lets no request past without a credential, except the one for health.
+
+A browser's pass opens the dashboard, which only reads. Everything else needs a bearer token, which no
+browser sends of its own accord.
+"""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
 from starlette.datastructures import Headers
-from starlette.responses import JSONResponse
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from broker.api.context import Context
+from broker.api.dashboard import documents
+from broker.api.dashboard.passes import SIGN_IN, is_for_browsers
 from broker.refusals import Refusal, TooLarge, Unauthorised
 from volunteer.errors import InputError
 from volunteer.ticket import PREFIX, Ticket
@@ -18,11 +25,15 @@ if TYPE_CHECKING:
 
 LARGEST_BODY = 32_000_000  # bytes, for a route that reads its whole body into memory
 STREAMED = ("/v1/batches", "/v1/estimates")
+_BROWSER_RULES = [(name.encode(), value.encode()) for name, value in documents.HEADERS.items()]
+
+
+def _challenge(refusal: Refusal) -> dict[str, str] | None:
+    return {"WWW-Authenticate": "Bearer"} if refusal.status == 401 else None
 
 
 def refusal_response(refusal: Refusal) -> JSONResponse:
-    headers = {"WWW-Authenticate": "Bearer"} if refusal.status == 401 else None
-    return JSONResponse({"detail": str(refusal)}, refusal.status, headers)
+    return JSONResponse({"detail": str(refusal)}, refusal.status, _challenge(refusal))
 
 
 def bearer_token(headers: Headers) -> str:
@@ -42,16 +53,40 @@ class Guard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
+        if for_browsers := is_for_browsers(path):
+            send = _with_browser_rules(send)
         if path != "/health":
+            headers = Headers(scope=scope)
             try:
-                token = bearer_token(Headers(scope=scope))
+                if for_browsers and (path == SIGN_IN or "authorization" not in headers):
+                    token = self._service.passes.token_of(Request(scope))
+                else:
+                    token = bearer_token(headers)
                 scope["context"] = Context(self._service, self._service.members.caller(token), token)
             except Refusal as refusal:
-                return await refusal_response(refusal)(scope, receive, send)
+                return await self._refuse(Request(scope), refusal)(scope, receive, send)
             self._service.listener.recognise(scope["client"])
         if path not in STREAMED and scope["method"] != "GET" and not path.startswith("/v1/blobs/sha256/"):
             receive = _limited(receive)
         await self._app(scope, receive, send)
+
+    def _refuse(self, request: Request, refusal: Refusal) -> Response:
+        """Someone who opened a page is told in a page how to sign in."""
+        path = request.scope["path"]
+        if path not in ("/", SIGN_IN) or request.method != "GET":
+            return refusal_response(refusal)
+        if path == SIGN_IN and refusal.status == 401 and self._service.passes.has_cookie(request):
+            return RedirectResponse("/", 303)
+        return HTMLResponse(documents.refusal(str(refusal)), refusal.status, _challenge(refusal))
+
+
+def _with_browser_rules(send: Send) -> Send:
+    async def send_with_rules(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            message["headers"] = [*message.get("headers", ()), *_BROWSER_RULES]
+        await send(message)
+
+    return send_with_rules
 
 
 def _limited(receive: Receive) -> Receive:

@@ -15,7 +15,9 @@ import typer
 
 from broker.cli.output import connect, print_table, progress_bar, show_report
 from broker.report import format_cost
+from broker.report_csv import to_csv
 from volunteer.commands import AsJson, print_json
+from volunteer.errors import InputError
 from volunteer.terminal import plain
 
 if TYPE_CHECKING:
@@ -211,18 +213,42 @@ def _print_result(row: Record) -> None:
 
 def report(
     batch: BatchId,
+    file: Annotated[
+        Path | None, typer.Argument(help="Where --html or --csv writes. Default: standard output.")
+    ] = None,
     as_json: AsJson = False,
+    as_html: Annotated[bool, typer.Option("--html", help="As the dashboard's page, in one file.")] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="As one row a task.")] = False,
     scenario: Annotated[
         bool, typer.Option("--scenario", help="As a scenario for `broker simulate`.")
     ] = False,
 ) -> None:
     """Show a batch's costs and deadlines met, in all and by node."""
+    if as_html + as_csv + (as_json or scenario) > 1:
+        raise InputError("choose one of --json, --html, --csv and --scenario")
+    if file and not (as_html or as_csv):
+        raise InputError(f"to write {file}, add --html or --csv")
+    if as_html:
+        return _write(file, connect().get(f"/dashboard/files/{quote(batch, safe='') or '-'}")["html"])
     data = connect().get(_route(batch, "/report"))
+    if as_csv:
+        return _write(file, to_csv(data))
     if scenario:
         from broker.simulation.export import to_scenario
 
         return print_json(to_scenario(data))
     show_report(data, as_json)
+
+
+def _write(file: Path | None, text: str) -> None:
+    """In UTF-8, whatever the locale."""
+    if file is None or str(file) == "-":
+        sys.stdout.buffer.write(text.encode())
+        return
+    try:
+        file.write_bytes(text.encode())
+    except OSError as error:
+        raise InputError(f"{file} cannot be written: {error.strerror}") from None
 
 
 def cancel(batch: BatchId, as_json: AsJson = False) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from broker.cli import batches, demo, explain, members, simulate, start
+from broker.cli import batches, dashboard, demo, explain, functions, ledger, members, simulate, start
 from volunteer.commands import new_app, run
 
 app = new_app("Run Python tasks with deadlines on volunteered machines, at least cost.")
@@ -11,7 +11,7 @@ PANELS: dict[str, list[Callable[..., None]]] = {
     "Try it": [demo.demo],
     "Operate a broker": [start.start, members.invite, members.revoke, members.nodes],
     "Submit work": [batches.submit, batches.status, batches.results, batches.report, batches.cancel],
-    "Look into it": [explain.explain],
+    "Look into it": [dashboard.dashboard, explain.explain],
     "Simulate": [simulate.simulate, simulate.reproduce],
 }
 for panel, commands in PANELS.items():

@@ -97,6 +97,7 @@ def _log_to(path: Path) -> None:
 
 def _announce(service: Service) -> None:
     from broker.addresses import with_port
+    from broker.api.dashboard.passes import LINK_LIFETIME
     from volunteer import sandbox
 
     settings = service.settings
@@ -107,6 +108,10 @@ def _announce(service: Service) -> None:
     ]
     afar = "" if near else f", and from elsewhere https://{with_port(service.address, service.port)}"
     lines.append(f"  API        http://127.0.0.1:{service.port}{afar}")
+    lines += [
+        f"  Dashboard  http://127.0.0.1:{service.port}{service.passes.link(service.operator_token)}",
+        f"             Works once, within {LINK_LIFETIME // 60} minutes; `broker dashboard` prints another",
+    ]
     if service.gateway_port is None:
         lines += [f"  Cluster    {settings.ray_address}", "Next, in another terminal: broker nodes"]
     else:
