@@ -90,7 +90,7 @@ class Daemon:
             except (Dropped, NodeFailed) as error:
                 if self._leaving:
                     raise Left from None
-                if self._address.secret and not self._welcomed:
+                if self._is_first_join():
                     raise BrokerError(f"{error}. Is it running, and is its gateway port open?") from None
                 self._status |= {"state": "connecting", "reason": str(error), "running": []}
                 self._announce(f"{str(error)[0].upper()}{str(error)[1:]}. Trying again.")
@@ -101,19 +101,19 @@ class Daemon:
             if self._home.leave.exists():
                 raise Left
 
+    def _is_first_join(self) -> bool:
+        """Only then is a broker out of reach an error: a service gives its old ticket at every start."""
+        return (self._home.enrolment() or {}).get("pin") != self._address.pin
+
     async def _visit(self) -> None:
         self._worked = False
         link = await self._join()
         self._link = link
         try:
-            await first_of(self._work(link), link.listen(), link.beat(), self._notice_silence(link))
+            await first_of(self._work(link), link.listen(), link.beat(), link.fall_silent())
         finally:
             self._link = None
             await link.close()
-
-    async def _notice_silence(self, link: Link) -> None:
-        await link.watchdog.expired()
-        raise Dropped("the broker stopped answering")
 
     async def _join(self) -> Link:
         try:
@@ -145,7 +145,7 @@ class Daemon:
             loopback=protocol.loopback_identity(),
         )
         try:
-            welcome = await first_of(link.hear(), self._notice_silence(link))
+            welcome = await first_of(link.hear(), link.fall_silent())
         except BaseException:
             await link.close()
             raise

@@ -9,9 +9,10 @@ from typing import Any
 from volunteer import protocol
 from volunteer.errors import InputError
 from volunteer.launcher import BLOCK_SIZE, block_is_free
-from volunteer.lifetime import Watchdog
+from volunteer.lifetime import Watchdog, first_of
 from volunteer.ssh import asyncssh
 from volunteer.terminal import plain
+from volunteer.traffic import watch_transfers
 
 CONNECT_TIMEOUT = 8.0
 MOST_BLOCKS = 50
@@ -117,6 +118,10 @@ class Link:
         while True:
             self.say("beat")
             await asyncio.sleep(self.watchdog.beat / 2)
+
+    async def fall_silent(self) -> None:
+        await first_of(self.watchdog.expired(), watch_transfers(self._connection, self.watchdog.heard))
+        raise Dropped("the broker stopped answering")
 
     async def get_ports(self) -> dict[str, Any]:
         """Ask for blocks until one is free on both machines, and forward it and the head's."""

@@ -23,6 +23,7 @@ from volunteer.launcher import BLOCK_SIZE
 from volunteer.lifetime import Watchdog, first_of
 from volunteer.runner.child import Conditions
 from volunteer.ssh import asyncssh
+from volunteer.traffic import watch_transfers
 
 log = logging.getLogger(__name__)
 
@@ -108,7 +109,7 @@ class Visit:
             admitted()
             silent = f"it did not answer within {self._watchdog.timeout:g} s"
             work = (self._listen(presence), self._report(presence), self._grant_ports(), self._eviction())
-            why = await first_of(*work, self._watchdog.expired()) or silent
+            why = await first_of(*work, self._watch_transfers(presence), self._watchdog.expired()) or silent
         except Refusal as refusal:
             self._say("refused", message=str(refusal))
         except (OSError, asyncssh.Error):
@@ -152,6 +153,13 @@ class Visit:
 
     async def _eviction(self) -> str:
         return await asyncio.shield(self._evicted)
+
+    async def _watch_transfers(self, presence: Presence) -> None:
+        def on_progress() -> None:
+            self._watchdog.heard()
+            self._hosts.monitor.send(presence.name, "heard")
+
+        await watch_transfers(self._connection, on_progress)
 
     async def _report(self, presence: Presence) -> None:
         while True:
