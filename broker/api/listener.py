@@ -12,8 +12,10 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.server import ServerState
 
+from broker.strangers import Strangers
+
 LOGIN_TIMEOUT = 10.0
-MOST_STRANGERS = 256  # connections that have shown no credential; past this the oldest is dropped
+MOST_STRANGERS = 256  # connections that have shown no credential
 TLS_HANDSHAKE = b"\x16"
 USE_TLS = (
     b"HTTP/1.1 400 Bad Request\r\nContent-Length: 24\r\nConnection: close\r\n\r\nUse https:// from afar.\n"
@@ -24,7 +26,8 @@ class Listener:
     def __init__(self, tls: ssl.SSLContext) -> None:
         self._tls = tls
         self._state = ServerState()
-        self._strangers: dict[tuple[str, int], asyncio.Task[None]] = {}
+        self._strangers = Strangers(MOST_STRANGERS)
+        self._greetings: set[asyncio.Task[None]] = set()
         self._known: dict[tuple[str, int], asyncio.Event] = {}
 
     def recognise(self, client: tuple[str, int] | None) -> None:
@@ -48,7 +51,7 @@ class Listener:
         finally:
             for connection in list(self._state.connections):
                 connection.transport.abort()
-            for task in [*self._strangers.values(), *self._state.tasks]:
+            for task in [*self._greetings, *self._state.tasks]:
                 task.cancel()
 
     async def _accept(self, listening: socket.socket) -> None:
@@ -58,9 +61,10 @@ class Listener:
             except OSError:  # out of descriptors, or the peer has gone already
                 await asyncio.sleep(0.05)
                 continue
-            if len(self._strangers) >= MOST_STRANGERS:
-                self._strangers.pop(next(iter(self._strangers))).cancel()
-            self._strangers[peer[:2]] = asyncio.create_task(self._greet(connection, peer[:2]))
+            greeting = asyncio.create_task(self._greet(connection, peer[:2]))
+            self._greetings.add(greeting)
+            greeting.add_done_callback(self._greetings.discard)
+            self._strangers.add(peer[0], connection, greeting.cancel)
             await asyncio.sleep(0)
 
     async def _greet(self, connection: socket.socket, peer: tuple[str, int]) -> None:
@@ -75,7 +79,7 @@ class Listener:
         finally:
             if self._known.get(peer) is known:
                 del self._known[peer]
-                self._strangers.pop(peer, None)
+            self._strangers.discard(peer[0], connection)
             if transport is None:
                 connection.close()
             elif not known.is_set():

@@ -14,6 +14,7 @@ from broker.cluster.visit import Hosts, Visit
 from broker.members import Members
 from broker.refusals import Refusal
 from broker.settings import Settings
+from broker.strangers import Strangers
 from volunteer import protocol
 from volunteer.ssh import asyncssh
 from volunteer.state_files import write_private
@@ -21,7 +22,7 @@ from volunteer.state_files import write_private
 log = logging.getLogger(__name__)
 
 LOGIN_TIMEOUT = 10.0
-MOST_STRANGERS = 64  # connections not yet admitted; past this the oldest is dropped
+MOST_STRANGERS = 64  # connections not yet admitted
 MOST_TRIES = 4
 
 
@@ -44,7 +45,7 @@ class Gateway:
     ) -> None:
         self.hosts = Hosts(settings, members, head, ports, monitor, status_of)
         self.fingerprint = key.get_fingerprint()
-        self.strangers: dict[Door, None] = {}
+        self.strangers = Strangers(MOST_STRANGERS)
         self.doors: set[Door] = set()
         self._key = key
         self._servers: list[asyncssh.SSHAcceptor] = []
@@ -86,17 +87,14 @@ class Door(asyncssh.SSHServer):
         self._tries = 0
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
-        self.connection, strangers = conn, self._gateway.strangers
+        self.connection = conn
+        self._address: str = (conn.get_extra_info("peername") or [""])[0]
         self._gateway.doors.add(self)
-        strangers[self] = None
         self._deadline = asyncio.get_running_loop().call_later(LOGIN_TIMEOUT, conn.abort)
-        if len(strangers) > MOST_STRANGERS:
-            oldest = next(iter(strangers))
-            del strangers[oldest]
-            oldest.connection.abort()
+        self._gateway.strangers.add(self._address, self, conn.abort)
 
     def _known(self) -> None:
-        self._gateway.strangers.pop(self, None)
+        self._gateway.strangers.discard(self._address, self)
         self._deadline.cancel()
 
     def connection_lost(self, exc: Exception | None) -> None:
