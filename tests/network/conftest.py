@@ -1,5 +1,6 @@
 import pytest
 
+from tests.live import Pool
 from tests.network import hosts
 from tests.network.needs import require
 
@@ -9,3 +10,10 @@ def network():
     require(hosts.obstacle())
     with hosts.Network() as network:
         yield network
+
+
+@pytest.fixture(scope="session")
+def lobby(tmp_path_factory):
+    """A broker on loopback where volunteers come and go. Each test uses names of its own, and stops them."""
+    with Pool(tmp_path_factory.mktemp("lobby")).start_broker("--address", "localhost") as pool:
+        yield pool

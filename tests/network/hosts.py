@@ -11,6 +11,7 @@ No host has a route beyond the bridge, and the machine's own network is never to
 """
 
 import contextlib
+import ctypes
 import json
 import math
 import os
@@ -21,7 +22,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -56,6 +57,11 @@ def _tool(*command: str, text: str | None = None) -> str:
     if done.returncode:
         raise RuntimeError(f"{' '.join(command)}: {done.stderr.strip()}")
     return done.stdout
+
+
+def _enter(namespace: int) -> None:
+    if ctypes.CDLL(None, use_errno=True).setns(namespace, 0):
+        raise OSError(ctypes.get_errno(), "setns")
 
 
 class Namespace:
@@ -94,11 +100,22 @@ class Namespace:
         self._started.append(process)
         return process
 
+    @contextlib.contextmanager
+    def inside(self) -> Iterator[None]:
+        """Sockets, threads and processes that this thread makes meanwhile belong to this host."""
+        with open("/proc/thread-self/ns/net") as before, open(f"/run/netns/{self.name}") as namespace:
+            _enter(namespace.fileno())
+            try:
+                yield
+            finally:
+                _enter(before.fileno())
+
     def ip(self, *lines: str) -> str:
         return _tool("ip", "-n", self.name, "-json", "-stats", "-batch", "-", text="\n".join(lines))
 
     def pids(self) -> list[int]:
-        return list(map(int, _tool("ip", "netns", "pids", self.name).split()))
+        listed = map(int, _tool("ip", "netns", "pids", self.name).split())
+        return [pid for pid in listed if pid != os.getpid()]
 
     def close(self) -> None:
         """End every process in the namespace: each descends from one that was started here."""
