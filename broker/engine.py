@@ -124,7 +124,9 @@ class Engine:
         jobs = [_job(attempt, rows[attempt.task.id]) for attempt in command.attempts]
         send = [(blob.digest, self._blobs.source(blob.digest)) for blob in command.send]
         slot = command.slot
-        self.send(slot.node.name, "run", slot.number, jobs, command.patience, send, command.forget)
+        self.send(
+            slot.node.name, "run", slot.number, jobs, command.patience, command.hold, send, command.forget
+        )
 
     def _plan(self, asked: Round) -> None:
         small = not asked.background and len(asked.problem.tasks) * len(asked.problem.slots) <= QUICK_PLAN

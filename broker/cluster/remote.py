@@ -131,12 +131,18 @@ class Remote:
             size = min(size * 4, LARGEST_PIECE)
 
     def run(
-        self, slot: int, jobs: list[Job], patience: float | None, send: list[Any], forget: list[str]
+        self,
+        slot: int,
+        jobs: list[Job],
+        patience: float | None,
+        hold: float,
+        send: list[Any],
+        forget: list[str],
     ) -> None:
         """The agent holds each job until its blobs have arrived, so nothing here waits for them."""
         for digest, source in [*((digest, None) for digest in forget), *send]:
             self._change_file(digest, source)
-        self.spawn(self._collect(self.agent.run.remote(slot, jobs, patience), jobs[0]["id"]))
+        self.spawn(self._collect(self.agent.run.remote(slot, jobs, patience, hold), jobs[0]["id"]))
 
     def _change_file(self, digest: str, source: bytes | str | None) -> None:
         earlier = self._files.get(digest)

@@ -28,6 +28,7 @@ class Dispatch:
     send: list[Blob]  # what the node does not hold yet
     forget: list[str]  # blobs to delete from it
     patience: float | None  # those that have not started after this long end as "returned"
+    hold: float = 0.0  # how long a result may wait on the node for the rest, to travel back with them
     size: float = 0.0  # MB of arguments that travel inside it
 
 

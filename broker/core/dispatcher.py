@@ -15,8 +15,8 @@ from broker.core.planner import Planner
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
-# Tiny tasks travel together, up to this much running time, so that each does not pay for a Ray task.
-BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.02, 200, 1.0
+# Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
+TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
 PATIENCE = 0.08  # seconds, beyond twice its expected wait, that a task may sit behind others on a node
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
 MOST_BLOBS = 4096  # on one node
@@ -70,16 +70,17 @@ class Dispatcher:
             return False
         if bundle is None:
             return slot.busy_until - LEAD <= now
-        return (
-            slot.busy_until < now + BUNDLE_TIME
-            and len(bundle.attempts) < BUNDLE_TASKS
-            and bundle.size < BUNDLE_MB
-        )
+        return len(bundle.attempts) < BUNDLE_TASKS and bundle.size < BUNDLE_MB
 
-    def _may_follow(self, task: Task, slot: Slot) -> bool:
+    def _may_follow(self, task: Task, slot: Slot, now: float) -> bool:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
         if not slot.attempts:
             return True
+        if slot.busy_until - LEAD > now:
+            # A bundle's results come back together, so it must be short beside its first task's deadline.
+            length = min(BUNDLE_TIME, 0.1 * (self._bundles[slot].attempts[0].task.due - now))
+            if work_of(task) > TINY * slot.node.mips or slot.busy_until > now + max(length, 2 * LEAD):
+                return False
         return is_sized(task) and not task.drop and not task.charged and task.batch.budget is None
 
     def _has_memory(self, task: Task, slot: Slot) -> bool:
@@ -102,7 +103,7 @@ class Dispatcher:
         if not self._fleet.fits(task, slot.node):
             self._waiting.reconsider(task)
             return True
-        if not self._may_follow(task, slot) or not self._has_memory(task, slot):
+        if not self._may_follow(task, slot, now) or not self._has_memory(task, slot):
             return False
         if slot.attempts and self._precedes_unsized(task, slot):
             return False
@@ -196,7 +197,9 @@ class Dispatcher:
                 if not fleet.fits_somewhere(task):
                     waiting.reconsider(task)
                     return True
-            elif not self._may_follow(task, slot) or (slot.attempts and self._precedes_unsized(task, slot)):
+            elif not self._may_follow(task, slot, now) or (
+                slot.attempts and self._precedes_unsized(task, slot)
+            ):
                 return False
             elif self._has_memory(task, slot):
                 if task.place is Place.OPEN:
@@ -257,6 +260,10 @@ class Dispatcher:
         for slot, bundle in self._bundles.items():
             if len(slot.attempts) > 1:
                 bundle.patience = PATIENCE + 2 * (bundle.attempts[-1].start - now)
+            if len(bundle.attempts) > 1:
+                bundle.hold = 1.5 * (bundle.attempts[-1].start - now) + 0.005
+                for attempt in bundle.attempts:
+                    attempt.held = bundle.hold
             if bundle.send:
                 bundle.forget = _make_room(slot.node)
             self._fleet.retime(slot)
@@ -267,7 +274,7 @@ class Dispatcher:
         """The slot's first attempt has taken longer than expected."""
         first = slot.attempts[0]
         if first.ending is None:
-            taken = now - slot.node.round_trip - first.start
+            taken = now - slot.node.round_trip - first.held - first.start
             first.overdue = first.blocks = True
             first.duration = max(first.duration, OVERRUN * taken)
             slot.watch_at = now + max(0.02, 0.1 * taken)

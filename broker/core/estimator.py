@@ -139,12 +139,17 @@ class Estimate:
         sample = (self.count, features, work)
         self._keep(sample)
         error = self._follow(sample, self.count)
-        if self.count >= self._next_fit or (error > 0.7 and work > 3 * NOISE):
+        if self.count >= self._next_fit or (error > 0.7 and work > (3 if self.count < 50 else 20) * NOISE):
             self._refit()
 
     def saw_memory(self, peak: float) -> None:
         self._peaks.append(peak)
         self.memory = max(1.0, 1.2 * max(self._peaks))
+
+    def usual_peak(self) -> float | None:
+        """The mean of its latest peaks of memory."""
+        peaks = list(self._peaks)
+        return sum(peaks) / len(peaks) if peaks else None
 
     def _keep(self, sample: Sample) -> None:
         names, values = sample[1]

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from broker.core.model import INSTALLED, INSTALLING, Needs, Node, Slot, Task, tier_allows
 from broker.scheduling.problem import Floats, Slots
 
-LEAD = 0.004  # seconds before a slot is free that its next task is sent
+LEAD = 0.012  # seconds before a slot is free that its next task is sent
 GRACE = 0.04  # seconds past its expected end, plus a part of its length, before an attempt is overdue
-MOST_IN_FLIGHT = 600  # attempts on one slot
+MOST_IN_FLIGHT = 700  # attempts on one slot
 OVERHEAD = 1.0  # MI that handling any task costs its node
 
 
@@ -172,5 +172,5 @@ class Fleet:
         if not slot.attempts or slot.attempts[0].ending:
             slot.watch_at = math.inf
         elif not (first := slot.attempts[0]).overdue:
-            slot.watch_at = first.start + 1.1 * first.duration + node.round_trip + GRACE
+            slot.watch_at = first.start + 1.1 * first.duration + first.held + node.round_trip + GRACE
         self.sync(slot)

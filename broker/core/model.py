@@ -120,6 +120,7 @@ class Attempt:
     staging: float  # seconds expected for its blobs to travel
     duration: float  # expected time on the slot
     start: float  # expected; once closed, measured
+    held: float = 0.0  # how long its result may wait on the node for the rest of its bundle
     overdue: bool = False
     blocks: bool = False  # it has outlasted its estimate, so nothing is sent to wait behind it
     choice: dict[str, Any] | None = None

@@ -24,7 +24,6 @@ from volunteer.runner.packages import Packages
 from volunteer.runner.slot import Slot
 from volunteer.runner.wire import Job, Outcome
 
-HOLD_BACK = 0.03  # seconds that a finished job may wait for the rest of its bundle
 REPLY_BYTES = 1 << 20
 
 Reply = tuple[list[Outcome], bool]  # and whether there is more to collect
@@ -33,7 +32,8 @@ Reply = tuple[list[Outcome], bool]  # and whether there is more to collect
 class Bundle:
     """Jobs that came in one Ray task, and their outcomes until they are collected."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, hold: float) -> None:
+        self._hold = hold  # seconds that a finished job may wait for the rest
         self.outcomes: deque[Outcome] = deque()
         self.unfinished = self.uncollected = size
         self.hand_back: asyncio.TimerHandle | None = None
@@ -59,7 +59,7 @@ class Bundle:
     async def collect(self) -> Reply:
         while self.unfinished:
             self._news.clear()
-            timer = self._loop.call_later(HOLD_BACK, self._grow_eager)
+            timer = self._loop.call_later(self._hold, self._grow_eager)
             await self._news.wait()
             timer.cancel()
             if self.outcomes:
@@ -140,10 +140,10 @@ class Agent:
     async def install(self, requirements: list[str]) -> str | None:
         return await asyncio.to_thread(self._packages.install, requirements)
 
-    async def run(self, slot: int, jobs: list[Job], patience: float | None) -> Reply:
+    async def run(self, slot: int, jobs: list[Job], patience: float | None, hold: float) -> Reply:
         """Run jobs in order. Those that have not started within `patience` seconds are handed back."""
         key, ids = jobs[0]["id"], {job["id"] for job in jobs}
-        bundle = self._bundles[key] = Bundle(len(jobs))
+        bundle = self._bundles[key] = Bundle(len(jobs), hold)
         early = ids.intersection(self._cancelled) if self._cancelled else None
         if self._slots[slot].add(jobs, bundle.deliver):
             ids.discard(key)  # nothing is ahead of it: it can only be waiting for its own arguments
