@@ -8,6 +8,7 @@ import os
 import ssl
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -105,6 +106,7 @@ class Connection:
             verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             limits = httpx.Limits(max_connections=None, keepalive_expiry=60)
             self._http = httpx.Client(verify=verify, trust_env=False, timeout=TIMEOUTS, limits=limits)
+            weakref.finalize(self, self._http.close).atexit = False  # for a client that is just dropped
         self._http.headers["Authorization"] = f"Bearer {token}"
         self._base = base
 
