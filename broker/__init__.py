@@ -6,13 +6,30 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from broker.client.batch import Batch
     from broker.client.client import Client
+    from broker.client.estimate import Estimate
     from broker.client.task import Task
     from broker.errors import BrokerError, InputError, TaskError, TaskExpired
     from broker.report import Report
 
-__all__ = ["Batch", "BrokerError", "Client", "InputError", "Report", "Task", "TaskError", "TaskExpired"]
+__all__ = [
+    "Batch",
+    "BrokerError",
+    "Client",
+    "Estimate",
+    "InputError",
+    "Report",
+    "Task",
+    "TaskError",
+    "TaskExpired",
+]
 
-_MODULES = {"Batch": "client.batch", "Client": "client.client", "Task": "client.task", "Report": "report"}
+_MODULES = {
+    "Batch": "client.batch",
+    "Client": "client.client",
+    "Estimate": "client.estimate",
+    "Task": "client.task",
+    "Report": "report",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -14,6 +14,7 @@ from broker.store.batches import VISIBLE, StoredBatch, batch_id, find_batch, tas
 from broker.store.clock import Clock
 from broker.store.database import Database
 from broker.store.records import figures
+from broker.store.retention import MINUTES_KEPT_FOR
 
 Record = dict[str, Any]
 
@@ -51,6 +52,8 @@ class Views:
                    FROM ledger WHERE period >= ? AND period < ? AND node = ?"""
         sql, minute = self._database.sql, int(self._clock() // 60 * 60)
         until, past = self._earnings.get(name, (0, (0.0, 0.0, 0.0)))
+        if until < minute - MINUTES_KEPT_FOR + 60:  # later minutes may have been folded into an earlier day
+            until, past = 0, (0.0, 0.0, 0.0)
         if until < minute:
             past = tuple(
                 map(sum, zip(past, sql.execute(query, (until, minute, name)).fetchone(), strict=True))

@@ -10,7 +10,7 @@ from starlette.responses import JSONResponse, StreamingResponse
 
 from broker.api.context import Caller, context_of
 from broker.api.intake import read_batch
-from broker.api.schema import Cancellation, Digests
+from broker.api.schema import BatchHeader, Cancellation, Digests
 from broker.refusals import TooLarge
 from broker.store import reports
 from broker.store.batches import batch_id, find_task
@@ -25,7 +25,8 @@ BATCH_BODY = {"requestBody": {"required": True, "content": {"application/x-ndjso
 async def submit(request: Request) -> Response:
     """Submit a batch as JSON lines: a header, then one line a task. It is stored before the reply."""
     context = context_of(request)
-    row = await context.service.intake.receive(context.caller, *await read_batch(request.stream()))
+    header, lines = await read_batch(request.stream(), BatchHeader)
+    row = await context.service.intake.receive(context.caller, header, lines)
     return JSONResponse({"id": batch_id(row["number"]), "size": row["size"]}, 201)
 
 

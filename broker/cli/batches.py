@@ -56,6 +56,9 @@ def _follow(
 def submit(
     file: Annotated[Path, typer.Argument(help="A batch file, in YAML or JSON.")],
     detach: Annotated[bool, typer.Option("--detach", help="Print the batch's id, and do not wait.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Run nothing: predict its cost, finish time and deadlines.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Run a batch file and print its report."""
@@ -75,6 +78,9 @@ def submit(
             "name": described.name or file.name,
             "budget": described.budget,
         }
+        if dry_run:
+            estimate = sender.estimate(parcel, described.budget)
+            return print_json(estimate.to_dict()) if as_json else print(estimate)
         batch = sender.send(parcel, header)
     if detach:
         return print_json({"id": batch, "batch": batch}) if as_json else print(batch)

@@ -11,7 +11,8 @@ PANELS: dict[str, list[Callable[..., None]]] = {
     "Try it": [demo.demo],
     "Operate a broker": [start.start, members.invite, members.revoke, members.nodes],
     "Submit work": [batches.submit, batches.status, batches.results, batches.report, batches.cancel],
-    "Look into it": [dashboard.dashboard, explain.explain],
+    "Look into it": [dashboard.dashboard, explain.explain, ledger.ledger],
+    "Serve devices": [functions.register, functions.functions, functions.unregister],
     "Simulate": [simulate.simulate, simulate.reproduce],
 }
 for panel, commands in PANELS.items():

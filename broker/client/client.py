@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
+import sys
 import threading
+import weakref
 from collections.abc import Iterable
 from concurrent import futures as standard
 from types import TracebackType
@@ -19,6 +22,8 @@ from broker.client.session import Session
 from broker.client.task import Duration
 from volunteer import units
 from volunteer.errors import BrokerError, InputError
+
+_clients: list[weakref.ref[Client]] = []
 
 
 class Client(Executor):
@@ -36,8 +41,15 @@ class Client(Executor):
         self._attach(Connection(ticket, patience=units.seconds(patience)), requirements, None)
 
     def _attach(self, connection: Connection, pip: list[str], cluster: LocalCluster | None) -> None:
-        super().__init__(Session(connection, pip), NO_OPTIONS)
+        super().__init__(Session(connection, pip, local=cluster is not None), NO_OPTIONS)
         self._cluster = cluster
+        # Futures and batches hold the connection, so a cluster lasts while any of them does.
+        self._on_drop = weakref.finalize(connection, _stop_aside, cluster)
+        self._on_drop.atexit = False
+        _clients.append(weakref.ref(self, _clients.remove))
+        if "joblib" in sys.modules:
+            with contextlib.suppress(ImportError):
+                importlib.import_module("broker.joblib")
 
     @classmethod
     def local(
@@ -72,7 +84,7 @@ class Client(Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more tasks, and let go of everything once those submitted have ended."""
-        self._session.stop_accepting()
+        self._session.gate.shut()
         if cancel_futures:
             cancel_all(self._unfinished(), force=False)
         if wait:
@@ -82,11 +94,14 @@ class Client(Executor):
 
     def _close_when_done(self) -> None:
         try:
-            standard.wait(self._unfinished())
+            standard.wait([future for future in self._unfinished() if not future.done()])
+            self._session.callbacks.wait()
         finally:
             self._close()
 
     def _close(self) -> None:
+        self._session.gate.open = False
+        self._on_drop.detach()
         self._session.close()
         if self._cluster:
             self._cluster.stop()
@@ -103,3 +118,15 @@ class Client(Executor):
         else:
             self.shutdown()
         return False
+
+
+def _stop_aside(cluster: LocalCluster | None) -> None:
+    if cluster:
+        with contextlib.suppress(RuntimeError):  # the interpreter is exiting, which stops it too
+            threading.Thread(target=cluster.stop, name="broker-shutdown").start()
+
+
+def newest_client() -> Client | None:
+    """Of those that still take tasks."""
+    clients = (reference() for reference in _clients[::-1])
+    return next((client for client in clients if client and client._session.gate.open), None)

@@ -12,9 +12,10 @@ from concurrent import futures as standard
 from typing import Any, NamedTuple, ParamSpec, TypeVar, Unpack
 
 from broker.client.batch import Batch
+from broker.client.estimate import Estimate
 from broker.client.futures import TaskFuture, cancel_all
 from broker.client.packing import Call
-from broker.client.session import Session
+from broker.client.session import Gate, Session
 from broker.client.task import Task, TaskOptions
 from broker.options import Options, parse_options
 from volunteer import units
@@ -39,7 +40,7 @@ class Executor(standard.Executor):
     def __init__(self, session: Session, options: Options) -> None:
         self._session, self._options = session, options
         self._lock = threading.Lock()
-        self._shut = False
+        self._gate = Gate()
         self._futures: weakref.WeakSet[TaskFuture[Any]] = weakref.WeakSet()
 
     def options(self, **options: Unpack[TaskOptions]) -> Executor:
@@ -47,10 +48,9 @@ class Executor(standard.Executor):
         return Executor(self._session, parse_options(options).over(self._options))
 
     def _submit(self, calls: Iterable[Call], name: str | None = None, budget: float | None = None) -> Batch:
-        if self._shut:
-            raise RuntimeError("cannot schedule new futures after shutdown")
-        batch = self._session.submit(calls, self._options, name, budget)
-        self._track(batch)
+        with self._gate:
+            batch = self._session.submit(calls, self._options, name, budget)
+            self._track(batch)
         return batch
 
     def _track(self, batch: Batch) -> None:
@@ -73,11 +73,13 @@ class Executor(standard.Executor):
 
         Once their computation and communication have cost `budget`, those still waiting are cancelled.
         """
-        try:
-            budget = None if budget is None else units.number(budget)
-        except InputError as error:
-            raise InputError(f"budget: {error}") from None
-        return self._submit(checked(tasks), name, budget)
+        return self._submit(checked(tasks), name, _checked_budget(budget))
+
+    def estimate(self, tasks: Iterable[Task], *, budget: float | None = None) -> Estimate:
+        """What `submit_batch(tasks)` would cost now, and when it would finish. Nothing is run or stored."""
+        budget, sender = _checked_budget(budget), self._session.sender
+        with contextlib.closing(sender.pack(checked(tasks), self._options)) as parcel:
+            return sender.estimate(parcel, budget)
 
     def map(
         self,
@@ -120,21 +122,30 @@ class Executor(standard.Executor):
         return results(submit_more())
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._shut = True
+        """Take no more tasks. `wait` waits for those submitted here, and for their callbacks."""
+        self._gate.shut()
         if cancel_futures:
             cancel_all(self._unfinished(), force=False)
         if wait:
             standard.wait(self._unfinished())
+            self._session.callbacks.wait(self._futures)
 
     @property
     def _max_workers(self) -> int:
-        """Dask reads this to decide how many tasks to keep submitted."""
+        """Dask reads this to decide how many tasks to keep submitted, as the joblib backend does."""
         return max(1, sum(node["slots"] for node in self._session.nodes() if node["state"] == "ready"))
 
 
 def _check_callable(function: object) -> None:
     if not callable(function):
         raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")
+
+
+def _checked_budget(budget: float | None) -> float | None:
+    try:
+        return None if budget is None else units.number(budget)
+    except InputError as error:
+        raise InputError(f"budget: {error}") from None
 
 
 def checked(tasks: Iterable[Task]) -> Iterator[Task]:

@@ -4,12 +4,13 @@ import contextlib
 import socket
 import threading
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import httpx
 
+from broker.client.callbacks import Callbacks, mark_receiving
 from broker.client.connection import Connection, json_lines
 from broker.client.values import Result, exception_of, value_of
 from volunteer.errors import BrokerError
@@ -20,10 +21,10 @@ T = TypeVar("T")
 class Pending:
     """A batch's unfinished futures, by position."""
 
-    __slots__ = ("connection", "futures", "id")
+    __slots__ = ("callbacks", "connection", "futures", "id")
 
-    def __init__(self, connection: Connection, size: int, batch: str = "") -> None:
-        self.connection, self.id = connection, batch
+    def __init__(self, connection: Connection, callbacks: Callbacks, size: int, batch: str = "") -> None:
+        self.connection, self.callbacks, self.id = connection, callbacks, batch
         self.futures: dict[int, TaskFuture[Any]] = {index: TaskFuture(self, index) for index in range(size)}
 
 
@@ -48,6 +49,10 @@ class TaskFuture(Future[T]):
         """Cancel the task unless it has started. With `force`, stop it even then."""
         cancel_all([self], force)
         return self.cancelled()
+
+    def add_done_callback(self, fn: Callable[["TaskFuture[T]"], object]) -> None:
+        """The callback may submit tasks and wait for results, though other callbacks wait meanwhile."""
+        super().add_done_callback(self._pending.callbacks.wrap(fn, self))
 
     def _cancel_here(self) -> None:
         with self._condition:
@@ -90,11 +95,11 @@ class Feed:
         self._connection, self._path, self._parameters, self._lasting = connection, path, parameters, lasting
         self._batches: dict[str | None, Pending] = {}  # by key; a feed of one batch has no need of one
         self._lock = threading.Lock()
-        self._downloads = ThreadPoolExecutor(2, "broker-download")
+        self._downloads = ThreadPoolExecutor(2, "broker-download", mark_receiving)
         self._downloading: set[TaskFuture[Any]] = set()
         self._thread: threading.Thread | None = None
         self._socket: socket.socket | None = None
-        self._closed = False
+        self._closed = self._retired = False
         self._after = self._pieces = 0
 
     def expect(self, key: str | None, pending: Pending) -> None:
@@ -116,10 +121,18 @@ class Feed:
                 *(f for batch in self._batches.values() for f in batch.futures.values()),
             ]
 
+    def retire(self) -> None:
+        """Stop once the last future is done. It takes no lock, since the garbage collector calls it."""
+        self._retired = True
+
+    def _wanted(self) -> bool:
+        return not self._closed and (bool(self._batches) or (self._lasting and not self._retired))
+
     def _run(self) -> None:
+        mark_receiving()
         failure: Exception | None = None
         try:
-            while not self._closed and (self._lasting or self._batches):
+            while self._wanted():
                 self._connection.persist(self._read, lambda: self._pieces)
         except Exception as error:
             failure = error
@@ -143,7 +156,7 @@ class Feed:
                 for result in results:
                     self._deliver(result)
                     self._after = result["sequence"]
-                if self._closed:
+                if not self._wanted():
                     return
 
     def _deliver(self, result: Result) -> None:
@@ -155,7 +168,7 @@ class Feed:
         if "large" in result:  # fetched aside, so that it holds up no urgent result behind it
             with self._lock:
                 self._downloading.add(future)
-            future.add_done_callback(self._downloaded)
+            Future.add_done_callback(future, self._downloaded)
             try:
                 self._downloads.submit(future._settle, result)
             except RuntimeError:  # the interpreter is exiting

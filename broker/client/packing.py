@@ -137,6 +137,12 @@ class Parcel:
         self._spill().write(data)
         return digest
 
+    def add_function(self, function: Callable[..., Any]) -> str:
+        """As a blob, however small. Returns its digest."""
+        stored = self._store(function, 0, f"the function {function_identity(function)[0]}")
+        assert isinstance(stored, Stored)
+        return stored.digest
+
     def _function(self, function: Callable[..., Any]) -> str:
         if known := self._functions.get(id(function)):
             return str(known[1])

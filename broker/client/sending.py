@@ -2,12 +2,14 @@
 
 import functools
 import hashlib
+import itertools
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from broker.client.connection import Connection, MissingBlob
+from broker.client.estimate import Estimate, read_estimate
 from broker.client.packing import Call, Parcel
 from broker.client.shipping import CodeShipper
 from broker.options import Options
@@ -67,6 +69,17 @@ class Sender:
             self._uploaded.clear()
         self._uploaded.update(unsure)
         return {"code": digest, "pip": self._pip}
+
+    def estimate(self, parcel: Parcel, budget: float | None) -> Estimate:
+        """Of blobs, only the sizes are sent. Past those that fit on a line, the broker takes their mean."""
+        blobs = itertools.islice(parcel.blobs.items(), DIGESTS_AT_ONCE)
+        sizes = {digest: size / 1e6 for digest, (_, size) in blobs}
+        header: dict[str, Any] = {"key": "estimate", "budget": budget, "pip": self._pip, "sizes": sizes}
+        if code := self._shipper.bundle(self._roots, parcel.modules):
+            header["code"] = digest = hashlib.sha256(code).hexdigest()
+            sizes[digest] = len(code) / 1e6
+        body, kind = functools.partial(parcel.body, header), {"Content-Type": "application/x-ndjson"}
+        return read_estimate(self._connection.request("POST", "/v1/estimates", body, headers=kind))
 
     def send(self, parcel: Parcel, header: dict[str, Any]) -> str:
         """Returns the batch's id."""

@@ -3,39 +3,64 @@
 import contextlib
 import secrets
 import threading
+import weakref
 from collections.abc import Iterable, Sequence
 from typing import Any
 from urllib.parse import quote
 
 from broker.client.batch import Batch
+from broker.client.callbacks import Callbacks
 from broker.client.connection import Connection
+from broker.client.exiting import wait_at_exit
 from broker.client.futures import Feed, Pending, TaskFuture
 from broker.client.packing import Call
 from broker.client.sending import Sender
 from broker.options import Options
 
 
+class Gate:
+    """Lets submits through until it is shut."""
+
+    def __init__(self) -> None:
+        self.open = True
+        self._inside = 0
+        self._changed = threading.Condition()
+
+    def __enter__(self) -> None:
+        with self._changed:
+            if not self.open:
+                raise RuntimeError("cannot schedule new futures after shutdown")
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._changed:
+            self._inside -= 1
+            self._changed.notify_all()
+
+    def shut(self) -> None:
+        """Returns once the submits under way are through."""
+        with self._changed:
+            self.open = False
+            self._changed.wait_for(lambda: not self._inside)
+
+
 class Session:
-    def __init__(self, connection: Connection, pip: Sequence[str]) -> None:
+    def __init__(self, connection: Connection, pip: Sequence[str], local: bool = False) -> None:
         self.connection, self.sender = connection, Sender(connection, pip)
         self._channel = secrets.token_hex(8)
         self._feed = Feed(connection, "/v1/results", {"channel": self._channel}, lasting=True)
         self._followed: list[Feed] = []
-        self._submitting = 0
-        self._changed = threading.Condition()
-        self._accepting = True
+        self.gate, self.callbacks = Gate(), Callbacks()
+        weakref.finalize(self, self._feed.retire).atexit = False
+        wait_at_exit(self.callbacks, self._feed if local else None)
 
     def submit(
         self, calls: Iterable[Call], options: Options, name: str | None, budget: float | None
     ) -> Batch:
-        with self._changed:
-            if not self._accepting:
-                raise RuntimeError("cannot schedule new futures after shutdown")
-            self._submitting += 1
         key = secrets.token_hex(12)
         try:
-            with contextlib.closing(self.sender.pack(calls, options)) as parcel:
-                pending = Pending(self.connection, parcel.count)
+            with self.gate, contextlib.closing(self.sender.pack(calls, options)) as parcel:
+                pending = Pending(self.connection, self.callbacks, parcel.count)
                 futures = list(pending.futures.values())
                 self._feed.expect(key, pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
@@ -43,17 +68,13 @@ class Session:
         except BaseException:
             self._feed.forget(key)
             raise
-        finally:
-            with self._changed:
-                self._submitting -= 1
-                self._changed.notify_all()
         return Batch(self.connection, pending.id, lambda: futures)
 
     def batch(self, name: str) -> Batch:
         status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")
 
         def follow() -> list[TaskFuture[Any]]:
-            pending = Pending(self.connection, status["size"], status["id"])
+            pending = Pending(self.connection, self.callbacks, status["size"], status["id"])
             futures = list(pending.futures.values())
             feed = Feed(self.connection, f"/v1/batches/{status['id']}/results", {}, lasting=False)
             feed.expect(None, pending)
@@ -65,11 +86,6 @@ class Session:
     def nodes(self) -> list[dict[str, Any]]:
         nodes: list[dict[str, Any]] = self.connection.get("/v1/nodes")
         return nodes
-
-    def stop_accepting(self) -> None:
-        with self._changed:
-            self._accepting = False
-            self._changed.wait_for(lambda: not self._submitting)
 
     def unfinished(self) -> list[TaskFuture[Any]]:
         """Of the tasks submitted through this session."""

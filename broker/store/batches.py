@@ -145,7 +145,7 @@ class Batches:
                 if kind not in kinds:
                     key, digest, size, large, tier = kind
                     blobs = (Blob(digest, size), *common, *map(Blob._make, json.loads(large or "[]")))
-                    kinds[kind] = (estimate_of(key), blobs, Needs(tier, pip, disk=_disk_needed(blobs)))
+                    kinds[kind] = (estimate_of(key), blobs, Needs(tier, pip, disk=disk_needed(blobs)))
                 estimate, blobs, wants = kinds[kind]
                 features: Features = ((), ())
                 if found:
@@ -179,7 +179,7 @@ class Batches:
         return {row[0]: row for row in self._sql.execute(query, (json.dumps(tasks),))}
 
 
-def _disk_needed(blobs: tuple[Blob, ...]) -> float:
+def disk_needed(blobs: tuple[Blob, ...]) -> float:
     """To the nearest 10 MB, so that tasks of much the same size count as one sort."""
     return round(sum(blob.size for blob in blobs), -1)
 

@@ -130,7 +130,7 @@ CREATE TABLE batch_nodes (
 
 -- One row is both a volunteer's earnings and a submitter's spending. It outlives the batches behind it.
 CREATE TABLE ledger (
-    period INTEGER NOT NULL,                   -- the start of a minute
+    period INTEGER NOT NULL,                   -- the start of a minute; once it is old, of a day
     node TEXT NOT NULL,
     owner TEXT NOT NULL,
     tasks INTEGER NOT NULL,                    -- that succeeded
@@ -163,9 +163,11 @@ CREATE UNIQUE INDEX members_by_name ON members (name) WHERE NOT revoked;
 -- Functions that an operator has registered, to be called by name.
 CREATE TABLE functions (
     name TEXT PRIMARY KEY,
+    function TEXT NOT NULL,                    -- module:name, as it was given
     key TEXT NOT NULL,
     digest TEXT NOT NULL,
     code TEXT,
+    parameters TEXT NOT NULL,                  -- JSON: the names of the positional ones
     pip TEXT NOT NULL,                         -- JSON
     options TEXT NOT NULL                      -- JSON
 ) WITHOUT ROWID;

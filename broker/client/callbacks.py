@@ -1,0 +1,93 @@
+"""Runs futures' callbacks apart from the threads that receive results, so that they may wait for one."""
+
+import logging
+import queue
+import threading
+from collections import Counter
+from collections.abc import Callable, Container
+from concurrent.futures import Future
+from typing import Any
+
+log = logging.getLogger("concurrent.futures")
+
+LINGER = 1.0  # seconds that the thread stays without work
+
+
+class _Role(threading.local):
+    receiving = False
+    calling = False
+
+
+_role = _Role()
+
+
+def mark_receiving() -> None:
+    """This thread completes futures, and must run no callback."""
+    _role.receiving = True
+
+
+class Callbacks:
+    """They run one at a time, in the order that their futures ended."""
+
+    def __init__(self) -> None:
+        self._owed: Counter[Future[Any]] = Counter()  # added, and not yet run to their end
+        self._changed = threading.Condition()
+        self._due: queue.SimpleQueue[tuple[Callable[[Any], object], Future[Any]]] = queue.SimpleQueue()
+        self._running = False
+
+    def wrap(self, callback: Callable[[Any], object], future: Future[Any]) -> Callable[[Any], None]:
+        with self._changed:
+            self._owed[future] += 1
+        return lambda done: self._hand_on(callback, done) if _role.receiving else self._call(callback, done)
+
+    def _hand_on(self, callback: Callable[[Any], object], future: Future[Any]) -> None:
+        with self._changed:
+            self._due.put((callback, future))
+            if self._running:
+                return
+            self._running = True
+        try:
+            threading.Thread(target=self._run, args=(LINGER,), name="broker-callbacks", daemon=True).start()
+        except RuntimeError:  # the interpreter is exiting
+            self._run(0.0)
+
+    def _run(self, linger: float) -> None:
+        while True:
+            try:
+                self._call(*self._due.get(timeout=linger))
+            except queue.Empty:
+                with self._changed:
+                    if self._due.empty():
+                        self._running = False
+                        return
+            except BaseException:  # such as SystemExit, which must not end the other callbacks
+                log.exception("exception calling callback")
+
+    def _call(self, callback: Callable[[Any], object], future: Future[Any]) -> None:
+        was_calling, _role.calling = _role.calling, True
+        try:
+            callback(future)
+        except Exception:
+            log.exception("exception calling callback for %r", future)
+        finally:
+            _role.calling = was_calling
+            with self._changed:
+                self._owed[future] -= 1
+                if not self._owed[future]:
+                    del self._owed[future]
+                    self._changed.notify_all()
+
+    def owed(self) -> list[Future[Any]]:
+        """The futures whose callbacks have not all run."""
+        with self._changed:
+            return list(self._owed)
+
+    def wait(self, among: Container[Future[Any]] | None = None) -> None:
+        """Until the callbacks of futures that are done have run. A callback does not wait for itself."""
+        if _role.calling:
+            return
+        for future in self.owed():
+            if future.done() and (among is None or future in among):
+                with self._changed:
+                    while future in self._owed:
+                        self._changed.wait()

@@ -1,0 +1,47 @@
+"""Adding up the ledger: what each volunteer earned and each submitter spent."""
+
+import math
+import sqlite3
+from collections import defaultdict
+from typing import Any
+
+from broker.store.records import ACCOUNTS
+from broker.store.retention import DAY, folded_until
+
+Record = dict[str, Any]
+
+_BY_PAIR = f"""
+SELECT node, owner, {", ".join(f"sum({name}) AS {name}" for name in ACCOUNTS)} FROM ledger
+WHERE period >= ? AND period < ? AND owner = coalesce(?, owner) GROUP BY node, owner
+"""
+
+
+def _boundary(time: float | None, now: float) -> int | None:
+    """Rounded down to the start of a row, so that periods which meet count each row once."""
+    if time is None:
+        return None
+    step = DAY if time < folded_until(now) else 60
+    return int(time // step * step)
+
+
+def _sum(rows: list[sqlite3.Row]) -> Record:
+    sums: Record = {name: math.fsum(row[name] for row in rows) for name in ACCOUNTS}
+    counts = {name: int(sums[name]) for name in ("tasks", "attempts")}
+    return sums | counts | {"amount": sums["computation_cost"] + sums["communication_cost"]}
+
+
+def accounts(
+    sql: sqlite3.Connection, since: float | None, until: float | None, owner: str | None, now: float
+) -> Record:
+    """With an owner, both sides cover that submitter's tasks alone."""
+    since, until = _boundary(since, now), _boundary(until, now)
+    rows = sql.execute(_BY_PAIR, (since or 0, math.inf if until is None else until, owner)).fetchall()
+
+    def side(column: str) -> list[Record]:
+        by_name = defaultdict(list)
+        for row in rows:
+            by_name[row[column]].append(row)
+        return [{"name": name, **_sum(by_name[name])} for name in sorted(by_name)]
+
+    period = {"since": since, "until": until}
+    return {**period, "volunteers": side("node"), "submitters": side("owner"), "total": _sum(rows)}
