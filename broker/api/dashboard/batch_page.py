@@ -17,14 +17,15 @@ from broker.api.dashboard.markup import (
     el,
     join,
     link,
+    money,
     pager,
     share_met,
     table,
     tiles,
 )
-from broker.api.dashboard.overview import progress, risk_card, risk_figure, state_counts
+from broker.api.dashboard.overview import progress, risk_figure, state_counts
 from broker.api.dashboard.risk import Risk
-from broker.report import COSTS, Record, format_cost
+from broker.report import COSTS, Record
 from broker.store import reports
 
 Show = Literal["all", "missed", "failed"]
@@ -52,11 +53,11 @@ def read_tasks(
     return [reports.task_records(sql, batch, live, index, 1)[0] for (index,) in found]
 
 
-def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: float, linked: bool) -> Html:
+def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: float) -> Html:
     done, judged = status["size"] - status["waiting"] - status["running"], status["met"] + status["missed"]
     finished = status["finished"] is not None
     budget = status["budget"]
-    costs = f"{format_cost(status['violation_cost'])} for violations"
+    costs = f"{money(status['violation_cost'])} for violations"
     return join(
         el(
             "header.title",
@@ -80,8 +81,8 @@ def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: flo
             else ("At risk", risk_figure([risk] if risk else []), "of missing a deadline"),
             (
                 "Cost" if finished else "Cost so far",
-                format_cost(status["total_cost"]),
-                costs if budget is None else f"{costs}; budget {format_cost(budget)}",
+                money(status["total_cost"]),
+                costs if budget is None else f"{costs}; budget {money(budget)}",
             ),
             (
                 "Took" if finished else "Elapsed",
@@ -90,7 +91,6 @@ def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: flo
             ),
         ),
         why_waiting and el("p.notice", el("b", "Why its next task waits: "), why_waiting, "."),
-        risk_card([risk] if risk else [], linked),
     )
 
 
@@ -135,7 +135,7 @@ def _task_table(tasks: list[Record], linked: bool) -> Html:
             verdict(task),
             (task["node"] or NOTHING, aside(retried)),
             *(duration(task[time]) for time in ("deadline", "predicted_response_time", "response_time")),
-            format_cost(sum(task[cost] for cost in COSTS)),
+            money(sum(task[cost] for cost in COSTS)),
             *([clip(task["error"] or "", 160)] if errors else []),
         ]
 

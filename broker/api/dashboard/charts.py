@@ -5,8 +5,19 @@ import statistics
 from collections.abc import Callable
 
 from broker.api.dashboard.figures import Bar, Figures, Point
-from broker.api.dashboard.markup import Content, Html, address, bar, card, count, duration, el, join, percent
-from broker.report import format_cost
+from broker.api.dashboard.markup import (
+    Content,
+    Html,
+    address,
+    bar,
+    card,
+    count,
+    duration,
+    el,
+    join,
+    money,
+    percent,
+)
 
 LANE, RAIL, AXIS = 30, 26, 24  # heights in pixels
 DEADLINE_LINES = 5  # with more different deadlines, each gets only a mark
@@ -69,7 +80,7 @@ def _timeline(figures: Figures, mark: Callable[..., Html]) -> Html:
 
     numbered = {node for node, slot in figures.lanes if slot}
     names = [
-        el("li", el("span", node, title=node), el("i", str(slot + 1)) if node in numbered else None)
+        el("li", el("span", node, title=node), el("i", f"#{slot + 1}") if node in numbered else None)
         for node, slot in figures.lanes
     ]
     kinds = {one.kind for bars in figures.lanes.values() for one in bars}
@@ -98,12 +109,12 @@ def _attempt(one: Bar, y: int, end: float, mark: Callable[..., Html], whiskers: 
     elif one.deadline is not None:
         says += f", due at {duration(one.deadline)}"
     left, width = one.start / end, max((one.end - one.start) / end, 0.003)
-    place = {"x": percent(left), "width": percent(width), "y": y + (4 if late else 7)}
-    shapes = [mark(one.task, f"rect.{one.kind}", says, **place, height=LANE - (8 if late else 14), rx=2)]
+    place = {"x": percent(left), "width": percent(width), "y": y + (5 if late else 8)}
+    shapes = [mark(one.task, f"rect.{one.kind}", says, **place, height=LANE - (10 if late else 16), rx=2)]
     if late and whiskers and one.deadline is not None and one.deadline < one.end:
-        due, level = percent(one.deadline / end), y + LANE - 3
+        due, level = percent(one.deadline / end), y + LANE - 2
         shapes.append(el("line.overrun", x1=due, x2=percent(one.end / end), y1=level, y2=level))
-        shapes.append(el("line.overrun", x1=due, x2=due, y1=level - 4, y2=level + 2))
+        shapes.append(el("line.overrun", x1=due, x2=due, y1=level - 5, y2=level + 2))
     return shapes
 
 
@@ -111,6 +122,8 @@ def _timeline_notes(figures: Figures, deadlines_drawn: int) -> list[str]:
     notes = ["Time counts from the batch's receipt."]
     if figures.merged:
         notes.append("Neighbouring attempts are drawn as one, which is marked late if any of them was.")
+    elif deadlines_drawn > 1 and any(one.kind == "late" for bars in figures.lanes.values() for one in bars):
+        notes.append("The line under a late task runs back to its own deadline.")
     if later := sum(tasks for _, tasks in figures.deadlines[deadlines_drawn:]):
         first = duration(figures.deadlines[deadlines_drawn][0])
         notes.append(f"Off the chart: {count(later, 'deadline')} at {first} or later.")
@@ -178,17 +191,22 @@ def _costs(figures: Figures) -> Html:
     whole = sum(map(sum, costs.values()))
 
     def line(label: str, middle: Content, cost: float) -> list[Html]:
-        return [el("th", label, scope="row"), el("td", middle), el("td.figure", format_cost(cost))]
+        return [el("th", label, scope="row"), el("td", middle), el("td.figure", money(cost))]
 
     groups = []
     for index, kind in enumerate(COST_KINDS):
         total = sum(by_kind[index] for by_kind in costs.values())
-        rows = [el("tr.sum", line(kind, el("small", f"{total / whole:.0%}") if whole else None, total))]
+        rows = [
+            el(
+                "tr.sum",
+                line(kind, el("small", f"{total / whole:.0%} of the total") if whole else None, total),
+            )
+        ]
         for tier, by_kind in costs.items():
             share = by_kind[index] / largest
             drawn = bar([("late" if kind == "Violation" else "on-time", share)], f"{kind} in {tier}")
             rows.append(el("tr", line(tier, drawn, by_kind[index])))
         groups.append(el("tbody", rows))
-    by_tier = " · ".join(f"{tier} {format_cost(sum(by_kind))}" for tier, by_kind in costs.items())
+    by_tier = " · ".join(f"{tier} {money(sum(by_kind))}" for tier, by_kind in costs.items())
     foot = el("tfoot", el("tr.sum", line("Total", el("small", by_tier), whole)))
     return card("Cost by kind and tier", el("table.costs", groups, foot))

@@ -19,13 +19,14 @@ from broker.api.dashboard.markup import (
     join,
     link,
     megabytes,
+    money,
     pager,
     share_met,
     table,
     tiles,
 )
 from broker.api.dashboard.risk import TASKS_NAMED, Risk, Threatened
-from broker.report import Record, format_cost
+from broker.report import Record
 
 PAGE = 50  # rows
 GLANCE = 10  # rows of each list on the overview
@@ -71,7 +72,7 @@ def overview(nodes: Nodes, batches: Batches) -> Html:
             share_met(totals["met"], totals["missed"]),
             f"{totals['met']:,} of {judged:,}" if judged else "none judged yet",
         ),
-        ("Cost so far", format_cost(totals["cost"]), count(totals["batches"], "batch", "batches")),
+        ("Cost so far", money(totals["cost"]), count(totals["batches"], "batch", "batches")),
     )
 
     def more(total: int, place: str) -> Html | None:
@@ -143,7 +144,7 @@ def _node_row(node: Record) -> list[Content]:
         megabytes(node["memory"]),
         duration(node["round_trip"]),
         prices,
-        (format_cost(node["earned"]), aside(count(node["tasks"], "task"))),
+        (money(node["earned"]), aside(count(node["tasks"], "task"))),
     ]
 
 
@@ -174,7 +175,7 @@ def _batch_row(status: Record, batches: Batches) -> list[Content]:
             aside(f"{status['met']:,} of {judged:,}" if judged else ""),
         ),
         risk_figure([risk]) if risk else NOTHING,
-        format_cost(status["total_cost"]),
+        money(status["total_cost"]),
     ]
 
 

@@ -22,9 +22,10 @@ class Pacer:
     def __init__(
         self,
         clock: Callable[[], float] = time.monotonic,
+        cpu_clock: Callable[[], float] = time.process_time,
         sleep: Callable[[float], Awaitable[None]] = asyncio.sleep,
     ) -> None:
-        self._clock, self._sleep = clock, sleep
+        self._clock, self._cpu_clock, self._sleep = clock, cpu_clock, sleep
         self._pieces: OrderedDict[Hashable, tuple[float, Any]] = OrderedDict()  # good until, and the piece
         self._turn = asyncio.Lock()
         self._repaid = -math.inf  # when the work done so far will have been no more than its share
@@ -54,8 +55,9 @@ class Pacer:
     async def _make(self, make: Callable[[], Awaitable[T]]) -> tuple[T, float]:
         if (early := self._repaid - BURST / SHARE - self._clock()) > 0:
             await self._sleep(early)
-        began = self._clock()
+        began, cpu_began = self._clock(), self._cpu_clock()
         piece = await make()
-        took = self._clock() - began
+        # Each overstates it: one counts other programs, and the other the rest of the broker.
+        took = min(self._clock() - began, self._cpu_clock() - cpu_began)
         self._repaid = max(self._repaid, began) + took / SHARE
         return piece, took

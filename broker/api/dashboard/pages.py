@@ -81,8 +81,9 @@ class Pages:
             return await self._service.database.read(read)
 
         return join(
-            await get(("summary", name, final), lambda: self._summary(row, risk, True), final),
+            await get(("summary", name, final), lambda: self._summary(row, risk), final),
             await get(("charts", name, final), lambda: self._charts(row, True), final),
+            overview.risk_card([risk] if risk else []),
             await get(("tasks", name, final, show, page), tasks, final),
         )
 
@@ -91,9 +92,11 @@ class Pages:
 
         async def make() -> str:
             service, live = self._service, self._live(row, 0, 1000)
+            risk = at_risk(service.engine.core, service.clock()).get(name)
             content = join(
-                await self._summary(row, at_risk(service.engine.core, service.clock()).get(name), False),
+                await self._summary(row, risk),
                 await self._charts(row, False),
+                overview.risk_card([risk] if risk else [], linked=False),
                 await service.database.read(lambda sql: batch_page.task_cards_for_file(sql, row, live)),
             )
             received, written = (
@@ -161,14 +164,14 @@ class Pages:
         live_task = self._service.views.live_task
         return {n: live_task(tasks[n], reasons) for n in range(first, first + most) if n in tasks}
 
-    async def _summary(self, row: sqlite3.Row, risk: Risk | None, linked: bool) -> Html:
+    async def _summary(self, row: sqlite3.Row, risk: Risk | None) -> Html:
         name = batch_id(row["number"])
         row = find_batch(self._service.database.sql, name, None)
         status = _status(row, sum(attempt.task.batch.id == name for attempt in self._under_way()))
         batch = self._service.engine.core.ledger.batches.get(name)
         first = next(iter(batch.tasks.values()), None) if batch and not status["running"] else None
         reason = self._service.views.live_task(first).get("reason") if first else None
-        return batch_page.summary(status, reason, risk, self._service.clock(), linked)
+        return batch_page.summary(status, reason, risk, self._service.clock())
 
     async def _charts(self, row: sqlite3.Row, linked: bool) -> Html:
         name, now, running = batch_id(row["number"]), self._service.clock() - row["received"], []

@@ -13,7 +13,7 @@ from broker.store.batches import StoredBatch, task_id
 
 TASKS_JUDGED = 1000
 BATCHES_JUDGED = 100  # the oldest, and as many of the newest
-TASKS_NAMED = 8  # for each batch
+TASKS_NAMED = 6  # for each batch
 
 
 class Threatened(NamedTuple):
