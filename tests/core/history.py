@@ -1,0 +1,253 @@
+"""A seeded history of arrivals, faults and restarts, played through the core and a real store."""
+
+import heapq
+import itertools
+import json
+import math
+import random
+from collections import deque
+from dataclasses import replace
+from functools import partial
+
+from broker.core import commands, events
+from broker.core.machine import Core
+from broker.core.model import Node, Prices, Rules
+from broker.store.batches import Batches
+from broker.store.blobs import Blobs
+from broker.store.database import Database
+from broker.store.records import write_records
+from tests.core import invariants
+
+# name: tier, slots, MIPS, memory, round trip. Every task fits the last two.
+MACHINES = {
+    "small": ("fog", 1, 800, 100, 0.004),
+    "faulty": ("fog", 2, 2000, 300, 0.002),
+    "bare": ("cloud", 1, 3000, 500, 0.1),
+    "desk": ("fog", 3, 1500, 600, 0.01),
+    "server": ("cloud", 2, 6000, 1000, 0.2),
+}
+MISHAPS = ("raised", "crashed", "timeout", "memory", "disk", "oversize", "missing")
+LENGTH = 12.0  # seconds of trouble, after which every machine joins and stays
+MOST_TICKS_AT_ONCE = 20
+
+
+class Machine:
+    """Runs what it is sent in order, and answers late, twice, or after it has been given up."""
+
+    def __init__(self, history, node):
+        self.history, self.node = history, node
+        self.queues = [deque() for _ in node.slots]
+        self.began = {}
+        self.holds = set()
+
+    def run(self, command):
+        history, node = self.history, self.node
+        assert node.state == "ready"
+        assert node.reserved <= node.memory + invariants.SLACK, "memory overbooked"
+        self.holds = (self.holds | {blob.digest for blob in command.send}) - set(command.forget)
+        for attempt in command.attempts:
+            task = attempt.task
+            assert task.wants.tier in (None, node.tier) and node.name not in task.wants.excluded
+            assert not (task.wants.pip and node.name == "bare")
+            assert (task.memory or 0) <= attempt.memory
+            assert task.id not in history.finished
+            assert not task.batch.stopped
+        self.queues[command.slot.number].extend(command.attempts)
+        self._start(command.slot.number)
+        if command.patience is not None:
+            history.after(command.patience, partial(self._hand_back, command.attempts))
+
+    def abort(self, ids):
+        for attempt in [attempt for queue in self.queues for attempt in queue if attempt.id in ids]:
+            self._end(attempt, "cancelled")
+
+    def _hand_back(self, attempts):
+        for attempt in reversed(attempts):
+            if attempt.id not in self.began:
+                self._end(attempt, "returned")
+
+    def _start(self, number):
+        queue, history = self.queues[number], self.history
+        if queue and queue[0].id not in self.began:
+            attempt, draw = queue[0], history.random
+            self.began[attempt.id] = history.now
+            ending = draw.choice(MISHAPS) if draw.random() < 0.08 else "succeeded"
+            if self.node.name == "faulty" and draw.random() < 0.7:
+                ending = "crashed"
+            seconds = history.work[attempt.task.id] / self.node.benchmark * draw.choice((1, 1, 1, 0.5, 8))
+            history.after(seconds, partial(self._end, attempt, ending))
+
+    def _end(self, attempt, ending):
+        queue, history = self.queues[attempt.slot.number], self.history
+        if attempt not in queue:
+            return
+        assert self.holds >= {blob.digest for blob in attempt.task.blobs}, "it would wait for ever"
+        queue.remove(attempt)
+        run_time = history.now - self.began[attempt.id] + 1e-6 if attempt.id in self.began else 0.0
+        outcome = {"id": attempt.id, "ending": ending, "run_time": run_time}
+        if run_time:
+            outcome |= {"peak_memory": attempt.memory * 1.3 if ending == "memory" else 20.0, "printed": "."}
+        if ending == "succeeded":
+            outcome["value"] = str(attempt.task.id).encode()
+        elif ending in ("raised", "crashed", "missing"):
+            outcome["fault"] = {"type": "Mishap", "message": ending, "traceback": ""}
+        delay = self.node.round_trip + history.random.choice((0,) * 9 + (0.3,))  # as when a result is large
+        for extra in (0, 0.5) if history.random.random() < 0.1 else (0,):
+            history.after(delay + extra, partial(history.tell, events.AttemptsEnded([outcome])))
+        self._start(attempt.slot.number)
+
+
+class History:
+    def __init__(self, policy, seed, folder):
+        self.policy, self.random, self.now = policy, random.Random(seed), 0.0
+        self.database = Database(folder / "store.sqlite")
+        self.batches = Batches(self.database)
+        self.blobs = Blobs(self.database, lambda: self.now, folder, 0.0)
+        self.work = {}  # what each task really takes
+        self._rules = Rules(quarantine=1.0, rejoin=1.5, horizon=self.random.choice((4, 512)), seed=seed)
+        self._agenda, self._turns, self._life = [], itertools.count(), 0
+        self._restart()
+
+    def after(self, seconds, action, lasting=False):
+        """Unless it is lasting, it is lost if the broker restarts first."""
+        life = None if lasting else self._life
+        heapq.heappush(self._agenda, (self.now + seconds, next(self._turns), life, action))
+
+    def play(self):
+        deeds = [self._submit] * 5 + [self._join] * 6 + [self._leave] * 2
+        deeds += [self._cancel, self._drain, self._measure, self._measure, self._restart]
+        for _ in range(50):
+            self.after(self.random.uniform(0, LENGTH), self.random.choice(deeds), lasting=True)
+        for name in MACHINES:
+            self.after(LENGTH, partial(self._join, name), lasting=True)
+        ticks = 0
+        while self._agenda or self.core.next_wake < math.inf:
+            if self._agenda and self._agenda[0][0] < self.core.next_wake:
+                due, _, life, action = heapq.heappop(self._agenda)
+                self.now, ticks = max(self.now, due), 0
+                if life in (None, self._life):
+                    action()
+            else:
+                ticks = ticks + 1 if self.core.next_wake <= self.now else 0
+                assert ticks < MOST_TICKS_AT_ONCE, "next_wake is stuck in the past"
+                self.now = max(self.now, self.core.next_wake)
+                self.tell(events.Tick())
+            assert self.now < 100_000, "it never ends"
+        invariants.check_empty(self.core)
+
+    def tell(self, event):
+        for command in self.core.handle(event, self.now):
+            self._carry_out(command)
+        invariants.check(self.core)
+        if not self._plans and self.core.next_wake > self.now:
+            invariants.check_at_rest(self.core)
+
+    def _carry_out(self, command):
+        match command:
+            case commands.MakePlan():
+                self._plans += 1
+                self.after(self.random.choice((0, 0, 0.001, 0.05, 0.6)), partial(self._plan, command.round))
+            case commands.Dispatch():
+                self._machines[command.slot.node.name].run(command)
+            case commands.Abort():
+                self.after(0.01, partial(self._machines[command.node].abort, command.attempts))
+            case commands.Install():
+                self.after(0.2, partial(self._installed, self._machines[command.node].node, command.pip))
+            case commands.Measure():
+                pass
+            case _:
+                if isinstance(command, commands.RecordResult):
+                    assert command.task.id not in self.finished, "a second final state"
+                    self.finished.add(command.task.id)
+                if not self._unwritten:
+                    self.after(self.random.choice((0, 0.3)), self._commit)
+                self._unwritten.append(command)
+
+    def _plan(self, asked):
+        steps = 0 if asked.search.steps == 0 else 20
+        plan = self.policy.plan(asked.problem, replace(asked.search, seconds=None, steps=steps))
+        self._plans -= 1
+        self.tell(events.PlanMade(asked, plan, 0.001))
+
+    def _installed(self, node, pip):
+        if node.state != "gone":
+            self.tell(events.PackagesInstalled(node.name, pip, "refused" if node.name == "bare" else None))
+
+    def _commit(self):
+        with self.database.transaction() as sql:
+            write_records(sql, self.blobs, self._unwritten, self.now)
+        self._unwritten = []
+
+    def _restart(self):
+        """As after SIGKILL: what was not committed is lost."""
+        sql = self.database.sql
+        self._life += 1
+        self._machines, self._unwritten, self._plans = {}, [], 0
+        self.finished = {row[0] for row in sql.execute("SELECT task FROM results")}
+        first_attempt = sql.execute("SELECT coalesce(max(id), 0) + 1 FROM attempts").fetchone()[0]
+        self.core = Core(self.policy, self._rules, first_attempt)
+        for row in self.batches.unfinished():
+            self.tell(events.Resumed())
+            self._admit(row)
+        for name in self.random.sample(list(MACHINES), 2):
+            self.after(self.random.random(), partial(self._join, name))
+
+    def _admit(self, row):
+        batch = self.batches.revive(row)
+        tasks = [task for chunk in self.batches.tasks_of(batch, self.core.estimator.of) for task in chunk]
+        cut = self.random.choice((len(tasks), len(tasks) // 2 + 1))
+        self.tell(events.TasksArrived(batch, tasks[:cut]))
+        if tasks[cut:]:
+            self.after(0.05, partial(self.tell, events.TasksArrived(batch, tasks[cut:])))
+
+    def _submit(self):
+        draw = self.random
+        size, scale = draw.choice((1, 3, 10, 30)), draw.choice((3, 100, 1000))
+        columns = {"owner": "me", "key": str(next(self._turns)), "policy": self.policy.name, "size": size}
+        columns |= {"pip": json.dumps(["wheel"] if draw.random() < 0.15 else []), "json": False}
+        columns["budget"] = draw.choice((None,) * 5 + (8.0,))
+        with self.database.transaction():
+            number, first = self.batches.begin(columns)
+            rows = []
+            for task in range(first, first + size):
+                work = self.work[task] = scale * draw.uniform(0.5, 2)
+                deadline, memory = (
+                    draw.choice((None, 0.05, 0.5, 2, 20)),
+                    draw.choice((None, None, 50, 90, 400)),
+                )
+                retries = (draw.choice((0, 1, 3)), draw.random() < 0.3)
+                where = (draw.choice(("run",) * 4 + ("drop",)), draw.choice((None,) * 4 + ("fog", "cloud")))
+                blobs = json.dumps([[f"data-{draw.randrange(9)}", 12.0]]) if draw.random() < 0.1 else None
+                options = (deadline, 95, 0.3, draw.choice((None, work)), memory, None, *retries, *where)
+                rows.append((task, 0, *options, None, blobs, b"call"))
+            self.batches.add(number, [(0, "f", f"f-{scale}", f"pickle-{scale}", 0.001)], rows, set())
+            row = self.batches.accept(number, self.now)
+        self._admit(row)
+
+    def _join(self, name=None):
+        name = name or self.random.choice(list(MACHINES))
+        tier, *measures = MACHINES[name]
+        prices = Prices(0.35, 0.02, 0.015) if tier == "fog" else Prices(1.55, 0.035, 0.075)
+        node = Node(name, tier, prices, *measures, bandwidth=200.0, disk=50.0)
+        self._machines[name] = Machine(self, node)
+        self.tell(events.NodeJoined(node))
+
+    def _leave(self):
+        self.tell(events.NodeLeft(self.random.choice(list(MACHINES)), "fate", self.random.random() < 0.7))
+
+    def _drain(self):
+        self.tell(events.NodeDraining(self.random.choice(list(MACHINES))))
+
+    def _measure(self):
+        name = self.random.choice(list(MACHINES))
+        mips, memory = (figure * self.random.choice((0.3, 1)) for figure in MACHINES[name][2:4])
+        self.tell(events.NodeMeasured(name, mips=mips, memory=memory))
+
+    def _cancel(self):
+        if rows := self.batches.unfinished():
+            row, tasks = self.random.choice(rows), None
+            if self.random.random() < 0.6:
+                tasks = [row["first_task"] + self.random.randrange(row["size"]) for _ in range(4)]
+            else:
+                self.batches.stop(row["number"], "asked")
+            self.tell(events.CancelRequested(f"b{row['number']}", tasks, self.random.random() < 0.7))

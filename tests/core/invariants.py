@@ -1,0 +1,93 @@
+"""What must be true of the core after every event."""
+
+import math
+
+from broker.core.model import Place
+
+SLACK = 1e-6
+
+
+def check(core):
+    tasks = [task for batch in core.ledger.batches.values() for task in batch.tasks.values()]
+    _check_places(core, tasks)
+    _check_slots(core)
+    for batch in core.ledger.batches.values():
+        assert len(batch.tasks) <= batch.unfinished > 0
+        assert batch.budget is None or batch.spent < batch.budget or batch.stopped
+
+
+def _members(core):
+    """The ids in each place's queues."""
+    waiting = core.waiting
+    return {
+        Place.LIMBO: [task.id for stamp, task in waiting.limbo if stamp == task.stamp],
+        Place.PARKED: list(waiting.parked),
+        Place.UNSIZED: [task.id for heap in waiting.unsized.values() for task in heap],
+        Place.OPEN: [task.id for lines in waiting.open.values() for line in lines.values() for task in line],
+        Place.QUEUED: [t.id for heap in (*waiting.queued.values(), *waiting.overdue.values()) for t in heap],
+        Place.SENT: list({a.task.id for a in core.ledger.attempts.values() if a.ending is None}),
+    }
+
+
+def _check_places(core, tasks):
+    members, waiting = _members(core), core.waiting
+    for place, ids in members.items():
+        assert sorted(ids) == sorted(task.id for task in tasks if task.place is place), place
+    if waiting.by_deadline:
+        booked = sum(count for steps in waiting.backlog.values() for _, count in steps.values())
+        assert booked == len(members[Place.QUEUED])
+        assert set(waiting.horizon) == {task.id for task in tasks if task.place is Place.PLANNED}
+    for task in tasks:
+        assert task.place is not Place.DONE
+        assert bool(task.attempts) == (task.place is Place.SENT)
+        assert len(task.attempts) <= 2
+        if task.place is Place.PARKED:
+            assert not core.fleet.fits_somewhere(task), "parked beside a node that it fits"
+        if task.slot:
+            assert task.place is Place.PLANNED
+            assert task.slot.node.state == "ready"
+            assert sum(other is task for other in task.slot.planned) == 1
+
+
+def _check_slots(core):
+    sent = {}
+    for node in core.fleet.nodes.values():
+        assert math.isclose(node.reserved, sum(slot.reserved for slot in node.slots), abs_tol=SLACK)
+        assert math.isclose(node.held_size, sum(node.holds.values()), abs_tol=SLACK)
+        for slot in node.slots:
+            assert slot.reserved == max((attempt.memory for attempt in slot.attempts), default=0.0)
+            assert math.isclose(slot.planned_work, sum(task.booked for task in slot.planned), abs_tol=1e-3)
+            sent |= {attempt.id: attempt for attempt in slot.attempts}
+    assert sent == core.ledger.attempts
+    table = core.fleet.table
+    assert table.nodes == [node for node in core.fleet.nodes.values() if node.state == "ready"]
+    for column, slot in enumerate(table.slots):
+        assert slot.column == column
+        assert table.idle[column] == (not slot.attempts)
+        assert table.has_plan[column] or slot.planned.first() is None
+
+
+def check_at_rest(core):
+    """When no plan is being made and no tick is due: nothing is stranded, and no slot idles beside work."""
+    waiting, fleet = core.waiting, core.fleet
+    tasks = [task for batch in core.ledger.batches.values() for task in batch.tasks.values()]
+    assert all(task.slot for task in tasks if task.place is Place.PLANNED), "planned on no slot"
+    if not core.ledger.attempts and core.next_wake == math.inf:
+        stranded = [task for task in tasks if fleet.fits_somewhere(task)]
+        assert not stranded, [(task.id, task.place) for task in stranded]
+    if waiting.arrivals:  # a round is due shortly
+        return
+    for slot in fleet.table.slots:
+        if not slot.attempts and not slot.node.reserved:
+            assert slot.planned.first() is None, "idle with a plan"
+            for task in (*waiting.first_open(), *waiting.first_unsized()):
+                assert not fleet.fits(task, slot.node), f"idle beside task {task.id} ({task.place})"
+
+
+def check_empty(core):
+    assert not core.ledger.batches and not core.ledger.attempts
+    assert not any(_members(core).values())
+    assert not core.waiting.horizon and not core.waiting.backlog and not core.ledger.expiries
+    for node in core.fleet.nodes.values():
+        assert abs(node.reserved) < SLACK
+        assert not any(slot.attempts or slot.planned.first() for slot in node.slots)
