@@ -1,0 +1,37 @@
+import json
+
+from tests import docs
+
+
+def test_every_example_on_the_python_page_runs(pool, tmp_path):
+    docs.run("docs/python.md", "python", tmp_path, pool.environment)
+    batches = pool.api("GET", "/v1/batches", params={"limit": 20}).json()
+    reports = (pool.api("GET", f"/v1/batches/{batch['id']}/report").json() for batch in batches)
+    assert any(task["function"].endswith("_fit_and_score") for report in reports for task in report["tasks"])
+
+
+def test_the_curl_examples_for_devices_give_the_answer_that_the_page_shows(pool, tmp_path):
+    printed = docs.run("docs/devices.md", "sh", tmp_path, pool.environment)
+    first, later = (json.loads(line) for line in printed.splitlines() if line.startswith("{"))
+    shown = json.loads(docs.blocks("docs/devices.md", "json")[0].text)
+    assert list(first) == list(shown)
+    assert (first["state"], first["result"]) == (shown["state"], shown["result"])
+    assert later["result"] == [6.0]
+
+
+def test_the_examples_of_estimates_and_explanations_run(pool, tmp_path):
+    printed = docs.run("docs/explaining.md", "sh", tmp_path, pool.environment)
+    assert "Estimate for 2 tasks" in printed
+    assert "(math.pow) succeeded on" in printed
+    assert "Estimate for 50 tasks" in docs.run("docs/explaining.md", "python", tmp_path, pool.environment)
+    print(printed)
+
+
+def test_the_examples_of_accounts_run_and_the_page_lists_every_metric(pool, client, tmp_path):
+    client.submit(abs, -1).result(60)
+    printed = docs.run("docs/accounts.md", "sh", tmp_path, pool.environment)
+    assert "Earned" in printed and "Spent" in printed
+    served = {line.split()[2] for line in printed.splitlines() if line.startswith("# TYPE fog_broker_")}
+    page = (docs.ROOT / "docs/accounts.md").read_text()
+    assert served == {line.split("`")[1] for line in page.splitlines() if line.startswith("| `fog_broker_")}
+    print(printed)
