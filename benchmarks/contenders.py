@@ -1,0 +1,200 @@
+"""fog-broker, plain Ray and Dask behind one small interface, each driven from a process of its own."""
+
+import asyncio
+import contextlib
+import multiprocessing
+import os
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, Protocol
+
+from benchmarks.stage import Machine, Stage, network
+
+Options = Mapping[str, Any]
+
+
+class Contender(Protocol):
+    def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
+        """Futures for `function(argument)`. A peer uses what it can of each call's options."""
+
+    def one(self, function: Callable[..., Any], argument: Any) -> Any: ...
+
+    def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]: ...
+
+
+class Ours:
+    def __init__(self, home: str) -> None:
+        from broker import Client
+
+        os.environ["BROKER_HOME"] = home
+        self.client = Client()
+
+    def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
+        from broker import Task
+
+        self.batch = self.client.submit_batch(
+            [Task(function, (value,), **options) for value, options in calls]
+        )
+        return self.batch.futures
+
+    def one(self, function: Callable[..., Any], argument: Any) -> Any:
+        return self.client.submit(function, argument).result()
+
+    def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        return list(self.client.map(function, arguments))
+
+
+class PlainRay:
+    """Ordinary Ray tasks, placed by Ray, on the very nodes that the broker would use."""
+
+    def __init__(self, environment: dict[str, str], init: dict[str, Any]) -> None:
+        os.environ.update(environment)
+        import ray
+
+        ray.init(**init, log_to_driver=False, logging_level="ERROR")
+        self._ray = ray
+        self._remotes: dict[Any, Any] = {}
+
+    def _remote(self, function: Callable[..., Any]) -> Any:
+        if function not in self._remotes:
+            self._remotes[function] = self._ray.remote(function)
+        return self._remotes[function].remote
+
+    def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
+        return [self._remote(function)(value).future() for value, _ in calls]
+
+    def one(self, function: Callable[..., Any], argument: Any) -> Any:
+        return self._ray.get(self._remote(function)(argument), timeout=120)
+
+    def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        remote = self._remote(function)
+        return list(self._ray.get([remote(argument) for argument in arguments], timeout=600))
+
+
+class Dask:
+    def __init__(self, address: str, workers: int) -> None:
+        from distributed import Client
+
+        self._client: Any = Client(address, timeout=60)
+        self._client.wait_for_workers(workers, timeout=120)
+        self._kept: list[Any] = []  # Dask queues by priority only among a large group of like tasks
+
+    def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
+        """Earliest deadline first, both by priority and in the order of submitting."""
+        now, futures = time.monotonic(), {}
+        for index in sorted(range(len(calls)), key=lambda index: calls[index][1].get("deadline", 0)):
+            value, options = calls[index]
+            due = now + options.get("deadline", 0)
+            futures[index] = self._client.submit(function, value, priority=-due, pure=False)
+        self._kept += futures.values()
+        return [futures[index] for index in range(len(calls))]
+
+    def one(self, function: Callable[..., Any], argument: Any) -> Any:
+        return self._client.submit(function, argument, pure=False).result()
+
+    def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        return list(self._client.gather(self._client.map(function, arguments, pure=False)))
+
+
+_contender: Any = None
+
+
+def _connect(kind: Callable[..., Contender], *details: Any) -> None:
+    global _contender
+    _contender = kind(*details)
+
+
+def _call(trial: Callable[..., Any], *arguments: Any) -> Any:
+    return trial(_contender, *arguments)
+
+
+Runner = Callable[..., Any]  # runs `trial(contender, *arguments)` in the contender's process
+
+
+@contextlib.contextmanager
+def _apart(kind: Callable[..., Contender], *details: Any) -> Iterator[Runner]:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _connect, (kind, *details)) as process:
+        try:
+            yield lambda trial, *arguments: process.submit(_call, trial, *arguments).result(900)
+        finally:
+            for child in list(process._processes.values()):
+                child.kill()
+
+
+def ours(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
+    return _apart(Ours, str(stage.pool.home))
+
+
+def plain_ray(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
+    head = stage.process("broker.cluster.driver")
+    environment = {name: value for name, value in head.environ().items() if name.startswith("RAY_")}
+    flags = dict(word.split("=", 1) for word in stage.process("/gcs_server").cmdline() if "=" in word)
+    address = f"127.0.0.1:{flags['--gcs_server_port']}"
+    return _apart(
+        PlainRay, environment, {"address": address, "_node_ip_address": "127.0.0.1", "_temp_dir": head.cwd()}
+    )
+
+
+@contextlib.contextmanager
+def dask(machines: Mapping[str, Machine], saturation: float | None = None) -> Iterator[Runner]:
+    """On a host that has only loopback. A distant worker's connections, both ways, go through a delay."""
+    with network() as net:
+        host = net.loopback_only("dask")
+        settings = {"DASK_DISTRIBUTED__SCHEDULER__WORKER_SATURATION": str(saturation)} if saturation else {}
+        quiet = {"env": settings, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        program = [sys.executable, "-m", "dask"]
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        host.popen([*program, "scheduler", *local, "--port", "8786"], **quiet)
+        with host.inside():
+            for number, (name, machine) in enumerate(machines.items()):
+                scheduler, port = 8786, 9000 + number
+                contact = port
+                if machine.round_trip:
+                    scheduler, contact = (_delay(to, machine.round_trip / 2) for to in (scheduler, port))
+                addresses = [
+                    "--listen-address",
+                    f"tcp://127.0.0.1:{port}",
+                    "--contact-address",
+                    f"tcp://127.0.0.1:{contact}",
+                ]
+                worker = [
+                    "worker",
+                    f"tcp://127.0.0.1:{scheduler}",
+                    "--name",
+                    name,
+                    "--nthreads",
+                    "1",
+                    "--no-nanny",
+                ]
+                host.popen([*program, *worker, *addresses, *local[2:]], **quiet)
+            with _apart(Dask, "tcp://127.0.0.1:8786", len(machines)) as runner:
+                yield runner
+
+
+def _delay(port: int, one_way: float) -> int:
+    """The port of a relay that holds everything back by `one_way` seconds."""
+    listening = socket.create_server(("127.0.0.1", 0))
+
+    async def pipe(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        loop = asyncio.get_running_loop()
+        with contextlib.suppress(OSError):
+            while data := await reader.read(1 << 16):
+                loop.call_later(one_way, writer.write, data)
+        loop.call_later(one_way, writer.close)
+
+    async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.suppress(OSError), contextlib.closing(writer):
+            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
+            await asyncio.gather(pipe(reader, far_writer), pipe(far_reader, writer))
+
+    async def serve() -> None:
+        await (await asyncio.start_server(relay, sock=listening)).serve_forever()
+
+    threading.Thread(target=asyncio.run, args=(serve(),), daemon=True).start()
+    return int(listening.getsockname()[1])

@@ -1,0 +1,183 @@
+"""How do the broker's costs grow with a long queue, with real volunteers, and with simulated nodes?"""
+
+import argparse
+import random
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import psutil
+
+from benchmarks.stage import Machine, Stage, print_heading, print_row, spread, stage
+from broker import Task
+from broker.core import commands, events, model
+from broker.core.machine import Core
+from broker.scheduling.registry import get_policy, warm
+from broker.simulation.clock import Clock
+from tests.live import family, wait_for
+
+URGENT = 0.5
+IDLE_TIME = 10.0
+
+
+def empty_function() -> Callable[[int], None]:
+    return lambda number: None
+
+
+def long_queue(count: int, deadline: float | None) -> None:
+    """On a new broker each time, so that memory freed by one run does not hide the next one's."""
+    empty = empty_function()
+    with stage(dict.fromkeys(("a", "b"), Machine())) as set_up:
+        broker, client = psutil.Process(set_up.pool.processes["broker"].pid), set_up.pool.client()
+        urgent = set_up.pool.client().options(deadline=URGENT)
+        list(client.options(deadline=deadline).map(empty, range(3000)))
+        before = peak = broker.memory_info().rss
+        began, responses = time.perf_counter(), []
+        batch = client.submit_batch(Task(empty, (number,), deadline=deadline) for number in range(count))
+        while not batch.futures[-1].done():
+            peak, sent = max(peak, broker.memory_info().rss), time.perf_counter()
+            urgent.submit(empty, 0).result(60)
+            responses.append(1000 * (time.perf_counter() - sent))
+            time.sleep(0.2)
+        batch.results(600)
+        each = 1e6 * (time.perf_counter() - began) / count
+    memory = f"{(peak - before) / count:,.0f}"
+    print_row(
+        f"{count:,}", f"{deadline:g} s" if deadline else "none", f"{each:.0f}", memory, spread(responses)
+    )
+
+
+def _usage(set_up: Stage) -> dict[str, tuple[float, float, int]]:
+    """CPU seconds, MB and open descriptors."""
+    pool = set_up.pool
+    broker, *head = family(pool.processes["broker"])
+    groups = {
+        "broker and gateway": [broker],
+        "Ray's head and driver": head,
+        "one volunteer": family(pool.processes["v0"]),
+    }
+    return {
+        name: (
+            sum(sum(process.cpu_times()[:2]) for process in group),
+            sum(process.memory_full_info().pss for process in group) / 1e6,
+            sum(process.num_fds() for process in group),
+        )
+        for name, group in groups.items()
+    }
+
+
+def many_volunteers(count: int) -> None:
+    with stage({f"v{number}": Machine(share=0.05) for number in range(count)}) as set_up:
+        pool = set_up.pool
+        batch = pool.client().submit_batch([Task(time.sleep, (0.5,), work=100)] * (10 * count))
+        batch.results(300)
+        used = {task["node"] for task in batch.report().tasks}
+        ready = sum(node["state"] == "ready" for node in pool.nodes().values())
+        print(f"\n{ready} volunteers were ready, and {len(used)} ran tasks. Idle, they cost:")
+
+        def idle() -> dict[str, tuple[float, float, int]]:
+            before = _usage(set_up)
+            time.sleep(IDLE_TIME)
+            return {k: (100 * (v[0] - before[k][0]) / IDLE_TIME, *v[1:]) for k, v in _usage(set_up).items()}
+
+        full = idle()
+        for number in range(1, count):
+            pool.stop(f"v{number}")
+        wait_for(lambda: len(pool.nodes()) == 1)
+        single = idle()
+    print_heading("", "% of a core", "MB", "Descriptors")
+    for name, figures in full.items():
+        if name != "one volunteer":
+            print_row(f"{name}, with {count}", *(f"{figure:,.1f}" for figure in figures))
+            each = [(many - one) / (count - 1) for many, one in zip(figures, single[name], strict=True)]
+            print_row(f"{name}, for each", *(f"{figure:,.2f}" for figure in each))
+    print_row("a volunteer's own", *(f"{figure:,.1f}" for figure in single["one volunteer"]))
+
+
+def many_nodes(count: int) -> None:
+    """The real core, under a virtual clock. A task is ten seconds' work; they come at half of what fits."""
+    policy, source, clock = get_policy("min-v"), random.Random(1), Clock()
+    warm(policy)
+    core, results, slowest = Core(policy, model.Rules()), list[Any](), [0.0]
+
+    def tell(event: events.Event) -> None:
+        began = time.process_time()
+        asked = core.handle(event, clock.now)
+        slowest[0] = max(slowest[0], time.process_time() - began)
+        for command in asked:
+            carry_out(command)
+
+    def carry_out(command: commands.Command) -> None:
+        if isinstance(command, commands.MakePlan):
+            made = events.PlanMade(command.round, policy.plan(command.round.problem, command.round.search))
+            clock.at(clock.now, lambda: tell(made))
+        elif isinstance(command, commands.Dispatch):
+            for attempt in command.attempts:
+                run_time = attempt.work / command.slot.node.mips
+                ended = events.AttemptsEnded(
+                    [{"id": attempt.id, "ending": "succeeded", "run_time": run_time}]
+                )
+                clock.at(attempt.start + run_time + 0.02, lambda ended=ended: tell(ended))  # type: ignore[misc]
+        elif isinstance(command, commands.RecordResult):
+            results.append(command.met)
+
+    def submit(number: int) -> None:
+        size = count // 20
+        batch, estimate = model.Batch(str(number), size), core.estimator.of("function")
+        sizes = [(source.uniform(5e3, 15e3), source.uniform(20, 60)) for _ in range(size)]
+        tasks = [
+            model.Task(number * size + n, batch, estimate, clock.now, d, work=w)
+            for n, (w, d) in enumerate(sizes)
+        ]
+        tell(events.TasksArrived(batch, tasks))
+
+    began = time.process_time()
+    for number in range(count):
+        prices = model.Prices(source.uniform(0.2, 0.5), 0.02, 0.015)
+        tell(
+            events.NodeJoined(
+                model.Node(str(number), "fog", prices, 1, source.uniform(500, 2000), 1000, 0.02)
+            )
+        )
+    joined, slowest[0] = time.process_time(), 0.0
+    for second in range(20):
+        clock.at(second, lambda second=second: submit(second))  # type: ignore[misc]
+    while len(results) < count:
+        if core.next_wake < clock.next_due:
+            clock.at(core.next_wake, lambda: tell(events.Tick()))
+        clock.step()
+    each = (time.process_time() - joined) / count
+    print_row(
+        f"{count:,}",
+        f"{1e3 * (joined - began) / count:.2f}",
+        f"{1e3 * each:.2f}",
+        f"{1e3 * slowest[0]:.0f}",
+        f"{statistics.mean(results):.1%}",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--short", action="store_true", help="no deadlines in the queue, and fewer volunteers"
+    )
+    parser.add_argument("--only", choices=("queue", "volunteers", "nodes"))
+    asked = parser.parse_args()
+    if asked.only in (None, "queue"):
+        print_heading(
+            "Queued", "Their deadline", "µs a task", "Broker's bytes a task", "An urgent task meanwhile, ms"
+        )
+        for deadline in (None,) if asked.short else (None, 3600.0):
+            for count in (10_000, 100_000):
+                long_queue(count, deadline)
+    if asked.only in (None, "volunteers"):
+        many_volunteers(6 if asked.short else 24)
+    if asked.only in (None, "nodes"):
+        print_heading("Nodes", "CPU ms a join", "CPU ms a task", "Slowest event, ms", "Met")
+        for count in (100, 1000, 10_000):
+            many_nodes(count)
+
+
+if __name__ == "__main__":
+    main()
