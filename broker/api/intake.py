@@ -46,9 +46,7 @@ async def _lines(body: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
         yield rest
 
 
-async def read_batch(
-    body: AsyncIterable[bytes], first: type[Model]
-) -> tuple[Model, AsyncIterator[TaskLine]]:
+async def read_batch(body: AsyncIterable[bytes], first: type[Model]) -> tuple[Model, AsyncIterator[TaskLine]]:
     lines = _lines(body)
     header = _parse(first, await anext(lines, b""), 1)
 

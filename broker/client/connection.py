@@ -32,6 +32,10 @@ class MissingBlob(BrokerError):
     """The broker no longer has something that was uploaded to it."""
 
 
+class NoBroker(InputError, BrokerError):
+    """None is running on this machine, which is for the user to put right."""
+
+
 def _pinned(ticket: Ticket) -> ssl.SSLContext:
     """Trusts the one certificate that the ticket names, before any secret is sent."""
     if ticket.pin is None:
@@ -131,7 +135,8 @@ class Connection:
             if why := self.gone():
                 raise BrokerError(why)
             if time.monotonic() - began >= max(self.patience, STARTUP if starting else 0):
-                raise BrokerError(self._unreachable(failure)) from None
+                kind = BrokerError if self._ticket or self.patience else NoBroker
+                raise kind(self._unreachable(failure)) from None
             time.sleep(pause)
             pause = min(2 * pause, 1.0 if self._ticket else 0.25)
 

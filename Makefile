@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test bench
+
+demo: .venv/.installed
+	$(BIN)/broker demo
+
+test: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+# A short form of each benchmark. See docs/performance.md for the full runs.
+bench: .venv/.installed-dev
+	$(BIN)/python -m benchmarks.planning_speed --short
+	$(BIN)/python -m benchmarks.plan_quality --short
+	$(if $(TRACES),$(BIN)/python -m benchmarks.replay $(TRACES) --short,@echo 'To replay a grid log too: make bench TRACES="LOG SPEEDS"')
+	$(BIN)/python -m benchmarks.overhead --short
+	$(BIN)/python -m benchmarks.predictions
+	$(BIN)/python -m benchmarks.deadlines --short
+	$(BIN)/python -m benchmarks.scale --short
+	$(BIN)/python -m benchmarks.chaos --short
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fog-broker needs Python 3.11 or later; try: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv; this takes a minute, the first time."
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ .venv/.installed
