@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from broker.core.fleet import Fleet, Table, is_sized, output_of, ruled_out, work_of
 from broker.core.model import Slot, Task
 from broker.scheduling import costs
-from broker.scheduling.problem import NOWHERE, Floats
+from broker.scheduling.problem import NOWHERE, Floats, Indices
 
 NODES_SHOWN = 4
 NODES_NAMED = 200  # only this many are asked why they are ruled out
@@ -53,6 +53,12 @@ def waits_for(task: Task, table: Table, now: float) -> Floats:
     return waits
 
 
+def _least(values: Floats, columns: Indices) -> Indices:
+    """Enough of the columns with the least values to span the nodes shown, without sorting them all."""
+    count = 64 * NODES_SHOWN
+    return columns if len(columns) <= count else columns[np.argpartition(values[columns], count)[:count]]
+
+
 def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None) -> dict[str, Any]:
     """The chosen node first, then the best of the others, each by its best slot."""
     table = fleet.table
@@ -62,11 +68,14 @@ def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None)
     seen = prospects(task, fleet, waits, now)
     late = np.maximum(seen.response - task.deadline, 0.0) if task.deadline else np.zeros(len(waits))
     fitting = np.flatnonzero(seen.fits)
-    ranked = fitting[np.lexsort((seen.response[fitting], seen.cost[fitting], late[fitting]))]
+    in_time = late[fitting] == 0
+    best = np.concatenate([_least(seen.cost, fitting[in_time]), _least(late, fitting[~in_time])])
+    ranked = best[np.lexsort((seen.response[best], seen.cost[best], late[best]))]
     options: dict[str, dict[str, Any]] = {}
-    for column in ([chosen.column] if chosen else []) + ranked[: 64 * NODES_SHOWN].tolist():
-        name = table.slots[column].node.name
-        if name not in options and len(options) < NODES_SHOWN:
+    for column in ([chosen.column] if chosen else []) + ranked.tolist():
+        if len(options) == NODES_SHOWN:
+            break
+        if (name := table.slots[column].node.name) not in options:
             response = float(seen.response[column])
             violation = 0.0
             if task.deadline:

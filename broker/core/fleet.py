@@ -1,10 +1,11 @@
 """The nodes present: what fits where, and when each slot will be free."""
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from broker.core.model import INSTALLED, INSTALLING, Needs, Node, Slot, Task, tier_allows
 from broker.scheduling.problem import Floats, Slots
@@ -13,6 +14,8 @@ LEAD = 0.012  # seconds before a slot is free that its next task is sent
 GRACE = 0.04  # seconds past its expected end, plus a part of its length, before an attempt is overdue
 MOST_IN_FLIGHT = 700  # attempts on one slot
 OVERHEAD = 1.0  # MI that handling any task costs its node
+
+_STATE = ("busy_until", "wants_at", "watch_at", "idle", "has_plan")
 
 
 def work_of(task: Task) -> float:
@@ -40,34 +43,72 @@ def ruled_out(needs: Needs, node: Node) -> str | None:
     return None
 
 
-class Table:
-    """The slots that take work, as arrays. Made anew when a node comes or goes."""
+def _row(node: Node) -> list[float]:
+    """In the order of `Slots`."""
+    prices = node.prices
+    measured = [node.mips, node.memory, node.round_trip, node.bandwidth]
+    return [*measured, prices.cpu_price, prices.memory_price, prices.bandwidth_price, 0.0]
 
-    def __init__(self, nodes: list[Node]) -> None:
-        self.nodes = nodes
-        self.slots = slots = [slot for node in nodes for slot in node.slots]
-        self.counts = np.array([node.slot_count for node in nodes], dtype=np.int64)
-        self.first = np.cumsum(self.counts) - self.counts  # each node's first column
-        self.columns = Slots(
-            mips=self.spread([node.mips for node in nodes]),
-            memory=self.spread([node.memory for node in nodes]),
-            round_trip=self.spread([node.round_trip for node in nodes]),
-            bandwidth=self.spread([node.bandwidth for node in nodes]),
-            cpu_price=self.spread([node.prices.cpu_price for node in nodes]),
-            memory_price=self.spread([node.prices.memory_price for node in nodes]),
-            bandwidth_price=self.spread([node.prices.bandwidth_price for node in nodes]),
-            free_at=np.zeros(len(slots)),
-        )
-        self.busy_until = np.empty(len(slots))
-        self.wants_at = np.empty(len(slots))  # when it should be sent more
-        self.watch_at = np.empty(len(slots))
-        self.idle = np.empty(len(slots), dtype=bool)
-        self.has_plan = np.array([slot.planned.first() is not None for slot in slots], dtype=bool)
+
+class Table:
+    """The slots that take work, as arrays. When a node comes or goes, a new table takes this one's place."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.slots: list[Slot] = []
+        self.counts = np.empty(0, dtype=np.int64)
+        self.first = np.empty(0, dtype=np.int64)  # each node's first column
+        self.columns = Slots(*np.empty((len(fields(Slots)), 0)))
+        self.busy_until = np.empty(0)
+        self.wants_at = np.empty(0)  # when it should be sent more
+        self.watch_at = np.empty(0)
+        self.idle = np.empty(0, dtype=bool)
+        self.has_plan = np.empty(0, dtype=bool)
         self._allowed: dict[Needs, NDArray[np.bool_]] = {}
         self._largest: dict[Needs, float] = {}
-        for column, slot in enumerate(slots):
+
+    def holds(self, node: Node) -> bool:
+        column = node.slots[0].column
+        return 0 <= column < len(self.slots) and self.slots[column].node is node
+
+    def plus(self, nodes: list[Node]) -> "Table":
+        slots = [slot for node in nodes for slot in node.slots]
+        counts = np.array([node.slot_count for node in nodes], dtype=np.int64)
+
+        def longer(array: NDArray[Any], by_node: ArrayLike) -> NDArray[Any]:
+            return np.concatenate([array, np.repeat(np.asarray(by_node, array.dtype), counts)])
+
+        table = Table()
+        table.nodes, table.slots = self.nodes + nodes, self.slots + slots
+        table.counts = np.concatenate([self.counts, counts])
+        table.first = np.cumsum(table.counts) - table.counts
+        rows = np.array([_row(node) for node in nodes]).reshape(-1, len(fields(Slots)))
+        table.columns = Slots(*map(longer, vars(self.columns).values(), rows.T))
+        for name in _STATE:
+            setattr(table, name, longer(getattr(self, name), [0] * len(nodes)))
+        for needs, allowed in self._allowed.items():
+            table._allowed[needs] = longer(allowed, [ruled_out(needs, node) is None for node in nodes])
+        for column, slot in enumerate(slots, len(self.slots)):
             slot.column = column
-            self.sync(slot)
+            table.has_plan[column] = slot.planned.first() is not None
+            table.sync(slot)
+        return table
+
+    def minus(self, node: Node) -> "Table":
+        start = node.slots[0].column
+        where, index = slice(start, start + node.slot_count), int(np.searchsorted(self.first, start))
+        table = Table()
+        table.nodes = self.nodes[:index] + self.nodes[index + 1 :]
+        table.slots = self.slots[:start] + self.slots[where.stop :]
+        table.counts = np.delete(self.counts, index)
+        table.first = np.cumsum(table.counts) - table.counts
+        table.columns = Slots(*(np.delete(column, where) for column in vars(self.columns).values()))
+        for name in _STATE:
+            setattr(table, name, np.delete(getattr(self, name), where))
+        table._allowed = {needs: np.delete(allowed, where) for needs, allowed in self._allowed.items()}
+        for slot in table.slots[start:]:
+            slot.column -= node.slot_count
+        return table
 
     def spread(self, by_node: list[float]) -> Floats:
         """One value a node, as one a slot."""
@@ -122,26 +163,21 @@ class Table:
 class Fleet:
     def __init__(self) -> None:
         self.nodes: dict[str, Node] = {}
-        self._table: Table | None = None
-
-    @property
-    def table(self) -> Table:
-        if self._table is None:
-            self._table = Table([node for node in self.nodes.values() if node.state == "ready"])
-        return self._table
+        self.table = Table()
 
     @property
     def resting(self) -> bool:
         """Whether any node is present but takes no work."""
         return len(self.table.nodes) < len(self.nodes)
 
-    def changed(self) -> None:
-        """A node has come, gone, or changed its state."""
-        self._table = None
+    def changed(self, node: Node) -> None:
+        """The node has come, gone, or changed its state."""
+        if (held := self.table.holds(node)) != (node.state == "ready"):
+            self.table = self.table.minus(node) if held else self.table.plus([node])
 
     def remeasured(self, node: Node) -> None:
-        if self._table and node.state == "ready":
-            self._table.remeasure(node)
+        if node.state == "ready":
+            self.table.remeasure(node)
 
     def memory_of(self, task: Task) -> float:
         """What to reserve. An estimate never keeps a task waiting for a larger node than there is."""
@@ -155,8 +191,8 @@ class Fleet:
         return self.memory_of(task) <= node.memory and ruled_out(task.needs, node) is None
 
     def sync(self, slot: Slot) -> None:
-        if self._table and slot.node.state == "ready":
-            self._table.sync(slot)
+        if slot.node.state == "ready":
+            self.table.sync(slot)
 
     def retime(self, slot: Slot) -> None:
         """Work out the slot's future again, after attempts have left it or one's length has changed."""

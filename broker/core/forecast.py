@@ -43,6 +43,7 @@ class Outlook:
         fleet.nodes = {
             name: replace(node, packages=dict(node.packages)) for name, node in core.fleet.nodes.items()
         }
+        fleet.table = fleet.table.plus([fleet.nodes[node.name] for node in table.nodes])
         free_at, placed = table.free_at(now), {Place.SENT}
         if not core.policy.replans:
             free_at += np.array([max(slot.planned_work, 0.0) for slot in table.slots]) / table.columns.mips

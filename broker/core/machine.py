@@ -144,7 +144,7 @@ class Core:
         self._outcomes.strikes[name] = STRIKES - 1  # one more failure sends it back; one success clears it
         if (node := self.fleet.nodes.get(name)) and node.state == "quarantined":
             node.state = "ready"
-            self._more_room()
+            self._more_room(node)
 
     def _on_node_joined(self, node: Node, now: float) -> None:
         if earlier := self.fleet.nodes.get(node.name):
@@ -153,10 +153,10 @@ class Core:
             node.state = "quarantined"
         self.fleet.nodes[node.name] = node
         self.ledger.absent.pop(node.name, None)
-        self._more_room()
+        self._more_room(node)
 
-    def _more_room(self) -> None:
-        self.fleet.changed()
+    def _more_room(self, node: Node) -> None:
+        self.fleet.changed(node)
         self.ledger.install_on_newcomers()
         self.waiting.unpark()
         self._planner.stale = True
@@ -177,7 +177,7 @@ class Core:
 
     def _rest(self, node: Node, state: Literal["draining", "quarantined", "gone"]) -> None:
         node.state = state
-        self.fleet.changed()
+        self.fleet.changed(node)
         for slot in node.slots:
             for task in list(slot.planned):
                 self.waiting.reconsider(task)

@@ -60,7 +60,9 @@ def _check_slots(core):
             sent |= {attempt.id: attempt for attempt in slot.attempts}
     assert sent == core.ledger.attempts
     table = core.fleet.table
-    assert table.nodes == [node for node in core.fleet.nodes.values() if node.state == "ready"]
+    assert set(table.nodes) == {node for node in core.fleet.nodes.values() if node.state == "ready"}
+    assert table.slots == [slot for node in table.nodes for slot in node.slots]
+    assert table.columns.mips.tolist() == [slot.node.mips for slot in table.slots]
     for column, slot in enumerate(table.slots):
         assert slot.column == column
         assert table.idle[column] == (not slot.attempts)
