@@ -220,7 +220,7 @@ def _print_result(row: Record) -> None:
 def report(
     batch: BatchId,
     file: Annotated[
-        Path | None, typer.Argument(help="Where --html or --csv writes. Default: standard output.")
+        Path | None, typer.Argument(help="For --html, --csv or --scenario. Default: standard output.")
     ] = None,
     as_json: AsJson = False,
     as_html: Annotated[bool, typer.Option("--html", help="As the dashboard's page, in one file.")] = False,
@@ -232,17 +232,17 @@ def report(
     """Show a batch's costs and deadlines met, in all and by node."""
     if as_html + as_csv + (as_json or scenario) > 1:
         raise InputError("choose one of --json, --html, --csv and --scenario")
-    if file and not (as_html or as_csv):
-        raise InputError(f"to write {file}, add --html or --csv")
+    if file and not (as_html or as_csv or scenario):
+        raise InputError(f"to write {file}, add --html, --csv or --scenario")
     if as_html:
         return _write(file, connect().get(f"/dashboard/files/{quote(batch, safe='') or '-'}")["html"])
     data = connect().get(_route(batch, "/report"))
     if as_csv:
         return _write(file, to_csv(data))
     if scenario:
-        from broker.simulation.export import to_scenario
+        from broker.simulation.export import to_scenario, to_text
 
-        return print_json(to_scenario(data))
+        return _write(file, to_text(to_scenario(data)))
     show_report(data, as_json)
 
 

@@ -1,5 +1,6 @@
 """A live batch and its measured nodes as a scenario, to ask what another policy or other nodes would cost."""
 
+import json
 import math
 import statistics
 from collections import defaultdict
@@ -36,9 +37,23 @@ def to_scenario(report: Record) -> Record:
         stated = task.get("work")
         work = (stated or usual.get(task.get("function"))) if measured is None else measured
         if work is not None:
-            estimate = {"estimate": stated} if stated and stated != work else {}
-            tasks.append({"id": str(task["id"]), "work": work, **estimate, **_given(task, _TASK_KEYS)})
+            options = {
+                "estimate": stated if stated and stated != work else None,
+                "tier": task.get("required_tier"),
+                "on_late": "drop" if task.get("on_late") == "drop" else None,
+            }
+            given = _given(task, _TASK_KEYS) | _given(options, tuple(options))
+            tasks.append({"id": str(task["id"]), "work": work, **given})
     return {"nodes": nodes, "tasks": tasks}
+
+
+def to_text(scenario: Record) -> str:
+    """JSON, which is YAML too, with a line for each node and task so that it can be edited by hand."""
+    sections = (
+        f'  "{key}": [\n' + ",\n".join(f"    {json.dumps(entry)}" for entry in entries) + "\n  ]"
+        for key, entries in scenario.items()
+    )
+    return "{\n" + ",\n".join(sections) + "\n}\n"
 
 
 def _given(record: Record, keys: tuple[str, ...]) -> Record:

@@ -18,6 +18,8 @@ def blank_records(scenario: Scenario) -> list[Record]:
             **{
                 key: getattr(task, key) for key in ("deadline", "qos", "penalty", "memory", "input", "output")
             },
+            "required_tier": task.tier,
+            "on_late": task.on_late,
             **dict.fromkeys(("start", "run_time", "response_time", "predicted_response_time")),
             "met": None if task.deadline is None else False,
             **dict.fromkeys(COSTS, 0.0),

@@ -27,7 +27,7 @@ ORDER BY sequence LIMIT ?
 """
 _TASKS = """
 SELECT t.id, f.name AS function, deadline, qos, penalty, work, memory, state, node, response_time,
-       predicted_response_time, met, violation_cost, fault
+       predicted_response_time, met, violation_cost, fault, t.tier, on_late
 FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
 LEFT JOIN results r ON r.task = t.id WHERE t.id BETWEEN ? AND ?
 """
@@ -144,6 +144,8 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "qos": row["qos"],
         "penalty": row["penalty"],
         "work": row["work"],
+        "required_tier": row["tier"],
+        "on_late": row["on_late"],
         "memory": counted.get("memory", row["memory"]),
         "peak_memory": counted.get("peak_memory"),
         "input": counted.get("input", 0.0),
