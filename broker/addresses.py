@@ -3,12 +3,14 @@
 import contextlib
 import errno
 import ipaddress
+import re
 import socket
 from pathlib import Path
 
 import psutil
 
 from volunteer.errors import InputError
+from volunteer.spelling import quote
 
 EVERYWHERE = ("0.0.0.0", "::")
 
@@ -52,7 +54,7 @@ def _default_interface() -> str | None:
     return None
 
 
-def reachable_address(host: str) -> str:
+def _reachable_address(host: str) -> str:
     """For a broker that listens everywhere: its address on the way out. Nothing is sent to find it."""
     if host not in EVERYWHERE:
         return host
@@ -65,6 +67,22 @@ def reachable_address(host: str) -> str:
         if name in states and "up" in states[name].flags.split(",")
     ]
     return min(found, key=lambda candidate: candidate[:2])[2] if found else "127.0.0.1"
+
+
+def for_tickets(address: str | None, host: str) -> str:
+    """A mistake in the `address` setting would otherwise show only on other people's machines."""
+    if address is None:
+        return _reachable_address(host)
+    try:
+        usable = not ipaddress.ip_address(address.strip("[]")).is_unspecified
+    except ValueError:
+        usable = re.fullmatch(r"[\w.-]+", address) is not None
+    if not usable:
+        raise InputError(
+            f"address must be the host name or IP address that others reach, not {quote(address)}; "
+            "tickets take their ports from port and gateway_port"
+        )
+    return address.strip("[]")
 
 
 def with_port(host: str, port: int) -> str:

@@ -22,7 +22,7 @@ from broker.api.listener import Listener
 from broker.api.metrics import Tally
 from broker.api.tls import load_certificate
 from broker.cluster.attached import Attached
-from broker.cluster.gateway import Gateway, load_key
+from broker.cluster.gateway import Gateway
 from broker.cluster.head import Head
 from broker.cluster.monitor import Monitor
 from broker.cluster.ports import Ports
@@ -39,6 +39,7 @@ from broker.store.database import Database
 from broker.views import Views
 from volunteer import protocol
 from volunteer.lifetime import first_of
+from volunteer.ssh import load_key
 from volunteer.state_files import read_state, write_state
 from volunteer.ticket import Ticket
 
@@ -62,7 +63,7 @@ class Service:
             self._gateway_sockets = addresses.listen(*wanted, "--gateway-port")
         self.port: int = self._api_sockets[0].getsockname()[1]
         self.gateway_port: int | None = next((s.getsockname()[1] for s in self._gateway_sockets), None)
-        self.address = settings.address or addresses.reachable_address(settings.host)
+        self.address = addresses.for_tickets(settings.address, settings.host)
         self.certificate = load_certificate(settings, home)
         self.operator_token: str = last.get("token") or secrets.token_urlsafe(32)
 

@@ -18,11 +18,11 @@ from volunteer.launcher import NodeFailed, RayNode
 from volunteer.lifetime import first_of, told_to_stop
 from volunteer.link import Address, Dropped, Link, Refused
 from volunteer.runner import tree
-from volunteer.ssh import asyncssh
-from volunteer.state_files import write_private
+from volunteer.ssh import asyncssh, load_key
 from volunteer.terms import Terms
 
 POLL = 0.1
+PAUSED = "paused by its owner"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
 
@@ -71,11 +71,6 @@ class Daemon:
             self._link.say("leaving")
             await asyncio.sleep(POLL)  # so that the broker hears of it before it sees the node die
 
-    def _key(self, fresh: bool = False) -> asyncssh.SSHKey:
-        if fresh or not self._home.key.exists():
-            write_private(self._home.key, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
-        return asyncssh.read_private_key(self._home.key)
-
     def _announce(self, text: str) -> None:
         if text != self._said:
             self._said = text
@@ -117,11 +112,12 @@ class Daemon:
 
     async def _join(self) -> Link:
         try:
-            return await self._join_with(self._key())
+            return await self._join_with(load_key(self._home.key))
         except Refused as refusal:
             if not self._address.secret or "enrolled before" not in str(refusal):
                 raise
-        return await self._join_with(self._key(fresh=True))  # a revoked key stays out, but the ticket is good
+        # A revoked key stays out, but the ticket is good.
+        return await self._join_with(load_key(self._home.key, fresh=True))
 
     async def _join_with(self, key: asyncssh.SSHKey) -> Link:
         terms, offer = self._terms, self._offer
@@ -165,6 +161,13 @@ class Daemon:
             f"{f'Tasks are confined by {self._sandbox}' if self._sandbox else 'Tasks are NOT confined'}. "
             "Ctrl-C leaves."
         )
+        limits = [
+            terms.hours and f"during {terms.hours}",
+            terms.days and f"on {terms.days}",
+            terms.busy_above and f"while other programs use under {terms.busy_above:g}% of the CPU",
+        ]
+        if any(limits):
+            self._say(f"It works only {' and '.join(str(limit) for limit in limits if limit)}.")
         if terms.tier not in (None, welcome["tier"]):
             self._say(f"The invitation fixes the tier at {welcome['tier']}.")
         for name, price in welcome["prices"].items():
@@ -174,7 +177,7 @@ class Daemon:
     def _obstacle(self) -> str | None:
         if self._home.leave.exists():
             return "leaving"
-        return "paused by its owner" if self._home.paused.exists() else self._availability.reason()
+        return PAUSED if self._home.paused.exists() else self._availability.reason()
 
     async def _until(self, condition: Callable[[], object]) -> None:
         while not condition():
@@ -200,7 +203,7 @@ class Daemon:
             link.say("leaving")
             raise Left
         link.say("resting", reason=reason)
-        self._announce(f"Resting: {reason}.")
+        self._announce(f"Resting: {reason}{'; `volunteer resume` undoes that' if reason == PAUSED else ''}.")
 
     async def _wind_down(self, link: Link) -> None:
         """Once the terms forbid work, give running tasks their grace, and then hand them back."""

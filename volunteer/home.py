@@ -37,13 +37,17 @@ class Home:
 
     def enrolment(self) -> dict[str, Any] | None:
         """The broker's address and fingerprint, and the flags that it last joined with."""
-        return read_state(self.folder / "enrolment.json")
+        return read_state(self.folder / "enrolment.json", "host", "port", "pin", "flags", "config")
 
     def enrol(self, enrolment: dict[str, Any]) -> None:
         write_state(self.folder / "enrolment.json", enrolment)
 
     def status(self) -> dict[str, Any]:
-        return read_state(self.folder / "status.json") or {}
+        """It is not flushed to disk, so a power cut may spoil it. The broker has the same figures."""
+        try:
+            return read_state(self.folder / "status.json") or {}
+        except InputError:
+            return {}
 
     def publish(self, status: dict[str, Any]) -> None:
         write_state(self.folder / "status.json", status, durable=False)

@@ -101,7 +101,7 @@ def start(settings: dict[str, Any]) -> Any:
     return Node(parameters, head=head, shutdown_at_exit=False)
 
 
-def main(meanwhile: Callable[[], object] = threading.Event().wait) -> None:
+def main(meanwhile: Callable[[], object]) -> None:
     """The head's process is also the driver, since Ray looks for a driver's node in its own sandbox."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     tree.adopt_orphans()
@@ -141,4 +141,4 @@ def end(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(threading.Event().wait)

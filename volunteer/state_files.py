@@ -26,17 +26,23 @@ def write_state(path: Path, state: dict[str, Any], durable: bool = True) -> None
     write_private(path, json.dumps({"format": FORMAT, **state}).encode(), durable)
 
 
-def read_state(path: Path) -> dict[str, Any] | None:
+def unreadable(path: Path, error: Exception) -> InputError:
+    if isinstance(error, PermissionError | IsADirectoryError):
+        return InputError(f"{path} cannot be read: {error.strerror}")
+    return InputError(f"{path} is damaged; restore it, or remove it")
+
+
+def read_state(path: Path, *required: str) -> dict[str, Any] | None:
     try:
         state: dict[str, Any] = json.loads(path.read_bytes())
-        version = state.pop("format")
+        is_newer = state.pop("format") > FORMAT
+        if not is_newer and not all(key in state for key in required):
+            raise KeyError
     except (FileNotFoundError, NotADirectoryError):
         return None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError, AttributeError):
-        raise InputError(f"{path} is damaged; restore it, or remove it") from None
-    if version > FORMAT:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise unreadable(path, error) from None
+    if is_newer:
         raise InputError(f"{path} was written by a newer release of fog-broker; upgrade to use it")
     return state
 

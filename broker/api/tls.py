@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from broker.settings import Settings
 from volunteer.errors import InputError
-from volunteer.state_files import write_private
+from volunteer.state_files import unreadable, write_private
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,10 @@ def load_certificate(settings: Settings, home: Path) -> Certificate:
     path = home / "tls.pem"
     if not path.exists():
         write_private(path, _self_signed())
-    context.load_cert_chain(path)
-    certificate, der = x509.load_pem_x509_certificate(path.read_bytes()), serialization.Encoding.DER
+    try:
+        context.load_cert_chain(path)
+        certificate, der = x509.load_pem_x509_certificate(path.read_bytes()), serialization.Encoding.DER
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
     public_key = certificate.public_key().public_bytes(der, serialization.PublicFormat.SubjectPublicKeyInfo)
     return Certificate(context, _pin(certificate.public_bytes(der)), _pin(public_key))

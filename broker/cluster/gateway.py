@@ -4,7 +4,6 @@ import asyncio
 import logging
 import socket
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from broker.cluster.head import Head
@@ -17,19 +16,12 @@ from broker.settings import Settings
 from broker.strangers import Strangers
 from volunteer import protocol
 from volunteer.ssh import asyncssh
-from volunteer.state_files import write_private
 
 log = logging.getLogger(__name__)
 
 LOGIN_TIMEOUT = 10.0
 MOST_STRANGERS = 64  # connections not yet admitted
 MOST_TRIES = 4
-
-
-def load_key(path: Path) -> asyncssh.SSHKey:
-    if not path.exists():
-        write_private(path, asyncssh.generate_private_key("ssh-ed25519").export_private_key())
-    return asyncssh.read_private_key(path)
 
 
 class Gateway:

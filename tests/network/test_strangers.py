@@ -10,6 +10,7 @@ from starlette.responses import Response
 from broker.api import listener, tls
 from broker.cluster import gateway
 from broker.settings import Settings
+from volunteer.ssh import load_key
 
 HERE = "127.0.0.1"
 
@@ -19,7 +20,7 @@ async def serving(module, home):
     with socket.create_server((HERE, 0)) as listening:
         listening.setblocking(False)
         if module is gateway:
-            server = gateway.Gateway(Settings(), gateway.load_key(home / "key"), *[None] * 5)
+            server = gateway.Gateway(Settings(), load_key(home / "key"), *[None] * 5)
             await server.start([listening])
             stop = server.close
         else:
