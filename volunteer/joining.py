@@ -12,7 +12,7 @@ from volunteer.home import home_for_joining
 from volunteer.link import Address
 from volunteer.state_files import lock
 from volunteer.terminal import plain
-from volunteer.terms import load_terms
+from volunteer.terms import load_terms, variable_for
 from volunteer.ticket import Ticket
 
 
@@ -26,12 +26,13 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
         address = Address(ticket.host, ticket.port, ticket.pin or "", ticket.secret)
     elif enrolment:
         address = Address(enrolment["host"], enrolment["port"], enrolment["pin"])
-        # Coming back never offers more of the machine than last time, unless a flag now says so.
-        if config is None:
-            config = Path(enrolment["config"]) if enrolment["config"] else None
-            flags = enrolment["flags"] | flags
     else:
         raise InputError("the first join needs a ticket: ask the broker's operator to run `broker invite`")
+    # Coming back never offers more of the machine than last time, unless the owner now says so.
+    afresh = config is not None or (ticket is not None and bool(flags.keys() - {"name"}))
+    if enrolment and enrolment["pin"] == address.pin and not afresh:
+        config = Path(enrolment["config"]) if enrolment["config"] else None
+        flags = {name: flag for name, flag in enrolment["flags"].items() if not variable_for(name)} | flags
     terms = load_terms(config, flags)
     kind = sandbox.detect() if terms.sandbox else None
     if terms.sandbox and kind is None:
@@ -51,4 +52,6 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
     def say(text: str) -> None:
         print(f"{time.strftime('%H:%M:%S')} {plain(text)}", flush=True)
 
+    if kind and (weakness := sandbox.weakness(kind)):
+        say(weakness)
     asyncio.run(Daemon(home, terms, address, kind, on_welcome, say).run())

@@ -63,15 +63,18 @@ class Terms(BaseModel):
     sandbox: bool = True
 
 
+def variable_for(term: str) -> str:
+    return os.environ.get(f"VOLUNTEER_{term.upper()}", "").strip()
+
+
 def load_terms(config: Path | None, flags: Mapping[str, object]) -> Terms:
     """The terms in force. A flag of None was not given."""
     layers = [load(os.path.expanduser(config), Terms)] if config else []
     for name in Terms.model_fields:
-        variable = f"VOLUNTEER_{name.upper()}"
-        if text := os.environ.get(variable, "").strip():
+        if text := variable_for(name):
             # VOLUNTEER_SANDBOX may also name the kind of sandbox, which means yes.
             value = True if name == "sandbox" and text.lower() in KINDS else Plain(text)
-            layers.append(validate(Terms, {name: value}, variable))
+            layers.append(validate(Terms, {name: value}, f"VOLUNTEER_{name.upper()}"))
     for name, flag in flags.items():
         if flag is not None:
             layers.append(validate(Terms, {name: flag}, f"--{name.replace('_', '-')}"))

@@ -90,9 +90,13 @@ def _log_to(path: Path) -> None:
     terminal.setFormatter(Inert("%(asctime)s %(message)s", "%H:%M:%S"))
     logging.basicConfig(level=logging.WARNING, handlers=[file, terminal])
     logging.getLogger("broker").setLevel(logging.INFO)
-    logging.getLogger("uvicorn").setLevel(
-        logging.ERROR
-    )  # it warns of every malformed request from a stranger
+    logging.getLogger("uvicorn").setLevel(logging.ERROR)  # it warns of every stranger's malformed request
+
+
+def _prints_to_journal() -> bool:
+    """As under systemd, whose log is no place for a link that signs its reader in."""
+    output = os.fstat(1)
+    return os.environ.get("JOURNAL_STREAM") == f"{output.st_dev}:{output.st_ino}"
 
 
 def _announce(service: Service) -> None:
@@ -108,10 +112,13 @@ def _announce(service: Service) -> None:
     ]
     afar = "" if near else f", and from elsewhere https://{with_port(service.address, service.port)}"
     lines.append(f"  API        http://127.0.0.1:{service.port}{afar}")
-    lines += [
-        f"  Dashboard  http://127.0.0.1:{service.port}{service.passes.link(service.operator_token)}",
-        f"             Works once, within {LINK_LIFETIME // 60} minutes; `broker dashboard` prints another",
-    ]
+    if _prints_to_journal():
+        lines.append("  Dashboard  `broker dashboard` prints a link")
+    else:
+        lines += [
+            f"  Dashboard  http://127.0.0.1:{service.port}{service.passes.link(service.operator_token)}",
+            f"{'':13}Works once, within {LINK_LIFETIME // 60} minutes; `broker dashboard` prints another",
+        ]
     if service.gateway_port is None:
         lines += [f"  Cluster    {settings.ray_address}", "Next, in another terminal: broker nodes"]
     else:

@@ -21,10 +21,11 @@ from volunteer.sandbox import bubblewrap, landlock, view
 
 # Plays the volunteer program: it owns a process and some shared memory, and confines a probe.
 OWNER = """
-import os, subprocess, sys
+import os, socket, subprocess, sys
 from pathlib import Path
 from volunteer import sandbox
 kind, root, probe = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
+service = socket.create_server(str(root / "home/service"), family=socket.AF_UNIX)
 shared = Path("/dev/shm", root.name)
 shared.write_text("the owner's")
 command = sandbox.confine(
@@ -82,9 +83,18 @@ REFUSED = {
     "write beside its folder": "(root / 'new').write_text('x')",
     "read the rest of the checkout": f"open({str(ordinary.CHECKOUT / 'pyproject.toml')!r}).read()",
     "read password hashes": "open('/etc/shadow').close()",
+    "change the mode of what it may read": "(root / 'data/table').chmod(0o666)",
+    "change the mode of a file in the home": "(root / 'home/diary').chmod(0o666)",
+    "reach a socket of the owner": "socket.socket(socket.AF_UNIX).connect(f'{root}/home/service')",
     "signal the owner": "os.kill(owner, 0)",
     "read the environment of the owner": "open(f'/proc/{owner}/environ').read()",
     "read the shared memory of the owner": "Path('/dev/shm', root.name).read_text()",
+}
+NEED_NAMESPACES = {
+    "change the mode of what it may read",
+    "change the mode of a file in the home",
+    "reach a socket of the owner",
+    "read the shared memory of the owner",
 }
 FACTS = {
     "environment": "dict(os.environ)",
@@ -125,6 +135,10 @@ def kind(request):
 
 @pytest.fixture(scope="module", params=["this user", "an ordinary user"])
 def outcomes(request, kind):
+    return try_everything(request, kind, OWNER, request.param == "an ordinary user")
+
+
+def try_everything(request, kind, owner, as_ordinary_user):
     """What became of every attempt, in the sandbox and then in a task inside it."""
     require(landlock.obstacle())
     root = Path(tempfile.mkdtemp(dir="/tmp"))
@@ -137,8 +151,8 @@ def outcomes(request, kind):
     probe = (
         f"{ATTEMPTS}\nattempt({ALLOWED | REFUSED | FACTS})\n{TASK}\nattempt({TASK_ALLOWED | TASK_REFUSED})"
     )
-    command = [sys.executable, "-c", OWNER, kind, str(root), probe]
-    if request.param == "an ordinary user":
+    command = [sys.executable, "-c", owner, kind, str(root), probe]
+    if as_ordinary_user:
         ordinary.hand_over(root)
         command = ordinary.as_ordinary_user(command)
     environment = {"PATH": os.environ["PATH"], "HOME": str(root / "home"), "OWNERS_PASSWORD": "hunter2"}
@@ -176,6 +190,25 @@ def test_a_task_inside_can(outcomes, action):
 @pytest.mark.parametrize("action", TASK_REFUSED)
 def test_a_task_inside_cannot(outcomes, action):
     assert is_refusal(outcomes["task"][action]), outcomes["task"][action]
+
+
+def test_where_namespaces_are_forbidden_landlock_holds_the_other_rules_and_the_owner_is_told(request):
+    forbid_mounts = """
+from volunteer import sandbox
+from volunteer.sandbox import landlock
+assert sandbox.weakness("landlock") is None
+landlock.restrict(landlock.WRITE, [("/", landlock.WRITE)])  # no process under Landlock may mount
+assert "Unix sockets" in sandbox.weakness("landlock")
+"""
+    seen = try_everything(request, "landlock", forbid_mounts + OWNER, as_ordinary_user=True)
+    seen = seen["node"] | seen["task"]
+    assert {action for action in REFUSED | TASK_REFUSED if not is_refusal(seen[action])} == NEED_NAMESPACES
+    assert all(seen[action].get("value") for action in ALLOWED | TASK_ALLOWED)
+
+
+def test_the_owner_is_told_what_bubblewrap_leaves_open_on_an_old_kernel(monkeypatch):
+    monkeypatch.setattr(landlock, "abi", lambda: 5)
+    assert "abstract Unix sockets" in sandbox.weakness("bubblewrap")
 
 
 def test_a_confined_process_inherits_none_of_the_owners_variables(outcomes):

@@ -26,6 +26,20 @@ def why_unavailable() -> str:
     return "; ".join(dict.fromkeys(filter(None, map(_obstacle, _candidates()))))
 
 
+def weakness(kind: str) -> str | None:
+    """What the owner should know that this kind of sandbox leaves open on this machine."""
+    from volunteer.sandbox import landlock, mounts, view
+
+    if kind == "landlock" and not mounts.possible(view.build((), (), ())):
+        return (
+            "This system allows no namespaces, so a task can still reach your programs' Unix sockets and "
+            "change your files' modes. Volunteer as a user who owns nothing else."
+        )
+    if kind == "bubblewrap" and (obstacle := landlock.obstacle()):
+        return f"A task can still reach abstract Unix sockets, such as an X server's: {obstacle}."
+    return None
+
+
 def confine(
     command: list[str],
     *,

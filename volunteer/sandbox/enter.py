@@ -14,14 +14,10 @@ import termios
 from collections.abc import Iterator
 from pathlib import Path
 
-from volunteer.sandbox import landlock
+from volunteer.sandbox import landlock, mounts
 from volunteer.sandbox.landlock import READ, READ_DIR, WRITE, call
 from volunteer.sandbox.view import View
 
-_SHARED_MEMORY = "/dev/shm"
-_DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom")
-_CLONE_NEWNS, _CLONE_NEWIPC, _CLONE_NEWUSER = 0x20000, 0x8000000, 0x10000000
-_MS_NOSUID_NODEV, _MS_REC_SLAVE = 0x6, 0x84000
 _CAPABILITY_VERSION_3 = 0x20080522
 
 
@@ -49,8 +45,8 @@ def _leave_terminal() -> None:
 
 
 def _confine(seen: View) -> None:
-    if not any(Path(path).is_relative_to(_SHARED_MEMORY) for path in seen.rules) and _may_unshare():
-        _unshare_memory()
+    if mounts.possible(seen):
+        mounts.enter(seen)
     os.chdir(seen.start)
     landlock.restrict(READ | WRITE, list(_grants(seen)))
     # Landlock has set no_new_privs, so not even root gets these back by running a program.
@@ -60,7 +56,7 @@ def _confine(seen: View) -> None:
 def _grants(seen: View) -> Iterator[tuple[str, int]]:
     hidden = [Path(path) for path, access in seen.rules.items() if access == "hide"]
     yield "/proc", READ
-    yield from ((device, READ | WRITE) for device in (*_DEVICES, _SHARED_MEMORY))
+    yield from ((device, READ | WRITE) for device in (*mounts.DEVICES, mounts.SHARED_MEMORY))
     yield from ((folder, READ_DIR) for folder in seen.listable)
     for path, access in seen.rules.items():
         if access != "hide":
@@ -77,30 +73,6 @@ def _around(path: Path, hidden: list[Path]) -> Iterator[Path]:
         for entry in path.iterdir():
             if not entry.is_symlink():
                 yield from _around(entry, inside)
-
-
-def _may_unshare() -> bool:
-    """Try it in a child, since a system that refuses halfway leaves the process without a user id."""
-    child = os.fork()
-    if child == 0:
-        try:
-            _unshare_memory()
-            os._exit(0)
-        finally:
-            os._exit(1)
-    return os.waitpid(child, 0)[1] == 0
-
-
-def _unshare_memory() -> None:
-    """Put the owner's shared memory out of reach, behind an empty /dev/shm."""
-    user, group = os.geteuid(), os.getegid()
-    call("unshare", _CLONE_NEWNS | _CLONE_NEWIPC | (_CLONE_NEWUSER if user else 0))
-    if user:
-        Path("/proc/self/setgroups").write_text("deny")
-        Path("/proc/self/uid_map").write_text(f"{user} {user} 1")
-        Path("/proc/self/gid_map").write_text(f"{group} {group} 1")
-    call("mount", None, b"/", None, _MS_REC_SLAVE, None)
-    call("mount", b"tmpfs", _SHARED_MEMORY.encode(), b"tmpfs", _MS_NOSUID_NODEV, None)
 
 
 if __name__ == "__main__":
