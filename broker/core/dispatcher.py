@@ -81,7 +81,7 @@ class Dispatcher:
             length = min(BUNDLE_TIME, 0.1 * (self._bundles[slot].attempts[0].task.due - now))
             if work_of(task) > TINY * slot.node.mips or slot.busy_until > now + max(length, 2 * LEAD):
                 return False
-        return is_sized(task) and not task.drop and not task.charged and task.batch.budget is None
+        return is_sized(task) and not task.drop and not task.travels_alone and task.batch.budget is None
 
     def _has_memory(self, task: Task, slot: Slot) -> bool:
         """If not, the node keeps memory free for this task, so that smaller ones cannot starve it."""
@@ -238,7 +238,7 @@ class Dispatcher:
             staging=staged / node.bandwidth,
             duration=duration,
             start=start,
-            blocks=task.charged > 0,  # it travels alone, so that it is never blamed twice for another's fault
+            blocks=task.travels_alone,
             choice=choice,
             leader=bundle.attempts[0].id if bundle.attempts else None,
         )

@@ -96,6 +96,7 @@ class Task:
     booked: float = 0.0  # the work that it adds to the backlog, or to its slot's queue
     attempts: tuple[Attempt, ...] = ()  # under way
     failed_on: tuple[str, ...] = ()
+    suspect: bool = False  # it was among several on a slot that was lost, and may have been the cause
     outgrown: int = 0  # times that it was stopped for memory
     least_memory: float = 0.0
     lacking: Fault | None = None  # the package or memory that some node turned out not to have
@@ -105,6 +106,11 @@ class Task:
     def __post_init__(self) -> None:
         self.needs = self.wants
         self.due = math.inf if self.deadline is None else self.received + self.deadline
+
+    @property
+    def travels_alone(self) -> bool:
+        """So that it is never blamed twice for another's fault, nor another twice for its own."""
+        return self.charged > 0 or self.suspect
 
 
 @dataclass(eq=False, slots=True)

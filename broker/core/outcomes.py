@@ -46,19 +46,25 @@ class Outcomes:
             self._fleet.retime(slot)
 
     def abandon(self, node: Node, why: str, lost: bool, now: float) -> None:
-        """The node is gone. Only an attempt that was running on a lost node counts against its task."""
+        """The node is gone. Only an attempt that was running on a lost node counts against its task.
+
+        Of several on one slot that is taken to be the first. It may have ended unheard, so that guess never
+        fails a task, and they all go one at a time from here on.
+        """
         for slot in node.slots:
+            in_doubt = lost and len(slot.attempts) > 1
             for attempt in slot.attempts:
                 del self._ledger.attempts[attempt.id]
                 if attempt.ending is not None:
                     continue
-                charged = lost and attempt is slot.attempts[0]
-                self._ledger.close(attempt, "lost" if charged else "returned", now)
-                if charged:
+                task, running = attempt.task, lost and attempt is slot.attempts[0]
+                task.suspect |= in_doubt
+                self._ledger.close(attempt, "lost" if running else "returned", now)
+                if running and not (in_doubt and task.charged >= task.retries):
                     self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
                 else:
-                    self._wait_again(attempt.task, now)
-                self._ledger.check_budget(attempt.task.batch)
+                    self._wait_again(task, now)
+                self._ledger.check_budget(task.batch)
             slot.attempts.clear()
 
     def _follow(self, attempt: Attempt, outcome: Outcome, now: float) -> None:

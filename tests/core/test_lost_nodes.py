@@ -33,6 +33,21 @@ def test_a_task_that_has_been_charged_travels_alone(rig):
     assert [attempt.task for attempt in rig.join("b").slots[0].attempts] == [first]
 
 
+def test_a_task_that_takes_down_its_node_from_within_a_bundle_fails_no_other(rig):
+    node = rig.join("a")
+    tasks = rig.submit(6, work=1, retries=0)
+    killer, losses = tasks[4], 0
+    while attempts := node.slots[0].attempts:
+        if any(attempt.task is killer for attempt in attempts):
+            rig.leave("a")
+            node, losses = rig.join("a"), losses + 1
+        else:
+            rig.end(attempts[0])
+        rig.wait(0.01)
+    assert [rig.state(task) for task in tasks] == ["succeeded"] * 4 + ["failed", "succeeded"]
+    assert losses == 2
+
+
 def test_a_node_that_leaves_in_good_order_costs_its_task_no_retry(rig):
     rig.join("a")
     [task] = rig.submit(retries=0)
