@@ -62,7 +62,7 @@ async def revoke(context: Operator, name: str) -> dict[str, str]:
     service = context.service
     role = service.members.revoke(name)
     service.engine.journal.wake_all()
-    if presence := service.monitor.present.get(name):
+    if role == "volunteer" and (presence := service.monitor.present.get(name)):
         service.monitor.remove(presence, "it was revoked")
         presence.evict("it was revoked")
     for row in service.engine.batches.unfinished():

@@ -33,6 +33,11 @@ class Presence:
     details: dict[str, Any] = field(default_factory=dict)
 
 
+def _is_digest(value: object) -> bool:
+    """It comes from inside the head's sandbox, and names a file outside it."""
+    return isinstance(value, str) and len(value) == 64 and value.isalnum()
+
+
 class Monitor:
     def __init__(self, head: Head, tell: Callable[[events.Event], None]) -> None:
         self.present: dict[str, Presence] = {}
@@ -44,7 +49,7 @@ class Monitor:
 
     def arrive(self, presence: Presence) -> None:
         if earlier := self.present.get(presence.name):
-            self.withdraw(earlier, "lost", "it connected again")
+            self.withdraw(earlier, "paused" if earlier.state == "paused" else "lost", "it connected again")
             earlier.evict("another connection has joined under this name")
         self.present[presence.name] = presence
 
@@ -93,6 +98,10 @@ class Monitor:
             self.on_listing(details[0])
         elif presence := self._attached.get(key):
             match kind:
+                case "outcomes" if any(
+                    "digest" in one and not _is_digest(one["digest"]) for one in details[0]
+                ):
+                    self._on_news(key, "failed", "it misnamed a result")
                 case "outcomes":
                     self._tell(events.AttemptsEnded(details[0]))
                 case "measured":

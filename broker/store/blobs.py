@@ -90,7 +90,9 @@ class Blobs:
     def adopt(self, path: Path, digest: str, size: int) -> None:
         """Take in a file that is whole and on disk."""
         if path.exists():
-            path.replace(self.folder / digest)
+            path.replace(kept := self.folder / digest)
+            if kept.is_symlink():  # the head's sandbox can write to `incoming`, and must not point out of it
+                kept.unlink()
         self._database.sql.execute(
             "REPLACE INTO blobs VALUES (?, ?, ?, NULL)", (digest, size / 1e6, self._clock())
         )
