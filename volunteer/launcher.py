@@ -4,20 +4,18 @@ import asyncio
 import contextlib
 import json
 import os
-import shutil
 import signal
 import socket
 import sys
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from volunteer import sandbox
+from volunteer.ray_folder import RayFolder
 from volunteer.runner import tree
 
 BLOCK_SIZE = 8  # ports a node owns: the head's GCS, two for the raylet, four for workers, and one kept shut
 START_TIMEOUT = 90.0
-LONGEST_TEMP_PATH = 20  # Ray's Unix sockets lie 80 characters below it, and a socket's path ends at 103
 
 
 class NodeFailed(Exception):
@@ -60,11 +58,6 @@ def block_is_free(first: int) -> bool:
     return True
 
 
-def short_temp_folder() -> Path:
-    usual = tempfile.gettempdir()
-    return Path(tempfile.mkdtemp(prefix="fb", dir=usual if len(usual) <= LONGEST_TEMP_PATH else "/tmp"))
-
-
 class Complaints:
     """Reads a child's standard error, and keeps the last line of it."""
 
@@ -97,7 +90,8 @@ class RayNode:
     """A Ray node and all its processes, which end with `stop` or with this process, however it ends."""
 
     def __init__(self) -> None:
-        self.folder = short_temp_folder()
+        self._folder = RayFolder()
+        self.folder = self._folder.path
         self.ray_id = ""
         self._process: asyncio.subprocess.Process | None = None
 
@@ -162,4 +156,4 @@ class RayNode:
             if self._process:
                 await kill(self._process)
         finally:
-            shutil.rmtree(self.folder, ignore_errors=True)
+            self._folder.remove()
