@@ -79,7 +79,7 @@ class Connection:
         self._home = home or broker_home()
         self._lock = threading.Lock()
         self._http: httpx.Client | None = None
-        self._base = ""
+        self._base = self._token = ""
         self.patience = 0.0
         self.gone: Callable[[], str | None] = lambda: None  # why the broker will never be back, if so
         try:
@@ -106,13 +106,15 @@ class Connection:
             if found is None:
                 raise ConnectionRefusedError
             base, token = f"http://127.0.0.1:{found['port']}", found["token"]
+            if self._token not in ("", token):  # its batches' ids would name other batches
+                raise BrokerError(f"the broker on {self._home} has been set up anew; make a new Client")
         if self._http is None:
             verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             limits = httpx.Limits(max_connections=None, keepalive_expiry=60)
             self._http = httpx.Client(verify=verify, trust_env=False, timeout=TIMEOUTS, limits=limits)
             weakref.finalize(self, self._http.close).atexit = False  # for a client that is just dropped
         self._http.headers["Authorization"] = f"Bearer {token}"
-        self._base = base
+        self._base, self._token = base, token
 
     def persist(
         self, attempt: Callable[[httpx.Client], T], progress: Callable[[], object] = lambda: None
@@ -170,8 +172,12 @@ class Connection:
             _check(response)
             yield response
 
-    def close(self) -> None:
+    def give_up(self) -> None:
+        """Whatever is waiting for the broker to come back fails now."""
         self.gone = lambda: "the client has been shut down"
+
+    def close(self) -> None:
+        self.give_up()
         with self._lock:
             if self._http:
                 self._http.close()

@@ -3,6 +3,7 @@
 import contextlib
 import socket
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
@@ -13,9 +14,12 @@ import httpx
 from broker.client.callbacks import Callbacks, mark_receiving
 from broker.client.connection import Connection, json_lines
 from broker.client.values import Result, exception_of, value_of
-from volunteer.errors import BrokerError
+from volunteer.errors import BrokerError, InputError
 
 T = TypeVar("T")
+
+QUIET = 4.0  # seconds without a result, after which a feed asks whether the broker still has its batches
+ASKED_AT_ONCE = 10
 
 
 class Pending:
@@ -151,13 +155,38 @@ class Feed:
             return
         with self._connection.stream(http, self._path, **self._parameters, after=self._after) as response:
             self._socket = response.extensions["network_stream"].get_extra_info("socket")
+            heard = time.monotonic()
             for results in json_lines(response):
                 self._pieces += 1
                 for result in results:
                     self._deliver(result)
                     self._after = result["sequence"]
+                if results or time.monotonic() - heard > QUIET:
+                    if not results:
+                        self._fail_removed()
+                    heard = time.monotonic()
                 if not self._wanted():
                     return
+
+    def _fail_removed(self) -> None:
+        """A batch that passed its retention while this process slept would never send another result."""
+        asked = 0
+        while asked < min(ASKED_AT_ONCE, len(self._batches)):
+            with self._lock:  # each goes to the back, so that all have their turn
+                if not self._batches:
+                    return
+                key = next(iter(self._batches))
+                pending = self._batches[key] = self._batches.pop(key)
+            try:
+                if pending.id:
+                    self._connection.get(f"/v1/batches/{pending.id}")
+                asked += 1
+            except InputError as error:
+                for future in pending.futures.values():
+                    with contextlib.suppress(InvalidStateError):
+                        future.set_exception(BrokerError(f"task {future.id} has no result: {error}"))
+                with self._lock:
+                    self._batches.pop(key, None)
 
     def _deliver(self, result: Result) -> None:
         key = result["key"] if self._lasting else None

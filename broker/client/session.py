@@ -92,6 +92,7 @@ class Session:
         return self._feed.unfinished()
 
     def close(self) -> None:
+        self.connection.give_up()
         for feed in (self._feed, *self._followed):
             feed.close()
         self.connection.close()
