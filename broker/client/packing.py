@@ -69,6 +69,10 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     modules: set[str]
 
     def reducer_override(self, obj: Any) -> Any:
+        if type(obj) is types.CodeType:  # cloudpickle drops its file's name, which a traceback needs
+            kind, fields = self.dispatch_table[types.CodeType](obj)
+            at = [type(field) for field in fields].index(str)
+            return kind, (*fields[:at], "".join(obj.co_filename), *fields[at + 1 :])
         name = obj.__name__ if isinstance(obj, types.ModuleType) else None
         if isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType):
             name = obj.__module__
