@@ -32,10 +32,12 @@ def start(
     """Run a broker until Ctrl-C. It resumes whatever its home holds."""
     flags = {name: value for name, value in locals().items() if name != "config"}
     import asyncio
+    import errno
+    import sqlite3
 
     from broker.scheduling.registry import get_policy
     from broker.settings import load_settings
-    from broker.store.database import check_version
+    from broker.store.database import check_version, unusable
     from volunteer.lifetime import first_of, is_orphan, told_to_stop
     from volunteer.state_files import lock
 
@@ -56,6 +58,12 @@ def start(
 
     try:
         asyncio.run(serve())
+    except (sqlite3.DatabaseError, OSError) as error:
+        # Anything else, such as a broken constraint, is a fault in the program, and keeps its traceback.
+        of_the_store = type(error) in (sqlite3.DatabaseError, sqlite3.OperationalError)
+        if not of_the_store and getattr(error, "errno", None) not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise unusable(home / "store.sqlite", error) from None
     finally:
         if is_orphan() and TEMPORARY_VARIABLE in os.environ:
             _remove_when_unused(Path(os.environ[TEMPORARY_VARIABLE]))

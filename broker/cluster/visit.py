@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -112,6 +113,8 @@ class Visit:
             why = await first_of(*work, self._watch_transfers(presence), self._watchdog.expired()) or silent
         except Refusal as refusal:
             self._say("refused", message=str(refusal))
+        except sqlite3.OperationalError as error:
+            self._say("refused", message=f"the broker cannot write to its store ({error}); try again later")
         except (OSError, asyncssh.Error):
             pass
         except (ValueError, KeyError, TypeError, BrokerError) as error:

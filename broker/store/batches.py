@@ -9,7 +9,7 @@ from typing import Any
 
 from broker.core.estimator import Estimate, Features
 from broker.core.model import Batch, Blob, Needs, Task
-from broker.refusals import NotFound
+from broker.refusals import Conflict, NotFound
 from broker.store.database import Database
 from volunteer.spelling import quote
 
@@ -81,6 +81,9 @@ class Batches:
     def add(
         self, number: int, functions: list[tuple[Any, ...]], tasks: list[tuple[Any, ...]], uses: set[str]
     ) -> None:
+        for digest in uses:  # an old one may have been removed while the batch was arriving
+            if not self._sql.execute("SELECT 1 FROM blobs WHERE digest = ?", (digest,)).fetchone():
+                raise Conflict(f"blob {digest} has not been uploaded")
         self._sql.executemany(f"INSERT INTO batch_functions VALUES ({number}, ?, ?, ?, ?, ?)", functions)
         self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 15)})", tasks)
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])

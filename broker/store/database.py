@@ -4,18 +4,27 @@ import asyncio
 import contextlib
 import json
 import os
+import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-from volunteer.errors import InputError
+from volunteer.errors import BrokerError, InputError
 
 MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("*.sql"))
 VERSION = len(MIGRATIONS)
 
 T = TypeVar("T")
+
+
+def unusable(path: Path, error: sqlite3.DatabaseError | OSError) -> Exception:
+    """What to tell the operator. A full disk must not be taken for damage."""
+    if isinstance(error, sqlite3.OperationalError | OSError):
+        why, free = getattr(error, "strerror", None) or error, shutil.disk_usage(path.parent).free / 1e6
+        return BrokerError(f"{path} cannot be used ({why}); its disk has {free:,.0f} MB free")
+    return InputError(f"{path} cannot be read ({error}); restore it, or move it away")
 
 
 def check_version(path: Path) -> None:
@@ -28,7 +37,7 @@ def check_version(path: Path) -> None:
         with contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True)) as reader:
             version = reader.execute("PRAGMA user_version").fetchone()[0]
     except sqlite3.DatabaseError as error:
-        raise InputError(f"{path} cannot be read ({error}); restore it, or move it away") from None
+        raise unusable(path, error) from None
     if version > VERSION:
         raise InputError(
             f"{path} was written by a newer release of fog-broker (format {version}; this one reads up to "

@@ -1,0 +1,208 @@
+-- A store of format 1: a batch that has ended, and one with a task still waiting.
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE attempts (
+    id INTEGER PRIMARY KEY,
+    task INTEGER NOT NULL,
+    node TEXT NOT NULL,
+    tier TEXT NOT NULL,
+    slot INTEGER NOT NULL,
+    outcome TEXT NOT NULL,
+    charged INTEGER NOT NULL,
+    sent REAL NOT NULL,
+    start REAL NOT NULL,
+    run_time REAL NOT NULL,
+    mips REAL NOT NULL,
+    round_trip REAL NOT NULL,
+    memory REAL NOT NULL,
+    peak_memory REAL NOT NULL,
+    input REAL NOT NULL,
+    output REAL NOT NULL,
+    computation_cost REAL NOT NULL,
+    communication_cost REAL NOT NULL,
+    choice TEXT,
+    leader INTEGER,
+    error TEXT,
+    printed TEXT
+);
+INSERT INTO "attempts" VALUES(1,1,'desk','fog',0,'succeeded',0,3.551483154296875e-03,3.551483154296875e-03,1.65297150000469628139e-02,9.3203171996816927278e+03,3.38941999996222875779e-03,0.0,0.0,5.3e-05,1.5e-05,5.7854002500164368114e-03,1.02e-06,'{"why": "unsized", "work": 1001.0, "sized": false, "memory": 32.0, "options": [{"node": "desk", "response_time": 0.11434, "cost": 0.67759, "violation_cost": 0.0}], "ruled_out": {}}',NULL,NULL,NULL);
+INSERT INTO "attempts" VALUES(2,2,'desk','fog',0,'raised',0,2.6288509368896484375e-02,2.6288509368896484375e-02,1.16487640000286774011e-02,9.3203171996816927278e+03,3.38941999996222875779e-03,4.09600000000054365045e-03,4.09600000000054365045e-03,5.3e-05,8.8e-05,4.15898740001004706134e-03,2.115e-06,'{"why": "open", "work": 1001.0, "sized": false, "memory": 32.0, "options": [{"node": "desk", "response_time": 0.13708, "cost": 0.67759, "violation_cost": 0.0}], "ruled_out": {}}',NULL,'ValueError: invalid literal for int() with base 10: ''x''',NULL);
+INSERT INTO "attempts" VALUES(3,3,'desk','fog',0,'succeeded',0,5.9599399566650390625e-02,5.9599399566650390625e-02,0.00783611800000017,9.3203171996816927278e+03,3.38941999996222875779e-03,0.0,0.0,5.9e-05,4.0e-06,2.74264130000005917214e-03,9.45e-07,'{"why": "open", "work": 1001.0, "sized": false, "memory": 32.0, "options": [{"node": "desk", "response_time": 0.17039, "cost": 0.67759, "violation_cost": 0.0}], "ruled_out": {}}',NULL,NULL,'hello
+');
+INSERT INTO "attempts" VALUES(4,4,'desk','fog',0,'succeeded',0,8.5454463958740234375e-02,8.5454463958740234375e-02,4.96155500002259941538e-03,9.3203171996816927278e+03,3.38941999996222875779e-03,9.42080000000018458194e-02,9.42080000000018458194e-02,5.60000000000000059362e-05,0.100009,3.62070425000794639952e-03,1.50097499999999987874e-03,'{"why": "open", "work": 1001.0, "sized": false, "memory": 32.0, "options": [{"node": "desk", "response_time": 0.19624, "cost": 0.67759, "violation_cost": 0.0}], "ruled_out": {}}',NULL,NULL,NULL);
+INSERT INTO "attempts" VALUES(5,5,'desk','fog',0,'succeeded',0,6.041049957275390625e-03,6.041049957275390625e-03,7.48255999951652484014e-04,9.3203171996816927278e+03,3.38941999996222875779e-03,0.0,0.0,5.4e-05,5.0e-06,2.61889599983078369405e-04,8.84999999999999891094e-07,'{"why": "open", "work": 1001.0, "sized": false, "memory": 32.0, "options": [{"node": "desk", "response_time": 0.11683, "cost": 0.67759, "violation_cost": 0.0}], "ruled_out": {}}',NULL,NULL,NULL);
+CREATE TABLE batch_functions (
+    batch INTEGER NOT NULL,
+    number INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    key TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    size REAL NOT NULL,
+    PRIMARY KEY (batch, number)
+) WITHOUT ROWID;
+INSERT INTO "batch_functions" VALUES(1,0,'pow','94fa6ea5588e577a1fdfc48cba0931cf','dfc1015574bae41fc4f2411aadde056bddb756795717cc8f709e3a5c2239018a',3.1e-05);
+INSERT INTO "batch_functions" VALUES(1,1,'int','0c72995eba86288ff12520a93852290f','5d8b4dd8f9d3343a3613e60075641757d223f34637f57cfeb855d995c936c14c',3.1e-05);
+INSERT INTO "batch_functions" VALUES(1,2,'print','99f237fc0e6c928c278ae021198d01a5','cf7a34e6f766446caae1c1363046816db5ab51adbdc43512f9bb109c1c820a85',3.3e-05);
+INSERT INTO "batch_functions" VALUES(1,3,'bytes','6e9b55bebf75d25ee230e56e1315da54','68fdc05b15a1883f44330ebcb3d902d332ed0c7705b92dadc159c9f5c467de03',3.3e-05);
+INSERT INTO "batch_functions" VALUES(2,0,'abs','6b2f142620a4e566458c18d196d99cdb','3f2efe5867b27ecbf21e01911cd9686fd3dc174fc1b1fa17ac4b53a66a033958',3.1e-05);
+CREATE TABLE batch_nodes (
+    batch INTEGER,
+    name TEXT,
+    figures TEXT NOT NULL,
+    PRIMARY KEY (batch, name)
+) WITHOUT ROWID;
+INSERT INTO "batch_nodes" VALUES(1,'desk','{"name": "desk", "tier": "fog", "slots": 1, "mips": 9320.317199681693, "memory": 11160.754176, "round_trip": 0.0033894199999622288, "bandwidth": 27.6484066589612, "cpu_price": 0.35, "memory_price": 0.02, "bandwidth_price": 0.015}');
+INSERT INTO "batch_nodes" VALUES(2,'desk','{"name": "desk", "tier": "fog", "slots": 1, "mips": 9320.317199681693, "memory": 11160.754176, "round_trip": 0.0033894199999622288, "bandwidth": 27.6484066589612, "cpu_price": 0.35, "memory_price": 0.02, "bandwidth_price": 0.015}');
+CREATE TABLE batches (
+    number INTEGER PRIMARY KEY AUTOINCREMENT,
+    owner TEXT NOT NULL,
+    key TEXT NOT NULL,
+    channel TEXT,
+    name TEXT,
+    policy TEXT NOT NULL,
+    first_task INTEGER NOT NULL,
+    size INTEGER NOT NULL,
+    code TEXT,
+    pip TEXT NOT NULL,
+    json INTEGER NOT NULL,
+    budget REAL,
+    received REAL,
+    finished REAL,
+    removed INTEGER NOT NULL DEFAULT 0,
+    stopped TEXT,
+    plan_time REAL NOT NULL DEFAULT 0,
+    succeeded INTEGER NOT NULL DEFAULT 0,
+    failed INTEGER NOT NULL DEFAULT 0,
+    cancelled INTEGER NOT NULL DEFAULT 0,
+    expired INTEGER NOT NULL DEFAULT 0,
+    met INTEGER NOT NULL DEFAULT 0,
+    missed INTEGER NOT NULL DEFAULT 0,
+    computation_cost REAL NOT NULL DEFAULT 0,
+    communication_cost REAL NOT NULL DEFAULT 0,
+    violation_cost REAL NOT NULL DEFAULT 0,
+    UNIQUE (owner, key)
+);
+INSERT INTO "batches" VALUES(1,'operator','db6e776837f7d8188821d019','1ddbdc3427a7e8ae','ended','min-v',1,4,NULL,'[]',0,NULL,1797867380.52912,1.79786738067142033573e+09,0,NULL,0.0,3,1,0,0,1,0,1.63077332000344903117e-02,0.001505055,0.0);
+INSERT INTO "batches" VALUES(2,'operator','c91d06a522227dfb5db09b83','1ddbdc3427a7e8ae','under way','min-v',5,2,NULL,'[]',0,NULL,1.79786738073084592821e+09,NULL,0,NULL,0.0,1,0,0,0,0,0,2.61889599983078369405e-04,8.84999999999999891094e-07,0.0);
+CREATE TABLE blob_uses (batch INTEGER, digest TEXT, PRIMARY KEY (batch, digest)) WITHOUT ROWID;
+INSERT INTO "blob_uses" VALUES(2,'3f2efe5867b27ecbf21e01911cd9686fd3dc174fc1b1fa17ac4b53a66a033958');
+INSERT INTO "blob_uses" VALUES(1,'5d8b4dd8f9d3343a3613e60075641757d223f34637f57cfeb855d995c936c14c');
+INSERT INTO "blob_uses" VALUES(1,'68fdc05b15a1883f44330ebcb3d902d332ed0c7705b92dadc159c9f5c467de03');
+INSERT INTO "blob_uses" VALUES(1,'cf7a34e6f766446caae1c1363046816db5ab51adbdc43512f9bb109c1c820a85');
+INSERT INTO "blob_uses" VALUES(1,'dfc1015574bae41fc4f2411aadde056bddb756795717cc8f709e3a5c2239018a');
+CREATE TABLE blobs (
+    digest TEXT PRIMARY KEY,
+    size REAL NOT NULL,
+    touched REAL NOT NULL,
+    data BLOB
+);
+INSERT INTO "blobs" VALUES('dfc1015574bae41fc4f2411aadde056bddb756795717cc8f709e3a5c2239018a',3.1e-05,1.79786738052932190895e+09,X'80059514000000000000008C086275696C74696E73948C03706F779493942E');
+INSERT INTO "blobs" VALUES('5d8b4dd8f9d3343a3613e60075641757d223f34637f57cfeb855d995c936c14c',3.1e-05,1.79786738052937078479e+09,X'80059514000000000000008C086275696C74696E73948C03696E749493942E');
+INSERT INTO "blobs" VALUES('cf7a34e6f766446caae1c1363046816db5ab51adbdc43512f9bb109c1c820a85',3.3e-05,1.79786738052938222885e+09,X'80059516000000000000008C086275696C74696E73948C057072696E749493942E');
+INSERT INTO "blobs" VALUES('68fdc05b15a1883f44330ebcb3d902d332ed0c7705b92dadc159c9f5c467de03',3.3e-05,1.79786738052939128879e+09,X'80059516000000000000008C086275696C74696E73948C0562797465739493942E');
+INSERT INTO "blobs" VALUES('a51faa7e6ea9e25840941dd5e693ee1e1956a0d9b36de4e4533fa593a1456b61',0.100009,1.79786738067285585401e+09,NULL);
+INSERT INTO "blobs" VALUES('3f2efe5867b27ecbf21e01911cd9686fd3dc174fc1b1fa17ac4b53a66a033958',3.1e-05,1.79786738073284697533e+09,X'80059514000000000000008C086275696C74696E73948C036162739493942E');
+CREATE TABLE estimates (key TEXT PRIMARY KEY, touched REAL NOT NULL, state TEXT NOT NULL);
+INSERT INTO "estimates" VALUES('0c72995eba86288ff12520a93852290f',1.79786738155724906923e+09,'{"samples": [], "peaks": [], "output": 0.0, "stated": [0.0, 0.1]}');
+INSERT INTO "estimates" VALUES('6e9b55bebf75d25ee230e56e1315da54',1.79786738155724906923e+09,'{"samples": [[["arg0"], [100000.0], 44.852581874347166]], "peaks": [0.09420800000000185], "output": 0.100009, "stated": [0.0, 0.1]}');
+INSERT INTO "estimates" VALUES('6b2f142620a4e566458c18d196d99cdb',1.79786738155724906923e+09,'{"samples": [[[], [], 5.834285558459728]], "peaks": [0.0], "output": 5e-06, "stated": [0.0, 0.1]}');
+INSERT INTO "estimates" VALUES('99f237fc0e6c928c278ae021198d01a5',1.79786738155724906923e+09,'{"samples": [[["len(arg0)"], [5.0], 71.90395439809458]], "peaks": [0.0], "output": 4e-06, "stated": [0.0, 0.1]}');
+INSERT INTO "estimates" VALUES('94fa6ea5588e577a1fdfc48cba0931cf',1.79786738155724906923e+09,'{"samples": [[["arg0", "arg1"], [2.0, 10.0], 152.8214850357131]], "peaks": [0.0], "output": 1.5e-05, "stated": [0.0, 0.1]}');
+CREATE TABLE functions (
+    name TEXT PRIMARY KEY,
+    function TEXT NOT NULL,
+    key TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    code TEXT,
+    parameters TEXT NOT NULL,
+    pip TEXT NOT NULL,
+    options TEXT NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE invitations (
+    secret_hash TEXT PRIMARY KEY,
+    tier TEXT,
+    caps TEXT NOT NULL,
+    expires REAL,
+    uses_left INTEGER NOT NULL
+) WITHOUT ROWID;
+INSERT INTO "invitations" VALUES('5e770697863bacadebb1fa0ccdb4a94464084608997838ea668a4c60048a53b5',NULL,'{}',NULL,0);
+CREATE TABLE ledger (
+    period INTEGER NOT NULL,
+    node TEXT NOT NULL,
+    owner TEXT NOT NULL,
+    tasks INTEGER NOT NULL,
+    attempts INTEGER NOT NULL,
+    run_time REAL NOT NULL,
+    work REAL NOT NULL,
+    computation_cost REAL NOT NULL,
+    communication_cost REAL NOT NULL,
+    PRIMARY KEY (period, node, owner)
+) WITHOUT ROWID;
+INSERT INTO "ledger" VALUES(1797867360,'desk','operator',4,5,4.17244080000500616733e-02,388.884717529403,1.65696228000175686811e-02,1.50593999999999988287e-03);
+CREATE TABLE members (
+    credential TEXT PRIMARY KEY,
+    name TEXT NOT NULL,
+    role TEXT NOT NULL,
+    invitation TEXT,
+    expires REAL,
+    revoked INTEGER NOT NULL DEFAULT 0
+) WITHOUT ROWID;
+INSERT INTO "members" VALUES('SHA256:rwn2RESP7KjA3n9c6TEaO5mi8F0cK3nHlkFKZpuFHV4','desk','volunteer','5e770697863bacadebb1fa0ccdb4a94464084608997838ea668a4c60048a53b5',NULL,0);
+CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+INSERT INTO "meta" VALUES('clock','{"boot": "00000000-0000-0000-0000-000000000000", "offset": 1797866775.4550862}');
+INSERT INTO "meta" VALUES('next_task','7');
+CREATE TABLE results (
+    sequence INTEGER PRIMARY KEY AUTOINCREMENT,
+    task INTEGER NOT NULL UNIQUE,
+    batch INTEGER NOT NULL,
+    channel TEXT,
+    state TEXT NOT NULL,
+    finished REAL NOT NULL,
+    node TEXT,
+    response_time REAL,
+    predicted_response_time REAL,
+    met INTEGER,
+    violation_cost REAL NOT NULL,
+    fault TEXT,
+    digest TEXT,
+    value BLOB
+);
+INSERT INTO "results" VALUES(1,1,1,'1ddbdc3427a7e8ae','succeeded',1.79786738055619978908e+09,'desk',2.6288509368896484375e-02,1.14342451095581054687e-01,1,0.0,NULL,NULL,X'80049504000000000000004D00042E');
+INSERT INTO "results" VALUES(2,2,1,'1ddbdc3427a7e8ae','failed',1.79786738059436511988e+09,'desk',5.9599399566650390625e-02,1.37079477310180664062e-01,NULL,0.0,'{"type": "ValueError", "message": "invalid literal for int() with base 10: ''x''", "traceback": "ValueError: invalid literal for int() with base 10: ''x''\n"}',NULL,X'8005954D000000000000008C086275696C74696E73948C0A56616C75654572726F729493948C2B696E76616C6964206C69746572616C20666F7220696E742829207769746820626173652031303A2027782794859452942E');
+INSERT INTO "results" VALUES(3,3,1,'1ddbdc3427a7e8ae','succeeded',1.79786738061539220806e+09,'desk',8.5454463958740234375e-02,1.70390605926513671875e-01,NULL,0.0,NULL,NULL,X'80044E2E');
+INSERT INTO "results" VALUES(4,4,1,'1ddbdc3427a7e8ae','succeeded',1.79786738067142033573e+09,'desk',1.41419172286987304687e-01,1.96245670318603515625e-01,NULL,0.0,NULL,'a51faa7e6ea9e25840941dd5e693ee1e1956a0d9b36de4e4533fa593a1456b61',NULL);
+INSERT INTO "results" VALUES(5,5,2,'1ddbdc3427a7e8ae','succeeded',1.79786738075456881524e+09,'desk',0.0233306884765625,1.16832256317138671875e-01,NULL,0.0,NULL,NULL,X'80044B012E');
+CREATE TABLE tasks (
+    id INTEGER PRIMARY KEY,
+    function INTEGER NOT NULL,
+    deadline REAL,
+    qos REAL NOT NULL,
+    penalty REAL NOT NULL,
+    work REAL,
+    memory REAL,
+    timeout REAL,
+    retries INTEGER NOT NULL,
+    retry_errors INTEGER NOT NULL,
+    on_late TEXT NOT NULL,
+    tier TEXT,
+    features TEXT,
+    blobs TEXT,
+    call BLOB NOT NULL
+);
+INSERT INTO "tasks" VALUES(1,0,60.0,95.0,0.3,NULL,NULL,NULL,3,0,'run',NULL,'{"arg0": 2.0, "arg1": 10.0}',NULL,X'8005950B000000000000004B024B0A86947D9486942E');
+INSERT INTO "tasks" VALUES(2,1,NULL,95.0,0.3,NULL,NULL,NULL,3,0,'run',NULL,'{"len(arg0)": 1.0}',NULL,X'8005950B000000000000008C01789485947D9486942E');
+INSERT INTO "tasks" VALUES(3,2,NULL,95.0,0.3,NULL,NULL,NULL,3,0,'run',NULL,'{"len(arg0)": 5.0}',NULL,X'8005950F000000000000008C0568656C6C6F9485947D9486942E');
+INSERT INTO "tasks" VALUES(4,3,NULL,95.0,0.3,NULL,NULL,NULL,3,0,'run',NULL,'{"arg0": 100000.0}',NULL,X'8005950C000000000000004AA086010085947D9486942E');
+INSERT INTO "tasks" VALUES(5,0,NULL,95.0,0.3,NULL,NULL,NULL,3,0,'run',NULL,NULL,NULL,X'8005950C000000000000004AFFFFFFFF85947D9486942E');
+INSERT INTO "tasks" VALUES(6,0,3600.0,95.0,0.3,NULL,NULL,NULL,1,1,'run','cloud',NULL,NULL,X'8005950C000000000000004AFEFFFFFF85947D9486942E');
+CREATE INDEX batches_by_finish ON batches (finished);
+CREATE INDEX attempts_by_task ON attempts (task);
+CREATE INDEX results_by_batch ON results (batch);
+CREATE INDEX results_by_channel ON results (channel);
+CREATE INDEX results_by_digest ON results (digest) WHERE digest IS NOT NULL;
+CREATE INDEX blob_uses_by_digest ON blob_uses (digest);
+CREATE UNIQUE INDEX members_by_name ON members (name) WHERE NOT revoked;
+DELETE FROM "sqlite_sequence";
+INSERT INTO "sqlite_sequence" VALUES('batches',2);
+INSERT INTO "sqlite_sequence" VALUES('results',5);
+COMMIT;
