@@ -1,0 +1,259 @@
+"""Is any task lost, or any result wrong, while volunteers, workers and the broker keep failing?
+
+    python -m benchmarks.chaos [--short] [--seed N]
+
+One client keeps submitting to a broker with sandboxed volunteers, each on a host of its own. The seed decides
+the tasks, the order of the faults and how far the work has got when each strikes. Nothing waits for a victim
+to recover, so faults overlap. It exits with 1 unless every check holds.
+"""
+
+import argparse
+import contextlib
+import hashlib
+import math
+import random
+import signal
+import sqlite3
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import psutil
+
+from benchmarks.stage import network, print_heading, print_row, spread
+from broker import Task
+from broker.client.batch import Batch
+from tests.live import Pool, alive, family, signal_all, wait_for
+from tests.network.hosts import Host
+
+PATIENCE = 150.0  # seconds without progress after which a task counts as lost
+LARGE = 200_000  # bytes; such an argument or result travels as a file
+
+
+@dataclass(frozen=True)
+class Round:
+    tasks: int
+    slots: Sequence[int]  # of each volunteer
+    faults: Sequence[str]
+
+
+NOTICED = ("volunteer killed", "volunteer frozen", "volunteer cut off")
+KINDS = (*NOTICED, "task's process killed", "Ray worker killed", "broker killed", "Ray's head killed")
+FULL, SHORT = Round(5000, (1, 1, 2), KINDS * 5), Round(300, (1, 2), KINDS[:-1])
+
+
+def make_function() -> Callable[[bytes, float, int], bytes]:
+    def stretch(data: bytes, seconds: float, size: int) -> bytes:
+        time.sleep(seconds)
+        return hashlib.shake_128(data).digest(size)
+
+    return stretch
+
+
+def make_tasks(count: int, draw: random.Random) -> list[Task]:
+    """Each has an answer of its own. Some are tiny, and so travel in bundles; some are large or urgent."""
+    function, tasks = make_function(), []
+    for _ in range(count):
+        size_in, size_out = (LARGE if draw.random() < 0.03 else 16 for _ in range(2))
+        arguments = (draw.randbytes(size_in), draw.choice((0, 0, 0.05, 0.1, 0.2)), size_out)
+        tasks.append(Task(function, arguments, deadline=draw.choice((None, None, 2, 60))))
+    return tasks
+
+
+def is_right(task: Task, future: Future[Any]) -> bool:
+    data, _, size = task.args
+    succeeded = future.done() and not future.cancelled() and future.exception() is None
+    return succeeded and future.result() == hashlib.shake_128(data).digest(size)
+
+
+class Saboteur:
+    """Starts the broker and its volunteers, strikes them, and starts again what it has killed."""
+
+    def __init__(self, pool: Any, hosts: dict[str, Host], slots: Sequence[int], draw: random.Random) -> None:
+        self.noticed: dict[str, list[float]] = {kind: [] for kind in NOTICED}  # seconds, each time
+        self._pool, self._hosts, self._draw = pool, hosts, draw
+        self._start_broker()
+        for name, cores in zip(hosts, slots, strict=True):
+            ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
+            self._join(name, ticket, "--cores", cores, "--memory", "1GB", "--on-battery")
+        pool.wait_ready(*hosts)
+
+    def _start_broker(self) -> None:
+        self._pool.start_broker("--host", "0.0.0.0")
+
+    def _join(self, name: str, *arguments: object) -> None:
+        with self._hosts[name].inside():
+            self._pool.spawn(name, "volunteer", "join", *arguments, "--name", name)
+
+    def _victim(self) -> str:
+        """A volunteer that is running a task, if any is."""
+
+        def ready() -> list[dict[str, Any]]:
+            return [node for node in self._pool.nodes().values() if node["state"] == "ready"]
+
+        nodes = wait_for(ready, PATIENCE, "a volunteer to be ready")
+        return str(self._draw.choice([node for node in nodes if node["running"]] or nodes)["name"])
+
+    def _kill_part(self, name: str, words: str) -> None:
+        def parts() -> Iterator[psutil.Process]:
+            for process in alive(family(self._pool.processes[name])):
+                with contextlib.suppress(psutil.Error):
+                    if words in " ".join(process.cmdline()):
+                        yield process
+
+        signal_all(wait_for(lambda: list(parts()), PATIENCE, f"{words} under {name}"), signal.SIGKILL)
+
+    def _await_notice(self, kind: str, name: str) -> None:
+        began = time.monotonic()
+        wait_for(lambda: self._pool.state(name) != "ready", PATIENCE, f"the loss of {name} to be noticed")
+        self.noticed[kind].append(time.monotonic() - began)
+
+    def strike(self, kind: str) -> None:
+        name, processes = self._victim(), self._pool.processes
+        match kind:
+            case "volunteer killed":
+                signal_all(family(processes[name]), signal.SIGKILL)
+                processes[name].wait()
+                self._await_notice(kind, name)
+                self._join(name)
+            case "volunteer frozen":
+                frozen = family(processes[name])
+                signal_all(frozen, signal.SIGSTOP)
+                self._await_notice(kind, name)
+                signal_all(frozen, signal.SIGCONT)
+            case "volunteer cut off":
+                self._hosts[name].cut()
+                self._await_notice(kind, name)
+                self._hosts[name].heal()
+            case "task's process killed":
+                self._kill_part(name, "volunteer.runner.process")
+            case "Ray worker killed":
+                self._kill_part(name, "ray::Agent")
+            case "Ray's head killed":
+                self._kill_part("broker", "gcs/gcs_server")
+            case "broker killed":
+                processes["broker"].kill()
+                processes["broker"].wait()
+                self._start_broker()
+
+
+def wait_for_results(batches: Sequence[Batch], count: float) -> bool:
+    """False if the results stop coming first."""
+    futures = [future for batch in batches for future in batch.futures]
+    reached, moved = -1, 0.0
+    while (done := sum(future.done() for future in futures)) < count:
+        if done > reached:
+            reached, moved = done, time.monotonic()
+        elif time.monotonic() - moved > PATIENCE:
+            return False
+        time.sleep(0.05)
+    return True
+
+
+def run_through_faults(
+    client: Any, saboteur: Saboteur, shares: list[list[Task]], faults: list[str], draw: random.Random
+) -> list[Batch]:
+    """Two shares of the tasks go with each fault: one is under way, and one is submitted as it strikes."""
+    batches: list[Batch] = []
+    with ThreadPoolExecutor(1) as aside:
+        for number, kind in enumerate(faults):
+            before = sum(map(len, shares[: 2 * number]))
+            batches.append(client.submit_batch(shares[2 * number]))
+            if not wait_for_results(batches, before + draw.uniform(0.1, 0.6) * len(shares[2 * number])):
+                break
+            print(f"Fault {number + 1} of {len(faults)}: {kind}", file=sys.stderr, flush=True)
+            submitted = aside.submit(client.submit_batch, shares[2 * number + 1])
+            saboteur.strike(kind)
+            batches.append(submitted.result())
+        else:
+            wait_for_results(batches, sum(map(len, shares)))
+    return batches
+
+
+def count_right(shares: list[list[Task]], batches: list[Batch]) -> int:
+    pairs = zip(shares, batches, strict=False)
+    return sum(sum(map(is_right, tasks, batch.futures)) for tasks, batch in pairs)
+
+
+def check_records(pool: Any, batches: list[Batch], records: list[dict[str, Any]]) -> dict[str, bool]:
+    listed = pool.api("GET", "/v1/batches", params={"limit": 10_000}).json()
+    attempts = [attempt for record in records for attempt in record["history"]]
+    cost = sum(attempt["computation_cost"] + attempt["communication_cost"] for attempt in attempts)
+    with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
+        [(integrity,)] = store.execute("PRAGMA integrity_check(1)")
+        [(booked,)] = store.execute("SELECT total(computation_cost + communication_cost) FROM ledger")
+    totals = sum(batch["computation_cost"] + batch["communication_cost"] for batch in listed)
+    successes = [[a["outcome"] for a in record["history"]].count("succeeded") for record in records]
+    return {
+        "Each submit made one batch": sorted(b["id"] for b in listed) == sorted(b.id for b in batches),
+        "Each task counted one success": set(successes) == {1},
+        "Attempts, batches and ledger cost the same": math.isclose(cost, totals)
+        and math.isclose(cost, booked),
+        "The store is intact": integrity == "ok",
+    }
+
+
+def play(size: Round, seed: int) -> bool:
+    draw, began = random.Random(seed), time.monotonic()
+    tasks, faults = make_tasks(size.tasks, draw), draw.sample(size.faults, len(size.faults))
+    shares = [tasks[first :: 2 * len(faults)] for first in range(2 * len(faults))]
+    with network() as net:
+        server = net.host("broker")
+        hosts = {f"v{number}": net.host(f"v{number}") for number in range(1, len(size.slots) + 1)}
+        with server.inside(), Pool(net.folder / "pool", TMPDIR=str(net.folder)) as pool:
+            saboteur = Saboteur(pool, hosts, size.slots, random.Random(seed))
+            batches = run_through_faults(pool.client(), saboteur, shares, faults, draw)
+            right, later = count_right(shares, batches), pool.client()
+            stored = [later.batch(batch.id) for batch in batches]
+            wait_for_results(stored, right)
+            records = [record for batch in batches for record in batch.report().to_dict()["tasks"]]
+            checks = {
+                "Every future has the right result": right == size.tasks,
+                "Another client reads the same results": count_right(shares, stored) == size.tasks,
+                **check_records(pool, batches, records),
+            }
+            with contextlib.suppress(AssertionError):
+                wait_for(lambda: all(pool.state(name) == "ready" for name in hosts))
+            checks["Every volunteer came back"] = all(pool.state(name) == "ready" for name in hosts)
+            if not all(checks.values()):
+                for record in [record for record in records if record["state"] != "succeeded"][:10]:
+                    print(record, file=sys.stderr)
+                print(*(pool.log(name)[-3000:] for name in pool.processes), sep="\n", file=sys.stderr)
+        checks["No process is left"] = not any(host.pids() for host in (server, *hosts.values()))
+    show(saboteur, faults, records, checks)
+    print(
+        f"\nSeed {seed}: {right:,} of {size.tasks:,} results right through {len(faults)} faults, "
+        f"in {time.monotonic() - began:.0f} s."
+    )
+    return all(checks.values())
+
+
+def show(
+    saboteur: Saboteur, faults: list[str], records: list[dict[str, Any]], checks: dict[str, bool]
+) -> None:
+    print_heading("Fault", "Times", "Seconds until noticed")
+    for kind in filter(faults.count, KINDS):
+        times = saboteur.noticed.get(kind)
+        print_row(kind, faults.count(kind), spread(times, ".1f") if times else "")
+    print_heading("How attempts ended", "Attempts")
+    for row in Counter(a["outcome"] for record in records for a in record["history"]).most_common():
+        print_row(*row)
+    print_heading("Check", "Holds")
+    for name, holds in checks.items():
+        print_row(name, "yes" if holds else "NO")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--short", action="store_true", help="300 tasks and 6 faults, not 5,000 and 35")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    sys.exit(0 if play(SHORT if options.short else FULL, options.seed) else 1)
+
+
+if __name__ == "__main__":
+    main()
