@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ipaddress
+import logging
 import socket
 import ssl
 from typing import Any
@@ -49,6 +50,7 @@ class Listener:
         try:
             await asyncio.gather(*map(self._accept, sockets))
         finally:
+            logging.getLogger("uvicorn.error").disabled = True  # it takes a cancelled request for a fault
             for connection in list(self._state.connections):
                 connection.transport.abort()
             for task in [*self._greetings, *self._state.tasks]:
