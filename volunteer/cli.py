@@ -88,7 +88,8 @@ def status(name: Which = None, as_json: AsJson = False) -> None:
             print(f"  Offers       {seen['slots']} × {seen['mips']:,.0f} MIPS, {seen['memory']:,.0f} MB")
         running = [f"{task['function']} ({task['id']}, {task['elapsed']:.0f} s)" for task in seen["running"]]
         print(plain(f"  Running      {', '.join(running) or 'nothing'}"))
-        print(f"  Contributed  {seen['tasks']:,} tasks, {seen['run_time']:,.1f} s")
+        tasks = f"{seen['tasks']:,} task{'' if seen['tasks'] == 1 else 's'}"
+        print(f"  Contributed  {tasks}, {seen['run_time']:,.1f} s")
         print(f"  Earned       {seen['earned']:,.2f}")
 
 

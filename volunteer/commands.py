@@ -1,5 +1,6 @@
 """What the `broker` and `volunteer` commands share: how they end, and how they print JSON."""
 
+import io
 import json
 import os
 import sys
@@ -43,6 +44,8 @@ def print_json(value: Any) -> None:
 def run(app: typer.Typer, name: str) -> None:
     """Exit with 0, 1 for failed work or 2 for bad input. An expected error is one line."""
     message, status = None, 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the terminal's encoding may lack a character
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = app(prog_name=name, standalone_mode=False) or 0
         sys.stdout.flush()

@@ -22,6 +22,7 @@ from volunteer.ssh import asyncssh, load_key
 from volunteer.terms import Terms
 
 POLL = 0.1
+NEWS_TIMEOUT = 2.0
 PAUSED = "paused by its owner"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
@@ -200,6 +201,7 @@ class Daemon:
 
     def _rest(self, link: Link, reason: str) -> None:
         if reason == "leaving":
+            self._leaving = True
             link.say("leaving")
             raise Left
         link.say("resting", reason=reason)
@@ -216,11 +218,15 @@ class Daemon:
             return link.status.get("state") == "draining" and not link.status["running"]
 
         await self._until(lambda: drained() or time.monotonic() >= end)
-        link.say("resting", reason=reason)
-        with contextlib.suppress(TimeoutError):  # the node must outlive the news, or it would look lost
-            await asyncio.wait_for(self._until(lambda: link.status.get("state") == "paused"), 2)
+        # The node must outlive the news, or it would look lost.
         if self._home.leave.exists():
-            self._rest(link, "leaving")
+            self._leaving = True
+            link.say("leaving")
+            await asyncio.sleep(NEWS_TIMEOUT)  # cut short by the broker's goodbye
+            raise Left
+        link.say("resting", reason=reason)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._until(lambda: link.status.get("state") == "paused"), NEWS_TIMEOUT)
 
     async def _run_node(self, link: Link, node: RayNode) -> None:
         grant = await link.get_ports()

@@ -13,12 +13,16 @@ from volunteer.commands import AsJson, print_json
 from volunteer.errors import InputError
 from volunteer.terminal import plain
 
-Cap = Annotated[float | None, typer.Option(help="The most that the volunteer may charge.", metavar="X")]
+Cap = Annotated[
+    float | None, typer.Option(help="The most that the volunteer may charge.", metavar="X", min=0)
+]
 
 
 def invite(
     tier: Annotated[str | None, typer.Option(help="Fix the volunteer's tier.", metavar="fog|cloud")] = None,
-    uses: Annotated[int | None, typer.Option(help="How many volunteers it admits. Default: 1.")] = None,
+    uses: Annotated[
+        int | None, typer.Option(help="How many volunteers it admits. Default: 1.", min=1)
+    ] = None,
     expires: Annotated[
         str | None, typer.Option(help="A duration, or 'never'. Default: 24h, and never for a submitter.")
     ] = None,

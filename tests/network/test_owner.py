@@ -1,5 +1,6 @@
 """What an owner does with a volunteer from another terminal."""
 
+import os
 import shutil
 import site
 import subprocess
@@ -17,7 +18,7 @@ from volunteer.ticket import Ticket
 
 @pytest.fixture(scope="module")
 def laptop(lobby):
-    lobby.join("laptop", "--cores", 2, "--grace", "3s", "--memory", "1GB")
+    lobby.join("laptop", "--cores", 2, "--grace", "3s", "--memory", "1GB", "--disk", "10MB")
     yield lobby
     lobby.stop("laptop")
 
@@ -61,6 +62,17 @@ def test_a_pause_lets_one_task_finish_and_hands_back_the_other_at_no_cost(laptop
     assert status(laptop)["earned"] > 0
 
 
+def test_a_task_that_writes_more_than_the_disk_on_offer_is_stopped(laptop):
+    def hoard():
+        for number in range(4):
+            with open(f"part-{number}", "wb") as file:
+                file.write(os.urandom(4_000_000))
+        time.sleep(600)
+
+    error = laptop.client().options(retries=0).submit(hoard).exception(60)
+    assert "more than the 10 MB of disk on offer" in str(error)
+
+
 def test_a_second_start_of_the_same_volunteer_is_refused(laptop):
     done = laptop.run("volunteer", "join", "--name", "laptop", check=False)
     assert (done.returncode, "already running" in done.stderr) == (2, True)
@@ -73,6 +85,8 @@ def test_after_leaving_it_comes_back_without_a_ticket_on_the_same_terms(laptop):
     wait_for(lambda: not alive(processes))
     assert status(laptop)["state"] == "stopped"
     assert "laptop" not in laptop.nodes()
+    assert "it left. Trying again" not in laptop.log("laptop")
+    assert "laptop is lost: it connected again" not in laptop.log("broker")
 
     command(laptop, "pause")
     laptop.spawn("laptop", "volunteer", "join", "--name", "laptop")

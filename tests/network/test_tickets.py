@@ -13,6 +13,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from broker import addresses
 from tests.live import wait_for
 from volunteer.errors import BrokerError, InputError
 from volunteer.ticket import Ticket
@@ -107,6 +108,28 @@ def test_the_address_setting_goes_into_tickets(lobby):
     assert invite(lobby).host == invite(lobby, role="submitter").host == "localhost"
 
 
+@pytest.mark.parametrize(
+    "address", ["broker.example.org:8471", "https://broker.example.org", "0.0.0.0", "::"]
+)
+def test_an_address_that_nobody_could_reach_is_refused(address):
+    with pytest.raises(InputError, match="host name or IP address"):
+        addresses.for_tickets(address, "0.0.0.0")
+
+
+def test_an_ipv6_address_may_have_brackets():
+    assert addresses.for_tickets("[::1]", "::") == addresses.for_tickets("::1", "::") == "::1"
+
+
+@pytest.mark.parametrize("file", ["gateway.key", "tls.pem"])
+def test_a_damaged_key_is_named_and_left_alone(fresh, file):
+    fresh.home.mkdir()
+    (fresh.home / file).write_text("-----BEGIN")
+    done = fresh.run("broker", "start", "--port", 0, "--gateway-port", 0, check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
+    assert f"{file} is damaged" in done.stderr
+    assert (fresh.home / file).read_text() == "-----BEGIN"
+
+
 def test_a_ticket_serves_only_its_own_role(lobby):
     volunteers, submitters = invite(lobby), invite(lobby, role="submitter")
     disguised = replace(volunteers, secret=submitters.secret)
@@ -189,3 +212,10 @@ def test_secrets_are_in_no_log_and_no_stored_file_and_keys_are_the_owners_alone(
         assert stat.S_IMODE((lobby.folder / private).stat().st_mode) == 0o700
     for private in ("broker/broker.json", "broker/gateway.key", "broker/tls.pem", "volunteers/discreet/key"):
         assert stat.S_IMODE((lobby.folder / private).stat().st_mode) == 0o600
+
+
+def test_a_sign_in_link_is_kept_out_of_the_journal(fresh):
+    (log := fresh.folder / "broker.log").touch()
+    fresh.start_broker(JOURNAL_STREAM=f"{log.stat().st_dev}:{log.stat().st_ino}")
+    assert "`broker dashboard` prints a link" in fresh.log("broker")
+    assert "code=" not in fresh.log("broker")

@@ -1,0 +1,124 @@
+"""Which terms a join takes, and what it makes of the files that the last one left."""
+
+import asyncio
+import json
+import os
+from dataclasses import replace
+
+import pytest
+
+from volunteer import daemon, joining
+from volunteer.errors import InputError
+from volunteer.home import Home
+from volunteer.link import Address, Dropped, Link
+from volunteer.ssh import load_key
+from volunteer.terms import Terms
+from volunteer.ticket import Ticket
+
+TICKET = Ticket("volunteer", "127.0.0.1", 1, "pin", "secret")
+
+
+@pytest.fixture
+def join(tmp_path, monkeypatch):
+    """Joins a broker that welcomes anyone, and returns the terms."""
+    for name in [name for name in os.environ if name.startswith("VOLUNTEER_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("VOLUNTEER_HOME", str(tmp_path))
+    monkeypatch.setenv("VOLUNTEER_SANDBOX", "false")
+    monkeypatch.setattr(joining, "lock", lambda folder: folder.mkdir(exist_ok=True) or 0)
+    offered = []
+
+    class Welcomed:
+        def __init__(self, home, terms, address, kind, on_welcome, say):
+            offered.append(terms)
+            on_welcome(address)
+
+        async def run(self):
+            pass
+
+    def run(ticket=None, config=None, **flags):
+        joining.join_broker(ticket and ticket.encode(), flags, config)
+        return offered.pop()
+
+    monkeypatch.setattr(joining, "Daemon", Welcomed)
+    run(TICKET, name="desk", cores=2, days="sun")
+    return run
+
+
+@pytest.mark.parametrize(
+    ("ticket", "flags", "cores", "days"),
+    [
+        (None, {}, 2, "sun"),
+        (None, {"cores": 1}, 1, "sun"),
+        (replace(TICKET, secret="new"), {}, 2, "sun"),
+        (replace(TICKET, secret="new"), {"name": "desk"}, 2, "sun"),
+        (replace(TICKET, pin="another broker"), {}, None, None),
+        (TICKET, {"cores": 1}, 1, None),
+    ],
+)
+def test_terms_are_kept_unless_the_owner_states_new_ones(join, ticket, flags, cores, days):
+    for terms in (join(ticket, **flags), join()):
+        assert (terms.cores, terms.days) == (cores, days)
+
+
+def test_a_file_replaces_earlier_flags_and_is_read_again_at_each_join(join, tmp_path):
+    (file := tmp_path / "terms.yaml").write_text("cores: 3")
+    assert join(config=file).days is None
+    file.write_text("cores: 4")
+    assert join().cores == 4
+
+
+def test_a_variable_beats_a_remembered_flag(join, monkeypatch):
+    monkeypatch.setenv("VOLUNTEER_CORES", "1")
+    assert join().cores == 1
+
+
+@pytest.mark.parametrize("text", ["", "[]", '{"format": "one"}', '{"format": 1}'])
+def test_a_damaged_enrolment_is_named(join, text):
+    (Home("desk").folder / "enrolment.json").write_text(text)
+    with pytest.raises(InputError, match=r"enrolment\.json is damaged"):
+        join()
+
+
+def test_an_enrolment_from_a_newer_release_is_refused(join):
+    file = Home("desk").folder / "enrolment.json"
+    assert json.loads(file.read_text())["format"] == 1
+    file.write_text('{"format": 2}')
+    with pytest.raises(InputError, match="newer release"):
+        join()
+
+
+def test_a_status_that_a_power_cut_spoilt_is_forgotten(join):
+    (Home("desk").folder / "status.json").write_text("")
+    assert Home("desk").status() == {}
+
+
+def test_a_broker_out_of_reach_is_tried_ever_less_often_up_to_a_limit(join, monkeypatch):
+    home, waits, said, sleep = Home("desk"), [], [], asyncio.sleep
+
+    async def unreachable(address, key):
+        if len(waits) == 20:
+            home.leave.touch()
+        raise Dropped("cannot reach the broker")
+
+    def note(seconds):
+        if seconds == daemon.POLL:
+            return sleep(seconds)
+        waits.append(seconds)
+        return sleep(0)
+
+    monkeypatch.setattr(Link, "open", unreachable)
+    monkeypatch.setattr(asyncio, "sleep", note)
+    monkeypatch.setattr(daemon.random, "uniform", max)
+    volunteer = daemon.Daemon(home, Terms(), Address(TICKET.host, 1, TICKET.pin), None, None, said.append)
+    with pytest.raises(daemon.Left):
+        asyncio.run(volunteer._stay_joined())
+    assert waits == sorted(waits)
+    assert waits[0] < 1 and waits[-2:] == [daemon.LONGEST_BACKOFF] * 2
+    assert said == ["Cannot reach the broker. Trying again."]
+
+
+def test_a_damaged_key_is_named(tmp_path):
+    (tmp_path / "key").write_text("")
+    with pytest.raises(InputError, match="key is damaged"):
+        load_key(tmp_path / "key")
