@@ -25,6 +25,7 @@ METRICS = {
 _HTML_ROWS = 20
 _HTML_COLUMNS = ("id", "state", "node", "deadline", "response_time", "met", *COSTS, "error")
 _HTML_CELL = 200  # characters
+_NOT_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # or a notebook typesets what lies between dollar signs
 
 
 def summarise(
@@ -100,7 +101,9 @@ def _node_lines(tasks: list[Record], nodes: list[Record]) -> list[Record]:
 
 def format_cost(cost: float) -> str:
     """Two decimals, or three significant digits where those would hide the figure."""
-    return f"{cost:.3g}" if 0 < cost < 1 or cost >= 1e12 else f"{cost:,.2f}"
+    if 0 < cost < 0.0001:
+        return "< 0.0001"
+    return f"{cost:.3g}".ljust(4, "0") if 0 < cost < 0.9995 or cost >= 1e12 else f"{cost:,.2f}"
 
 
 def format_seconds(seconds: float) -> str:
@@ -178,7 +181,7 @@ def _html_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
         return "<tr>" + "".join(f"<{tag}>{_html_cell(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(row("td", cells) for cells in rows)
-    return f"<table><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
+    return f"<table {_NOT_MATHS}><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
 
 
 def _html_cell(value: object) -> str:

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 
 _FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _FILE = re.compile(r"# ([\w-]+\.\w+)\n")
+_PROGRAMS = {"python": ([sys.executable], "py"), "sh": (["bash", "-eu", "-o", "pipefail"], "sh")}
 
 
 class Block(NamedTuple):
@@ -43,13 +44,11 @@ def script(page, language):
 
 
 def run(page, language, folder, environment, timeout=150):
-    """Write the page's files into `folder`, and run its `python` or `sh` examples there. Returns the output."""
+    """Write the page's files into `folder`, and run its `python` or `sh` examples there, for their output."""
     for block in blocks(page):
         if block.file:
             (folder / block.file).write_text(block.text)
-    program, suffix = {"python": ([sys.executable], "py"), "sh": (["bash", "-eu", "-o", "pipefail"], "sh")}[
-        language
-    ]
+    program, suffix = _PROGRAMS[language]
     path = folder / f"{Path(page).stem}_page.{suffix}"
     path.write_text(script(page, language))
     # A proxy would take the examples' requests off this machine.

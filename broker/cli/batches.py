@@ -112,7 +112,7 @@ def _wait(connection: Connection, batch: str, size: int) -> None:
 
 
 def _print_status(seen: Record) -> None:
-    name = f" ({seen['name']})" if seen["name"] else ""
+    name = f" ({' '.join(seen['name'].split())})" if seen["name"] else ""
     counts = ", ".join(f"{seen[state]:,} {state}" for state in STATES if seen[state]) or "no tasks"
     print(plain(f"Batch {seen['id']}{name}: {counts}"))
     if seen["met"] or seen["missed"]:
@@ -211,7 +211,8 @@ def _print_result(row: Record) -> None:
     shown = row["error"] or row["result"] or ""
     shown = shown if len(shown) <= LONGEST_VALUE else shown[:LONGEST_VALUE] + "…"
     where = f" on {row['node']}" if row["node"] else ""
-    print(plain(f"{row['id']} {row['state']}{where}{': ' if shown else ''}{shown}"))
+    # Further lines are indented, so that none can pass for another task's.
+    print(plain(f"{row['id']} {row['state']}{where}{': ' if shown else ''}{shown}").replace("\n", "\n    "))
     for mark, text in (("|", row["printed"]), ("!", row["traceback"])):
         for line in (text or "").splitlines():
             print(plain(f"    {mark} {line}"))

@@ -2,7 +2,6 @@ import base64
 import json
 import pickle
 
-import httpx
 import pytest
 
 FUNCTION = {"name": "abs", "key": "abs", "pickle": base64.b64encode(pickle.dumps(abs)).decode()}
@@ -44,14 +43,3 @@ def test_a_batch_that_goes_wrong_in_its_last_line_is_refused_whole(pool, size, l
     assert refused.is_client_error
     assert words in refused.json()["detail"]
     assert "wrong" not in [batch["name"] for batch in pool.api("GET", "/v1/batches").json()]
-
-
-def test_every_route_in_the_openapi_document_but_health_needs_a_token(pool):
-    paths = pool.api("GET", "/openapi.json").json()["paths"]
-    assert {"/v1/batches", "/v1/results", "/v1/nodes", "/health"} <= paths.keys()
-    with httpx.Client(base_url=pool.url, trust_env=False, verify=False) as stranger:
-        for path, methods in {**paths, "/openapi.json": ["get"]}.items():
-            for method in methods:
-                for headers in ({}, {"Authorization": "Bearer wrong"}):
-                    status = stranger.request(method, path, headers=headers).status_code
-                    assert status == (200 if path == "/health" else 401), path

@@ -24,7 +24,6 @@ def test_the_examples_of_estimates_and_explanations_run(pool, tmp_path):
     assert "Estimate for 2 tasks" in printed
     assert "(math.pow) succeeded on" in printed
     assert "Estimate for 50 tasks" in docs.run("docs/explaining.md", "python", tmp_path, pool.environment)
-    print(printed)
 
 
 def test_the_examples_of_accounts_run_and_the_page_lists_every_metric(pool, client, tmp_path):
@@ -34,4 +33,3 @@ def test_the_examples_of_accounts_run_and_the_page_lists_every_metric(pool, clie
     served = {line.split()[2] for line in printed.splitlines() if line.startswith("# TYPE fog_broker_")}
     page = (docs.ROOT / "docs/accounts.md").read_text()
     assert served == {line.split("`")[1] for line in page.splitlines() if line.startswith("| `fog_broker_")}
-    print(printed)

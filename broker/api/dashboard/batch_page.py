@@ -17,7 +17,6 @@ from broker.api.dashboard.markup import (
     el,
     join,
     link,
-    money,
     pager,
     share_met,
     table,
@@ -25,7 +24,7 @@ from broker.api.dashboard.markup import (
 )
 from broker.api.dashboard.overview import progress, risk_figure, state_counts
 from broker.api.dashboard.risk import Risk
-from broker.report import COSTS, Record
+from broker.report import COSTS, Record, format_cost
 from broker.store import reports
 
 Show = Literal["all", "missed", "failed"]
@@ -57,7 +56,8 @@ def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: flo
     done, judged = status["size"] - status["waiting"] - status["running"], status["met"] + status["missed"]
     finished = status["finished"] is not None
     budget = status["budget"]
-    costs = f"{money(status['violation_cost'])} for violations"
+    costs = [f"{format_cost(status['violation_cost'])} for violations"] * bool(status["violation_cost"])
+    costs += [] if budget is None else [f"budget {format_cost(budget)}"]
     return join(
         el(
             "header.title",
@@ -81,8 +81,8 @@ def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: flo
             else ("At risk", risk_figure([risk] if risk else []), "of missing a deadline"),
             (
                 "Cost" if finished else "Cost so far",
-                money(status["total_cost"]),
-                costs if budget is None else f"{costs}; budget {money(budget)}",
+                format_cost(status["total_cost"]),
+                "; ".join(costs) or "no violations",
             ),
             (
                 "Took" if finished else "Elapsed",
@@ -135,7 +135,7 @@ def _task_table(tasks: list[Record], linked: bool) -> Html:
             verdict(task),
             (task["node"] or NOTHING, aside(retried)),
             *(duration(task[time]) for time in ("deadline", "predicted_response_time", "response_time")),
-            money(sum(task[cost] for cost in COSTS)),
+            format_cost(sum(task[cost] for cost in COSTS)),
             *([clip(task["error"] or "", 160)] if errors else []),
         ]
 

@@ -15,9 +15,9 @@ from broker.api.dashboard.markup import (
     duration,
     el,
     join,
-    money,
     percent,
 )
+from broker.report import format_cost
 
 LANE, RAIL, AXIS = 30, 26, 24  # heights in pixels
 DEADLINE_LINES = 5  # with more different deadlines, each gets only a mark
@@ -128,7 +128,9 @@ def _timeline_notes(figures: Figures, deadlines_drawn: int) -> list[str]:
         first = duration(figures.deadlines[deadlines_drawn][0])
         notes.append(f"Off the chart: {count(later, 'deadline')} at {first} or later.")
     if figures.lanes_left_out:
-        notes.append(f"Left out: {count(figures.lanes_left_out, 'less busy slot')}.")
+        notes.append(
+            f"Left out: {count(figures.lanes_left_out, 'slot')}. Those with late tasks are kept first."
+        )
     return notes
 
 
@@ -191,7 +193,7 @@ def _costs(figures: Figures) -> Html:
     whole = sum(map(sum, costs.values()))
 
     def line(label: str, middle: Content, cost: float) -> list[Html]:
-        return [el("th", label, scope="row"), el("td", middle), el("td.figure", money(cost))]
+        return [el("th", label, scope="row"), el("td", middle), el("td.figure", format_cost(cost))]
 
     groups = []
     for index, kind in enumerate(COST_KINDS):
@@ -207,6 +209,6 @@ def _costs(figures: Figures) -> Html:
             drawn = bar([("late" if kind == "Violation" else "on-time", share)], f"{kind} in {tier}")
             rows.append(el("tr", line(tier, drawn, by_kind[index])))
         groups.append(el("tbody", rows))
-    by_tier = " · ".join(f"{tier} {money(sum(by_kind))}" for tier, by_kind in costs.items())
+    by_tier = " · ".join(f"{tier} {format_cost(sum(by_kind))}" for tier, by_kind in costs.items())
     foot = el("tfoot", el("tr.sum", line("Total", el("small", by_tier), whole)))
     return card("Cost by kind and tier", el("table.costs", groups, foot))

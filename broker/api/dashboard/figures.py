@@ -67,6 +67,10 @@ _VIOLATIONS = """
 SELECT json_array(node, total(violation_cost)) AS row FROM results
 WHERE task BETWEEN :first AND :last AND met = 0 GROUP BY node
 """
+_LATE_SLOTS = """
+SELECT DISTINCT json_array(a.node, slot) AS row FROM results r CROSS JOIN attempts a ON a.task = r.task
+WHERE r.task BETWEEN :first AND :last AND met = 0
+"""
 _DEADLINES = """
 SELECT json_array(min(deadline), count(*)) AS row FROM tasks
 WHERE id BETWEEN :first AND :last AND deadline NOT NULL
@@ -96,14 +100,14 @@ def read_figures(sql: sqlite3.Connection, batch: sqlite3.Row, running: list[Bar]
         busy[node, slot] += run_time
         costs[tier][0] += computation
         costs[tier][1] += communication
-    violations = dict[str | None, float](rows(_VIOLATIONS) if batch["missed"] else [])  # type: ignore[arg-type]
-    for node, violation in violations.items():
+    for node, violation in rows(_VIOLATIONS) if batch["missed"] else []:
         if violation:
             costs[tiers.get(node, "no node")][2] += violation
     for bar in running:
         busy[bar.node, bar.slot] += bar.end - bar.start
 
-    shown = sorted(busy, key=lambda lane: (lane[0] not in violations, -busy[lane]))[:LANES]
+    late = set(map(tuple, rows(_LATE_SLOTS))) if batch["missed"] and len(busy) > LANES else set()
+    shown = sorted(busy, key=lambda lane: (lane not in late, -busy[lane]))[:LANES]
     lanes: dict[tuple[str, int], list[Bar]] = {lane: [] for lane in sorted(shown) if busy[lane]}
     merged, column = attempts > BARS, span / COLUMNS
     found = rows(_MERGED, column=column, lanes=json.dumps(shown)) if merged else rows(_EACH)

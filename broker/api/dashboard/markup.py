@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
-from broker.report import format_cost, format_seconds
+from broker.report import format_seconds
 from volunteer.terminal import plain
 
 NOTHING = "–"
@@ -132,10 +132,6 @@ def share_met(met: int, missed: int) -> str:
     if not met or not missed:
         return "100%" if met else "0%" if missed else NOTHING
     return f"{min(max(100 * met / (met + missed), 0.1), 99.9):.1f}%"
-
-
-def money(cost: float) -> str:
-    return "< 0.0001" if 0 < cost < 0.0001 else format_cost(cost)
 
 
 def duration(seconds: float | None) -> str:

@@ -19,14 +19,13 @@ from broker.api.dashboard.markup import (
     join,
     link,
     megabytes,
-    money,
     pager,
     share_met,
     table,
     tiles,
 )
 from broker.api.dashboard.risk import TASKS_NAMED, Risk, Threatened
-from broker.report import Record
+from broker.report import Record, format_cost
 
 PAGE = 50  # rows
 GLANCE = 10  # rows of each list on the overview
@@ -35,7 +34,9 @@ RUNNING_NAMED = 3  # for each node
 _EXAMPLE = """from broker import Client
 
 with Client() as client:
-    print(client.options(deadline="2s").submit(pow, 2, 10).result())"""
+    soon = client.options(deadline=2)
+    future = soon.submit(pow, 2, 10)
+    print(future.result())"""
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def overview(nodes: Nodes, batches: Batches) -> Html:
             share_met(totals["met"], totals["missed"]),
             f"{totals['met']:,} of {judged:,}" if judged else "none judged yet",
         ),
-        ("Cost so far", money(totals["cost"]), count(totals["batches"], "batch", "batches")),
+        ("Cost so far", format_cost(totals["cost"]), count(totals["batches"], "batch", "batches")),
     )
 
     def more(total: int, place: str) -> Html | None:
@@ -111,9 +112,10 @@ def _node_table(nodes: Nodes) -> Html:
             "No volunteer has joined yet",
             ("To lend this machine's cores:", 'volunteer join "$(broker invite)"'),
             (
-                "For another machine, start the broker with --host 0.0.0.0 and send its owner a ticket:",
-                "broker invite            # here\nvolunteer join TICKET    # there",
+                "For another machine, let the broker listen to it, and send its owner a ticket:",
+                "broker start --host 0.0.0.0\nbroker invite",
             ),
+            ("They run:", "volunteer join TICKET"),
         )
     figures = (">MIPS", ">Memory", ">Round trip", ">Prices", ">Earned")
     return table(["Node", "State", "*Running", *figures], map(_node_row, nodes.shown))
@@ -144,7 +146,7 @@ def _node_row(node: Record) -> list[Content]:
         megabytes(node["memory"]),
         duration(node["round_trip"]),
         prices,
-        (money(node["earned"]), aside(count(node["tasks"], "task"))),
+        (format_cost(node["earned"]), aside(count(node["tasks"], "task"))),
     ]
 
 
@@ -175,7 +177,7 @@ def _batch_row(status: Record, batches: Batches) -> list[Content]:
             aside(f"{status['met']:,} of {judged:,}" if judged else ""),
         ),
         risk_figure([risk]) if risk else NOTHING,
-        money(status["total_cost"]),
+        format_cost(status["total_cost"]),
     ]
 
 

@@ -18,11 +18,10 @@ from broker.api.dashboard.markup import (
     join,
     link,
     megabytes,
-    money,
     table,
     tiles,
 )
-from broker.report import COSTS, Record
+from broker.report import COSTS, Record, format_cost
 from broker.store import reports
 
 LONGEST_TEXT = 100_000  # characters
@@ -67,8 +66,10 @@ def task_page(task: Record, explanation: list[str]) -> Html:
             ("Peak memory", megabytes(task["peak_memory"] or None), None),
             (
                 "Cost",
-                money(sum(task[cost] for cost in COSTS)),
-                f"{money(task['violation_cost'])} for its violation" if task["violation_cost"] else None,
+                format_cost(sum(task[cost] for cost in COSTS)),
+                f"{format_cost(task['violation_cost'])} for its violation"
+                if task["violation_cost"]
+                else None,
             ),
         ),
         card("Explanation", el("div.prose", (el("p", line) for line in explanation))),
@@ -108,7 +109,7 @@ def _attempts(task: Record) -> Html:
             (badge(attempt["outcome"]), aside(clip(attempt["error"] or "", 200))),
             *(duration(attempt[time]) for time in ("start", "run_time")),
             *(megabytes(attempt[size] or None) for size in ("peak_memory", "input", "output")),
-            money(attempt["computation_cost"] + attempt["communication_cost"]),
+            format_cost(attempt["computation_cost"] + attempt["communication_cost"]),
         ]
         for number, attempt in enumerate(task["history"], 1)
     ]
