@@ -49,7 +49,8 @@ def helper(function: Function) -> Function:
 def tables(problem: Problem) -> tuple[Floats, Floats, Indices, Floats]:
     """Copies of the task table, the slot table, each task's kind and `ready`, as a kernel takes them."""
     t, s = problem.tasks, problem.slots
-    tasks = (t.work, t.memory, t.traffic, t.deadline, t.qos, t.penalty, t.waited, t.transfer)
+    transfer = t.transfer * np.isfinite(s.bandwidth).any()  # see `end_time`
+    tasks = (t.work, t.memory, t.traffic, t.deadline, t.qos, t.penalty, t.waited, transfer)
     slots = (
         *(s.mips, s.memory, s.round_trip, s.bandwidth),
         *(s.cpu_price, s.memory_price, s.bandwidth_price, s.free_at),
@@ -73,11 +74,16 @@ def fits(tasks: Floats, slots: Floats, ready: float, t: int, s: int) -> bool:
 
 
 @helper
-def end_time(tasks: Floats, slots: Floats, ready: float, free: float, t: int, s: int) -> float:
-    """When slot `s`, free from `free`, is free again after task `t`."""
+def end_time(
+    tasks: Floats, slots: Floats, ready: float, free: float, t: int, s: int, travels: bool = True
+) -> float:
+    """When slot `s`, free from `free`, is free again after task `t`.
+
+    Divisions set the speed of a loop over slots, so one is spared where travel is known to take no time.
+    """
     start = free if free > ready else ready
-    end: float = start + tasks[WORK, t] / slots[MIPS, s] + tasks[TRANSFER, t] / slots[BANDWIDTH, s]
-    return end
+    end: float = start + tasks[WORK, t] / slots[MIPS, s]
+    return end + (tasks[TRANSFER, t] / slots[BANDWIDTH, s] if travels else 0.0)
 
 
 @helper

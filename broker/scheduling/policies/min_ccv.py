@@ -4,6 +4,7 @@ import numpy as np
 
 from broker.scheduling.kernels import (
     FREE_AT,
+    TRANSFER,
     end_time,
     first_least,
     fits,
@@ -21,9 +22,9 @@ def _assign(
     tasks: Floats, slots: Floats, kind: Indices, ready: Floats, scores: Floats, slot: Indices
 ) -> None:
     for t in range(len(slot)):
-        k = kind[t]
+        k, travels = kind[t], tasks[TRANSFER, t] > 0.0
         for s in range(len(scores)):
-            end = end_time(tasks, slots, ready[k, s], slots[FREE_AT, s], t, s)
+            end = end_time(tasks, slots, ready[k, s], slots[FREE_AT, s], t, s, travels)
             total = price(tasks, slots, t, s) + violation(tasks, response_time(tasks, slots, end, t, s), t)
             scores[s] = total if fits(tasks, slots, ready[k, s], t, s) else np.inf
         s = slot[t] = first_least(scores)
