@@ -1,10 +1,14 @@
 """Tasks that wait to be let through, so that a test can strike while they are known to be running."""
 
 import os
+import signal
+import subprocess
 import time
 
 from broker import Task
 from tests.live import wait_for
+
+SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGKILL)
 
 
 class Gate:
@@ -14,9 +18,11 @@ class Gate:
 
     def task(self, value, **options):
         def wait(folder, value):
-            (folder / f"started-{os.getpid()}-{value}").touch()
-            while not (folder / "open").exists():
-                time.sleep(0.02)
+            with subprocess.Popen(["sleep", "600"], start_new_session=True) as child:  # hard to clean up
+                (folder / f"started-{os.getpid()}-{value}").touch()
+                while not (folder / "open").exists():
+                    time.sleep(0.02)
+                child.kill()
             return value
 
         return Task(wait, (self._folder, value), **options)

@@ -1,14 +1,17 @@
-"""One broker and one volunteer, each struck while a task runs. Every test leaves both running again."""
+"""One broker and one volunteer, each struck while a task runs."""
 
+import contextlib
+import json
 import os
 import signal
+import sqlite3
 
 import httpx
 import pytest
 
 from broker import Task
 from broker.errors import TaskError
-from tests.faults.gates import histories
+from tests.faults.gates import SIGNALS, histories
 from tests.live import Pool, alive, family, signal_all, wait_for
 
 WAIT = 150
@@ -40,7 +43,7 @@ class Clock:
 
 class Victims(Pool):
     def __init__(self, folder):
-        super().__init__(folder, BROKER_SANDBOX="false")
+        super().__init__(folder, BROKER_SANDBOX="false", BROKER_NODE_TIMEOUT="4s")
         self.clocks = {name: Clock(self.folder / f"clock-{name}") for name in ("broker", "desk")}
 
     def revive(self, name):
@@ -55,9 +58,18 @@ class Victims(Pool):
 
 
 @pytest.fixture(scope="module")
-def victims(tmp_path_factory):
+def site(tmp_path_factory):
     with Victims(tmp_path_factory.mktemp("victims")) as pool:
-        yield pool.revive("broker").revive("desk")
+        yield pool
+
+
+@pytest.fixture
+def victims(site):
+    for name in ("broker", "desk"):
+        if name not in site.processes or site.processes[name].poll() is not None:
+            site.revive(name)
+    site.wait_ready("desk")
+    return site
 
 
 @pytest.fixture
@@ -76,13 +88,32 @@ def finish(batch, gate):
 
 
 CHARGED = [["succeeded"], ["lost", "succeeded"], ["succeeded"]]
+SPARED = [["succeeded"], ["returned", "succeeded"], ["succeeded"]]
 
 
-def test_the_tasks_of_a_killed_volunteer_run_again(victims, batch, gate):
-    signal_all(family(victims.processes["desk"]), signal.SIGKILL)
+def test_a_machine_that_dies_whole_has_its_tasks_run_again_and_its_folder_removed(victims, batch, gate):
+    folder, members = victims.part("desk", "raylet/raylet").cwd(), family(victims.processes["desk"])
+    signal_all(members, signal.SIGSTOP)
+    signal_all(members, signal.SIGKILL)
     wait_for(lambda: victims.state("desk") == "lost")
     victims.revive("desk")
     assert finish(batch, gate) == CHARGED
+    assert not os.path.exists(folder)
+
+
+@pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
+def test_a_volunteer_and_a_broker_that_are_killed_leave_nothing_and_resume(victims, batch, gate, number):
+    for name in ("desk", "broker"):
+        folder, members = victims.part(name, "raylet/raylet").cwd(), family(victims.processes[name])
+        victims.processes[name].send_signal(number)
+        assert victims.processes[name].wait(60) == (-number if number == signal.SIGKILL else 0)
+        wait_for(lambda members=members: not alive(members))
+        assert not os.path.exists(folder)
+        assert "Traceback" not in victims.log(name)
+        if name == "desk":
+            wait_for(lambda: len(histories(batch)[1]) == 1)
+    victims.revive("broker").revive("desk")
+    assert finish(batch, gate) == (CHARGED if number == signal.SIGKILL else SPARED)
 
 
 def test_a_frozen_volunteer_is_given_up_and_what_it_finishes_on_waking_counts_once(victims, batch, gate):
@@ -90,7 +121,7 @@ def test_a_frozen_volunteer_is_given_up_and_what_it_finishes_on_waking_counts_on
     signal_all(frozen, signal.SIGSTOP)
     try:
         wait_for(lambda: victims.state("desk") == "lost")
-        assert "did not answer within 5 s" in victims.nodes()["desk"]["reason"]
+        assert "did not answer within 4 s" in victims.nodes()["desk"]["reason"]
         gate.open()
     finally:
         signal_all(frozen, signal.SIGCONT)
@@ -106,8 +137,23 @@ def test_a_task_that_kills_the_ray_worker_stops_after_its_retries_and_harms_no_o
 
 
 def test_a_killed_broker_resumes_and_futures_complete_as_if_nothing_had_happened(victims, batch, gate):
-    victims.processes["broker"].kill()
+    function = {"name": "f", "key": "f", "pickle": "AAAA"}
+    task = {"function": function, "call": "AAAA", "options": {"tier": "cloud"}}  # so that it only waits
+    lines = [json.dumps(line).encode() + b"\n" for line in [{"key": "cut", "size": 1500}, *[task] * 1500]]
+
+    def killed_half_way():
+        yield b"".join(lines[:1200])
+        with contextlib.closing(sqlite3.connect(victims.home / "store.sqlite")) as store:
+            wait_for(lambda: store.execute("SELECT 1 FROM batches WHERE key = 'cut'").fetchall())
+        victims.processes["broker"].kill()
+        victims.processes["broker"].wait()
+
+    with pytest.raises(httpx.TransportError):
+        victims.api("POST", "/v1/batches", content=killed_half_way())
     victims.revive("broker")
+    assert victims.api("GET", "/v1/batches").json()[0]["id"] == batch.id, "half a batch was accepted"
+    again = victims.api("POST", "/v1/batches", content=b"".join(lines)).json()
+    assert victims.api("POST", f"/v1/batches/{again['id']}/cancel").json()["cancelled"] == 1500
     assert finish(batch, gate) == [["succeeded"]] * 3
     assert victims.client().batch(batch.id).results(WAIT) == [0, 1, 2]
 
@@ -116,7 +162,7 @@ def test_a_killed_broker_resumes_and_futures_complete_as_if_nothing_had_happened
 def test_the_death_of_ray_costs_no_task_a_retry(victims, batch, gate, part):
     victims.part("broker", part).kill()
     gate.wait_for_starts(2)
-    assert finish(batch, gate) == [["succeeded"], ["returned", "succeeded"], ["succeeded"]]
+    assert finish(batch, gate) == SPARED
 
 
 def test_a_submit_whose_reply_is_lost_makes_one_batch(victims, monkeypatch):
