@@ -14,6 +14,8 @@ from volunteer.runner.wire import Fault, Outcome
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
 MOST_OUTGROWN = 10
+NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
+ANCHOR = 0.1  # the benchmark's say, without which speeds and sizes could drift together
 
 
 class Outcomes:
@@ -51,6 +53,7 @@ class Outcomes:
         Of several on one slot that is taken to be the first. It may have ended unheard, so that guess never
         fails a task, and they all go one at a time from here on.
         """
+        struck = False  # one loss is one strike, however many slots the node has
         for slot in node.slots:
             in_doubt = lost and len(slot.attempts) > 1
             for attempt in slot.attempts:
@@ -61,6 +64,8 @@ class Outcomes:
                 task.suspect |= in_doubt
                 self._ledger.close(attempt, "lost" if running else "returned", now)
                 if running and not (in_doubt and task.charged >= task.retries):
+                    task.failed_on += () if struck else (node.name,)
+                    struck = True
                     self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
                 else:
                     self._wait_again(task, now)
@@ -177,7 +182,7 @@ class Outcomes:
         # A task that mostly sleeps, or is very short, says nothing of the node's speed.
         busy = outcome.get("cpu_time", run_time) > 0.02 * run_time
         if busy and run_time * node.mips > 5 * NOISE and (expected := self._expected(task)):
-            self._correct_speed(node, run_time * node.mips / expected[0], expected[1])
+            self._correct_speed(node, run_time, *expected)
         estimate.learn(task.features, run_time * node.mips, task.work, attempt.peak_memory, attempt.output)
         if self._waiting.unsized:
             self._waiting.release_unsized(estimate)
@@ -191,12 +196,15 @@ class Outcomes:
             return estimate.corrected(task.work)
         return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None
 
-    def _correct_speed(self, node: Node, surprise: float, spread: float) -> None:
-        """Believe real tasks over the benchmark once the last few all disagree with it in the same way."""
-        usual = 1.2 + min(spread, 0.3)
+    def _correct_speed(self, node: Node, run_time: float, work: float, spread: float) -> None:
+        """Small surprises nudge a node's speed. Large ones count once the last few all point the same way."""
+        surprise, usual = run_time * node.mips / work, 1.2 + min(spread, 0.3)
         if 1 / usual < surprise < usual or (node.surprises and (node.surprises[-1] > 1) != (surprise > 1)):
             node.surprises.clear()
         if 1 / usual < surprise < usual:
+            weight = NUDGE * min(1.0, run_time / TELLING_RUN) * min(1.0, (0.15 / max(spread, 0.01)) ** 2)
+            node.mips *= (surprise * (node.mips / node.benchmark) ** ANCHOR) ** -weight
+            self._fleet.remeasured(node)
             return
         node.surprises.append(surprise)
         if len(node.surprises) == node.surprises.maxlen:

@@ -159,6 +159,18 @@ def test_joining_again_does_not_end_a_quarantine(rig, cheap):
     assert rig.join("cheap").state == "quarantined"
 
 
+def test_a_node_that_is_lost_with_every_task_is_quarantined_but_one_loss_is_one_strike(rig):
+    for _ in range(STRIKES):
+        assert rig.join("cheap", slots=STRIKES).state == "ready"
+        tasks = rig.submit(STRIKES)
+        rig.leave("cheap")
+        rig.join("dear", price=5, slots=STRIKES)
+        for task in tasks:
+            rig.end_on(task, "dear")
+        rig.leave("dear", lost=False)
+    assert rig.join("cheap").state == "quarantined"
+
+
 def test_tasks_that_fail_everywhere_condemn_no_node(rig, cheap):
     for _ in range(2 * STRIKES):
         [task] = rig.submit(retries=1)
