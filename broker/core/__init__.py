@@ -9,6 +9,7 @@ reaches `core.next_wake`. The live broker and the simulator differ only in how t
 
     model       tasks, attempts, batches, nodes and slots
     estimator   a function's work and memory, learnt from its finished tasks
+    speed       a node's speed, from its benchmarks and its real tasks
     fleet       the nodes present, what fits where, and when each slot will be free
     waiting     where a task waits: parked, unsized, open (no deadline), or queued for the planner
     ledger      admitting tasks and giving each its one final state

@@ -8,7 +8,7 @@ import numpy as np
 
 from broker.core.choice import compare, prospects
 from broker.core.commands import Command, Dispatch
-from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, work_of
+from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, wants_at, work_of
 from broker.core.ledger import Ledger
 from broker.core.model import Attempt, Node, Place, Rules, Slot, Task
 from broker.core.planner import Planner
@@ -69,14 +69,14 @@ class Dispatcher:
         if attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
             return False
         if bundle is None:
-            return slot.busy_until - LEAD <= now
+            return wants_at(slot) <= now
         return len(bundle.attempts) < BUNDLE_TASKS and bundle.size < BUNDLE_MB
 
     def _may_follow(self, task: Task, slot: Slot, now: float) -> bool:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
         if not slot.attempts:
             return True
-        if slot.busy_until - LEAD > now:
+        if wants_at(slot) > now:
             # A bundle's results come back together, so it must be short beside its first task's deadline.
             length = min(BUNDLE_TIME, 0.1 * (self._bundles[slot].attempts[0].task.due - now))
             if work_of(task) > TINY * slot.node.mips or slot.busy_until > now + max(length, 2 * LEAD):

@@ -115,7 +115,7 @@ class Estimate:
 
     def corrected(self, stated: float) -> tuple[float, float]:
         """What stated work has really come to with this function, and the spread of that."""
-        return stated * math.exp(self._stated_bias), self._stated_spread
+        return max((stated + NOISE) * math.exp(self._stated_bias) - NOISE, 1.0), self._stated_spread
 
     def margin(self, stated: bool, penalty: float) -> float:
         """The part by which to overstate work in a plan: more where it is less sure, or lateness is dear."""

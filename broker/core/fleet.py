@@ -11,6 +11,7 @@ from broker.core.model import INSTALLED, INSTALLING, Needs, Node, Slot, Task, ti
 from broker.scheduling.problem import Floats, Slots
 
 LEAD = 0.012  # seconds before a slot is free that its next task is sent
+EARLY = 0.15  # the part of its length by which an attempt may well end early
 GRACE = 0.04  # seconds past its expected end, plus a part of its length, before an attempt is overdue
 MOST_IN_FLIGHT = 700  # attempts on one slot
 OVERHEAD = 1.0  # MI that handling any task costs its node
@@ -41,6 +42,11 @@ def ruled_out(needs: Needs, node: Node) -> str | None:
     if (packages := node.packages.get(needs.pip, INSTALLING)) != INSTALLED:
         return "still installing its packages" if packages == INSTALLING else "cannot install its packages"
     return None
+
+
+def wants_at(slot: Slot) -> float:
+    """When to send a busy slot its next task. If its last ends early, it idles for up to a round trip."""
+    return slot.busy_until - LEAD - min(EARLY * slot.attempts[-1].duration, 2 * slot.node.round_trip)
 
 
 def _row(node: Node) -> list[float]:
@@ -124,7 +130,7 @@ class Table:
         elif attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
             self.wants_at[column] = math.inf
         else:
-            self.wants_at[column] = slot.busy_until - LEAD
+            self.wants_at[column] = wants_at(slot)
 
     def remeasure(self, node: Node) -> None:
         """Replaces the arrays rather than changing them: a plan may be in the making on the old ones."""

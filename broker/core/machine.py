@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from typing import Literal
 
-from broker.core import events
+from broker.core import events, speed
 from broker.core.commands import Command
 from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
@@ -164,8 +164,7 @@ class Core:
     def _on_node_measured(self, event: events.NodeMeasured) -> None:
         node = self.fleet.nodes[event.name]
         if event.mips is not None:
-            node.mips = node.benchmark = event.mips
-            node.surprises.clear()
+            speed.saw_benchmark(node, event.mips)
             self._planner.stale = True
         if event.memory is not None:
             if event.memory > node.memory:

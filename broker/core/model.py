@@ -170,6 +170,7 @@ class Node:
     holds: OrderedDict[str, float] = field(default_factory=OrderedDict)  # blobs, least recently used first
     held_size: float = 0.0
     packages: dict[tuple[str, ...], str] = field(default_factory=dict)  # INSTALLING, INSTALLED or an error
+    evidence: float = 0.0  # how many benchmarks its latest real tasks are worth
     surprises: deque[float] = field(default_factory=lambda: deque(maxlen=3))  # run time ÷ expected
 
     def __post_init__(self) -> None:

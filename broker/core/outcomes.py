@@ -1,11 +1,10 @@
 """What follows from each way that an attempt can end."""
 
-import statistics
 from collections import Counter
 from collections.abc import Sequence
 
+from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
-from broker.core.estimator import NOISE
 from broker.core.fleet import Fleet, work_of
 from broker.core.ledger import Ledger, could_run, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
@@ -14,8 +13,6 @@ from volunteer.runner.wire import Fault, Outcome
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
 MOST_OUTGROWN = 10
-NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
-ANCHOR = 0.1  # the benchmark's say, without which speeds and sizes could drift together
 
 
 class Outcomes:
@@ -179,39 +176,15 @@ class Outcomes:
         task, node = attempt.task, attempt.slot.node
         estimate = task.estimate
         run_time = max(attempt.run_time - outcome.get("load_time", 0.0), 0.0)
-        # A task that mostly sleeps, or is very short, says nothing of the node's speed.
+        # A task that mostly sleeps says nothing of the node's speed.
         busy = outcome.get("cpu_time", run_time) > 0.02 * run_time
-        if busy and run_time * node.mips > 5 * NOISE and (expected := self._expected(task)):
-            self._correct_speed(node, run_time, *expected)
+        before = node.mips
+        if busy and (correction := speed.saw_run(node, task, run_time)) != 1:
+            self._commands.append(Measure(node.name))
+            if correction < 1:
+                self.slowed.append(node)
+        if node.mips != before:
+            self._fleet.remeasured(node)
         estimate.learn(task.features, run_time * node.mips, task.work, attempt.peak_memory, attempt.output)
         if self._waiting.unsized:
             self._waiting.release_unsized(estimate)
-
-    def _expected(self, task: Task) -> tuple[float, float] | None:
-        """The task's work and its spread, if the function's record is long enough to judge a node by."""
-        estimate = task.estimate
-        if estimate.count < 3:
-            return None
-        if task.work is not None:
-            return estimate.corrected(task.work)
-        return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None
-
-    def _correct_speed(self, node: Node, run_time: float, work: float, spread: float) -> None:
-        """Small surprises nudge a node's speed. Large ones count once the last few all point the same way."""
-        surprise, usual = run_time * node.mips / work, 1.2 + min(spread, 0.3)
-        if 1 / usual < surprise < usual or (node.surprises and (node.surprises[-1] > 1) != (surprise > 1)):
-            node.surprises.clear()
-        if 1 / usual < surprise < usual:
-            weight = NUDGE * min(1.0, run_time / TELLING_RUN) * min(1.0, (0.15 / max(spread, 0.01)) ** 2)
-            node.mips *= (surprise * (node.mips / node.benchmark) ** ANCHOR) ** -weight
-            self._fleet.remeasured(node)
-            return
-        node.surprises.append(surprise)
-        if len(node.surprises) == node.surprises.maxlen:
-            mips = node.mips / statistics.median(node.surprises)
-            node.mips = min(max(mips, node.benchmark / 20), node.benchmark * 2)
-            node.surprises.clear()
-            self._fleet.remeasured(node)
-            self._commands.append(Measure(node.name))
-            if surprise > 1:
-                self.slowed.append(node)

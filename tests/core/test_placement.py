@@ -194,13 +194,37 @@ def test_a_node_that_slows_down_is_noticed_within_three_tasks():
     assert rig.issued(commands.Measure)
 
 
+def test_real_tasks_mend_a_benchmark_that_was_a_little_off_and_the_next_one_does_not_undo_that():
+    rig = Rig()
+    node = rig.join("only")
+    for _ in range(12):
+        (task,) = rig.submit(work=1200.0)
+        rig.end(task.attempts[0], seconds=1.0)
+    assert node.mips == pytest.approx(1200, rel=0.03)
+    rig.tell(events.NodeMeasured("only", mips=1000.0))
+    assert 1100 < node.mips < 1200
+    rig.tell(events.NodeMeasured("only", mips=400.0))
+    assert node.mips == 400
+
+
+def test_a_distant_slot_has_its_next_task_even_if_the_last_ends_a_little_early():
+    rig = Rig()
+    rig.join("far")
+    rig.tell(events.NodeMeasured("far", round_trip=0.1))
+    _, second = rig.submit(2, work=1000.0)
+    rig.wait(0.8)
+    assert where(second) == []
+    rig.wait(0.08)
+    assert where(second) == ["far"]
+
+
 def test_work_that_was_stated_wrongly_does_not_change_a_nodes_speed():
     rig = Rig()
     node = rig.join("only")
     for _ in range(12):
         (task,) = rig.submit(work=50_000.0)
         rig.end(task.attempts[0], seconds=1.0)
-    assert node.mips == 1000
+    assert node.mips == pytest.approx(1000)
 
 
 def test_a_task_that_is_running_late_gets_a_second_attempt_and_the_first_result_counts():

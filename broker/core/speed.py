@@ -1,0 +1,62 @@
+"""Keeps a node's speed true, from its benchmarks and from how long its real tasks take."""
+
+import math
+import statistics
+
+from broker.core.estimator import NOISE
+from broker.core.model import Node, Task
+
+NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
+WELL_KNOWN = 0.15  # a spread of work
+ANCHOR = 0.1  # the benchmark's say in a nudge, without which speeds and sizes could drift together
+MOST_EVIDENCE = 3.0  # benchmarks that real tasks can outweigh
+PLAUSIBLE = 1.35  # within this factor, stated work is taken as true, and the node as what differs
+CHANGED = 1.6  # a benchmark this far from a node's speed is more than noise
+
+
+def saw_benchmark(node: Node, mips: float) -> None:
+    """A benchmark is short, so on a noisy machine it must not undo what long tasks have just shown."""
+    if not 1 / CHANGED < mips / node.mips < CHANGED:
+        node.evidence = 0.0
+    node.mips = mips * (node.mips / mips) ** (node.evidence / (1 + node.evidence))
+    node.benchmark = mips
+    node.evidence /= 2
+    node.surprises.clear()
+
+
+def saw_run(node: Node, task: Task, run_time: float) -> float:
+    """Small surprises nudge the speed. Large ones count once the last few all point the same way.
+
+    Returns the factor of such a large correction, or else 1.
+    """
+    if run_time * node.mips <= 5 * NOISE or not (expected := _expected(task)):
+        return 1.0
+    work, spread = expected
+    surprise, usual = run_time * node.mips / work, 1.2 + min(spread, 0.3)
+    if 1 / usual < surprise < usual:
+        weight = NUDGE * min(1.0, run_time / TELLING_RUN) * (WELL_KNOWN / max(spread, WELL_KNOWN)) ** 2
+        node.mips *= (surprise * (node.mips / node.benchmark) ** ANCHOR) ** -weight
+        node.evidence = min(node.evidence + weight / NUDGE, MOST_EVIDENCE)
+        node.surprises.clear()
+        return 1.0
+    if node.surprises and (node.surprises[-1] > 1) != (surprise > 1):
+        node.surprises.clear()
+    node.surprises.append(surprise)
+    if len(node.surprises) != node.surprises.maxlen:
+        return 1.0
+    factor = 1 / statistics.median(node.surprises)
+    node.mips = min(max(node.mips * factor, node.benchmark / 20), node.benchmark * 2)
+    node.evidence = MOST_EVIDENCE
+    node.surprises.clear()
+    return factor
+
+
+def _expected(task: Task) -> tuple[float, float] | None:
+    """The task's work and its spread, if the function's record is long enough to judge a node by."""
+    estimate = task.estimate
+    if estimate.count < 3:
+        return None
+    if task.work is None:
+        return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None
+    work, spread = estimate.corrected(task.work)
+    return task.work if abs(math.log(work / task.work)) < math.log(PLAUSIBLE) else work, spread
