@@ -46,6 +46,8 @@ class Attached:
 
         def evict(why: str) -> None:
             self._retry_at[ray_id] = time.monotonic() + RETRY_AFTER
+            if "No module named 'volunteer" in why:
+                presence.reason = "its Ray cannot import fog-broker; install the broker's release of it there"
 
         presence = Presence(self._names[ray_id], None, None, int(node["cores"]), evict)
         self._monitor.arrive(presence)

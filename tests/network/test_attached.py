@@ -10,6 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from broker.cluster.attached import Attached
+from broker.cluster.monitor import Monitor
+from broker.settings import Settings
 from tests.live import family, signal_all, wait_for
 from tests.network.sites import BrokerSite
 
@@ -81,6 +84,19 @@ def test_an_address_with_no_cluster_behind_it_is_one_line(network):
     done = broker.run("broker", "start", "--ray-address", ADDRESS, check=False)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "no Ray cluster answers" in done.stderr
+
+
+def test_a_bad_price_label_and_a_node_without_this_project_are_explained():
+    head = SimpleNamespace(send=lambda *order: None)
+    Attached(Settings(), monitor := Monitor(head, [].append))
+    labelled = [{"name": "bare", "tier": "fog"}, {"name": "odd", "tier": "fog", "cpu_price": "cheap"}]
+    usual = {"host": "rack", "cores": 1, "memory": 100}
+    head.on_news(
+        None, "alive", [{"ray_id": labels["name"], "labels": labels, **usual} for labels in labelled]
+    )
+    head.on_news(monitor.present["bare"].key, "failed", "ModuleNotFoundError: No module named 'volunteer'")
+    assert "install the broker's release" in monitor.present["bare"].reason
+    assert "its label cpu_price" in monitor.present["odd"].reason
 
 
 def test_a_node_that_dies_takes_no_more_work(cluster):
