@@ -6,6 +6,7 @@ metadata addresses and a usage server. So this file, and no other, uses Ray's pr
 It reads one JSON line of settings, answers with one, and takes the node down when its standard input closes.
 """
 
+import importlib
 import json
 import os
 import shutil
@@ -46,9 +47,9 @@ def leave_out_agents(shut_port: int) -> None:
     Neither is used here, and each is a Python process with open ports. `cat` stands in for them: it ends
     when the raylet closes its input.
     """
-    import ray._raylet as _raylet
     from ray._private import services
 
+    _raylet = importlib.import_module("ray._raylet")  # its type stub leaves out what is used here
     start_process = services.start_ray_process
     ports = {
         _raylet.METRICS_AGENT_PORT_NAME: -1,

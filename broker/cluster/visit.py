@@ -139,7 +139,7 @@ class Visit:
         hello, settings = self._hello, self._hosts.settings
         tier = volunteer.tier or hello.tier or "fog"
         asked: dict[str, float] = {
-            name: hello.prices.get(name, price) for name, price in settings.prices.of(tier)
+            name: hello.prices.get(name, float(price)) for name, price in settings.prices.of(tier)
         }
         prices = {name: min(price, volunteer.caps.get(name, price)) for name, price in asked.items()}
         presence = Presence(volunteer.name, tier, Prices(**prices), hello.slots, self._evict)
