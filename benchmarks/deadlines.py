@@ -1,6 +1,7 @@
 """Who meets more deadlines, for less: fog-broker, plain Ray or Dask, on the same throttled machines?"""
 
 import argparse
+import functools
 import random
 import statistics
 import threading
@@ -36,62 +37,58 @@ class Draw:
     memory: float
 
 
-def draw(seed: int, waves: int, size: int, scale: float) -> list[list[Draw]]:
-    """The paper's tasks, with their work scaled so that one core of this machine counts as 7,500 MIPS."""
+def draw(seed: int, waves: int, size: int) -> list[list[Draw]]:
+    """The paper's tasks."""
     source = random.Random(seed)
 
     def one() -> Draw:
         work, deadline = (source.uniform(*bounds) for bounds in source.choice(KINDS))
-        return Draw(
-            work * scale, deadline, *(source.uniform(*r) for r in ((90, 99.99), (0.1, 0.5), (50, 200)))
-        )
+        return Draw(work, deadline, *(source.uniform(*r) for r in ((90, 99.99), (0.1, 0.5), (50, 200))))
 
     return [[one() for _ in range(size)] for _ in range(waves)]
 
 
 def core_speed() -> float:
-    times = []
-    for _ in range(9):
-        began = time.process_time()
-        spin(500)
-        times.append(time.process_time() - began)
-    return 500 / statistics.median(times)
+    """The mean over two seconds, since a shared machine's cores speed up and slow down."""
+    began, work = time.process_time(), 0
+    while (taken := time.process_time() - began) < 2:
+        spin(100)
+        work += 100
+    return work / taken
 
 
-def throttled(peer: str) -> Callable[[float], tuple[str, float]]:
-    """A peer's task holds itself to its node's share by the volunteer's rule: CPU time ≤ share × time."""
-    shares = dict(SHARES)
+@functools.cache
+def task_for(mode: str) -> Callable[[float], tuple[str, float]]:
+    """Arithmetic for work ÷ 7,500 seconds of CPU time, so that all contenders get the same load, even on a
+    machine whose cores change speed. A peer's task throttles itself by the volunteer's rule: CPU time ≤
+    share × time. Returns a peer's tier, and the run time.
+    """
+    shares, whole_core = dict(SHARES), WHOLE_CORE
 
     def task(work: float) -> tuple[str, float]:
-        if peer == "ray":
+        tier = ""
+        if mode == "ray":
             import ray
 
             tier = ray.get_runtime_context().get_node_labels()["tier"]
-        else:
+        elif mode == "dask":
             from distributed import get_worker
 
             tier = str(get_worker().name).partition("-")[0]
-        began, used = time.perf_counter(), time.thread_time()
-        while work > 0:
-            spin(min(work, 30))
-            work -= 30
-            ahead = (time.thread_time() - used) / shares[tier] - (time.perf_counter() - began)
-            if work > 0 and ahead > 0:
+        began, before = time.perf_counter(), time.thread_time()
+        while (used := time.thread_time() - before) < work / whole_core:
+            if tier and (ahead := used / shares[tier] - (time.perf_counter() - began)) > 0.001:
                 time.sleep(ahead)
+            while time.thread_time() - before < min(used + 0.004, work / whole_core):
+                spin(1)
         return tier, time.perf_counter() - began
 
+    task.__qualname__ = mode  # each mode is a function of its own, of which the broker knows nothing yet
     return task
 
 
-_functions: dict[str, Callable[[float], Any]] = {}
-
-
-def trial(contender: Any, mode: str, waves: list[list[Draw]]) -> tuple[float, float]:
-    """Percent of deadlines met, and total cost. Response times are the submitter's own, for all contenders."""
-    if mode not in _functions:
-        _functions[mode] = (
-            throttled(mode) if mode in ("ray", "dask") else spin if mode == "declared" else lambda n: spin(n)
-        )
+def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> tuple[float, float]:
+    """Percent of deadlines met, and total cost. Every contender is timed by its submitter's clock."""
     finished: dict[tuple[int, int], float] = {}
     all_done, count = threading.Event(), sum(map(len, waves))
 
@@ -107,7 +104,7 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]]) -> tuple[float, fl
     for number, wave in enumerate(waves):
         time.sleep(max(0.0, began + number * PERIOD - time.perf_counter()))
         sent = time.perf_counter()
-        futures = contender.start(_functions[mode], [(task.work, _options(task, mode)) for task in wave])
+        futures = contender.start(task_for(mode), [(task.work, _options(task, mode, scale)) for task in wave])
         for index, future in enumerate(futures):
             future.add_done_callback(note((number, index), sent))
         started.append((futures, getattr(contender, "batch", None)))
@@ -133,8 +130,9 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]]) -> tuple[float, fl
     return 100 * met / count, total
 
 
-def _options(task: Draw, mode: str) -> dict[str, float]:
-    declared = {"work": task.work, "memory": task.memory} if mode == "declared" else {}
+def _options(task: Draw, mode: str, scale: float) -> dict[str, float]:
+    """`scale` turns the paper's MI into the broker's, as measured on this machine."""
+    declared = {"work": task.work * scale, "memory": task.memory} if mode == "declared" else {}
     return {"deadline": task.deadline, "qos": task.qos, "penalty": task.penalty, **declared}
 
 
@@ -154,12 +152,10 @@ def main() -> None:
         return not asked.only or name.startswith(tuple(asked.only))
 
     def measure(name: str, run: Runner, mode: str) -> None:
-        run(
-            trial, mode, draw(0, 1, LOADS["main"], scale)
-        )  # one batch, which starts workers and teaches sizes
+        run(trial, mode, draw(0, 1, LOADS["main"]), scale)  # one batch starts workers, and teaches sizes
         for load in asked.loads:
             met, cost = zip(
-                *(run(trial, mode, draw(s, waves, LOADS[load], scale)) for s in seeds), strict=True
+                *(run(trial, mode, draw(s, waves, LOADS[load]), scale) for s in seeds), strict=True
             )
             each = " ".join(f"{m:.0f}%/{c:.0f}" for m, c in zip(met, cost, strict=True))
             print_row(load, name, f"{statistics.mean(met):.1f}%", f"{statistics.mean(cost):,.0f}", each)
@@ -176,10 +172,12 @@ def main() -> None:
                 for name in filter(wanted, peers):
                     with contenders.plain_ray(set_up) as run:
                         measure(name, run, "ray")
-    if wanted("Dask"):
-        # At 1.0 a worker is given a task only when it is free, so priorities hold across the cluster.
-        with contenders.dask(MACHINES, saturation=1.0) as run:
-            measure("Dask", run, "dask")
+    # At 1.0 a worker gets a task only when it is free, so priorities hold across the cluster. At the
+    # default, 1.1, it holds a second one, so a distant worker does not idle.
+    for saturation in (1.0,) if asked.short else (1.0, 1.1):
+        if wanted(name := f"Dask, saturation {saturation}"):
+            with contenders.dask(MACHINES, saturation) as run:
+                measure(name, run, "dask")
 
 
 if __name__ == "__main__":
