@@ -23,8 +23,8 @@ from broker.scheduling.queues import Queues
 LATE_CHARGE = 0.7  # of a task's mean computation and communication cost under Min-V
 STARVED_SHARE = 0.125  # of the rounds
 
-_MOST_STEPS = 1_600_000
-_MOST_VISITS = 26_000_000  # steps × queue length, which is what a search's time follows
+_MOST_STEPS = 1_200_000
+_MOST_VISITS = 18_000_000  # steps × queue length, which is what a search's time follows
 _MOST_INSERTION_VISITS = 2_000_000  # newcomers × tasks, for an answer that is wanted at once
 _ROUNDING = 1e-12
 
@@ -106,7 +106,7 @@ def _default_steps(start: Plan, live: bool) -> int:
     count = int(lengths.sum())
     own_queue = int(lengths @ lengths) / count  # the mean length of the queue that a task is in
     steps = min(_MOST_STEPS, _MOST_VISITS / (3 + own_queue))
-    return int(min(steps / 8, 60 * count**2, 500 * count) if live else min(steps, 3000 * count**2))
+    return int(min(steps / 6, 60 * count**2, 500 * count) if live else min(steps, 3000 * count**2))
 
 
 POLICY = Policy(
