@@ -1,6 +1,7 @@
-"""How much better than Min-V does min-v-plus plan, on saved draws, on fresh ones, and as tasks arrive?"""
+"""How much better than Min-V does min-v-plus plan, at once and as tasks arrive, and how near to the best?"""
 
 import argparse
+import random
 import time
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,7 @@ from broker.simulation.draws import draw_scenario, draw_stream
 from broker.simulation.first_free import run_first_free
 from broker.simulation.run import simulate
 from broker.simulation.scenario import Scenario, read_scenario
+from tests.scheduling.problems import gap_to_best, in_currency
 
 SAVED = sorted((Path(__file__).parents[1] / "tests" / "scenarios").glob("*.json"))
 LONG_SEARCH = 10_000_000  # steps
@@ -44,11 +46,29 @@ def at_once(seeds: int) -> None:
         fresh.append(draw_scenario(len(scenario.tasks), fog, len(scenario.nodes) - fog, 1000 + len(fresh)))
     print("| Draws | Search | Total cost below Min-V's | Deadlines met above Min-V's | Time |")
     print("| --- " * 5 + "|")
-    for name, count, scenarios in [("saved", len(saved), saved * seeds), ("fresh", len(fresh), fresh)]:
-        for label, steps in [("default", None), (f"{LONG_SEARCH:,} steps", LONG_SEARCH)]:
-            each = [gains(to_problem(s), Search(n // len(saved), steps)) for n, s in enumerate(scenarios)]
-            saving, points, seconds = np.mean(each, axis=0)
-            print(f"| {count} {name} | {label} | {saving:.1f}% | {points:.1f} points | {seconds:.2f} s |")
+
+    def row(name: str, scenarios: list[Scenario], steps: int | None = None, currency: float = 1.0) -> None:
+        problems = [in_currency(to_problem(scenario), currency) for scenario in scenarios]
+        each = [gains(problem, Search(n // len(saved), steps)) for n, problem in enumerate(problems)]
+        saving, points, seconds = np.mean(each, axis=0)
+        search = f"{steps:,} steps" if steps else "default"
+        print(f"| {name} | {search} | {saving:.1f}% | {points:.1f} points | {seconds:.2f} s |", flush=True)
+
+    for name, scenarios in [(f"{len(saved)} saved", saved * seeds), (f"{len(fresh)} fresh", fresh)]:
+        row(name, scenarios)
+        row(name, scenarios, LONG_SEARCH)
+    for currency in (0.001, 1000.0):
+        row(f"{len(saved)} saved, prices × {currency:,g}", saved * seeds, currency=currency)
+
+
+def small(count: int) -> None:
+    gaps = []
+    for seed in range(1000, 1000 + count):
+        rng = random.Random(seed)
+        scenario = draw_scenario(rng.randint(3, 6), rng.randint(1, 3), 1, seed)
+        gaps.append(gap_to_best(to_problem(scenario)))
+    exact = sum(gap < 1e-9 for gap in gaps)
+    print(f"\nOf {count} small draws it finds the best plan in {exact}, and is at most {max(gaps):.2%} off")
 
 
 def over_time(seeds: int) -> None:
@@ -71,13 +91,18 @@ def over_time(seeds: int) -> None:
         print(f"| {name} | {' | '.join(cells)} |")
 
 
+PARTS = {"draws": (at_once, 1, 3), "small": (small, 20, 300), "arrivals": (over_time, 5, 25)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="fewer seeds")
-    short = parser.parse_args().short
+    parser.add_argument("--only", choices=PARTS)
+    options = parser.parse_args()
     warm(get_policy("min-v-plus"))
-    at_once(seeds=1 if short else 3)
-    over_time(seeds=5 if short else 50)
+    for name, (part, few, many) in PARTS.items():
+        if options.only in (None, name):
+            part(few if options.short else many)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,9 @@ def main() -> None:
     parser.add_argument("speeds", type=Path, help="relative host speeds, one a line")
     parser.add_argument("--jobs", type=int, default=1000, help="in each stretch of the log")
     parser.add_argument("--stretches", type=int, default=3, help="consecutive, each on other hosts")
-    parser.add_argument("--hosts", type=int, default=32)
+    parser.add_argument(
+        "--hosts", type=int, default=16, help="with many, a stretch is too short to overload them"
+    )
     parser.add_argument("--short", action="store_true", help="one stretch of 300 jobs")
     options = parser.parse_args()
     size, count = (300, 1) if options.short else (options.jobs, options.stretches)

@@ -1,5 +1,4 @@
 import random
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from broker.scheduling.problem import NOWHERE, Plan, Search
 from broker.simulation.at_once import to_problem
 from broker.simulation.draws import draw_scenario
 from tests.scheduling import plain
-from tests.scheduling.problems import EXPECTED, build, problems, saved
+from tests.scheduling.problems import EXPECTED, build, gap_to_best, in_currency, problems, saved
 
 
 def plan(problem, **search):
@@ -57,25 +56,13 @@ def test_it_gains_what_it_should_on_the_saved_draws():
 def test_on_a_small_problem_it_comes_within_one_percent_of_exhaustive_search(seed):
     rng = random.Random(seed)
     problem = to_problem(draw_scenario(rng.randint(3, 6), rng.randint(1, 2), 1, seed))
-    most_cost, most_late = plain.figures(problem, greedy(problem))
-    charge = min_v_plus.LATE_CHARGE * predict(problem, greedy(problem)).price.mean()
-    least = min(
-        cost + charge * late
-        for late, cost in plain.least_costs(problem).items()
-        if late <= most_late and cost <= most_cost * (1 + 1e-9)
-    )
-    cost, late = plain.figures(problem, plan(problem))
-    assert cost + charge * late <= 1.01 * least
+    assert gap_to_best(problem) <= 0.01
 
 
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**20])
 def test_the_currency_does_not_change_the_plan(factor):
     problem = saved("200-tasks-10-fog-15-cloud")
-    prices = {
-        key: getattr(problem.slots, key) * factor for key in ("cpu_price", "memory_price", "bandwidth_price")
-    }
-    tasks = replace(problem.tasks, penalty=problem.tasks.penalty * factor)
-    scaled = replace(problem, tasks=tasks, slots=replace(problem.slots, **prices))
+    scaled = in_currency(problem, factor)
     assert plan(scaled, steps=100_000).slot.tolist() == plan(problem, steps=100_000).slot.tolist()
 
 
