@@ -211,7 +211,10 @@ class Dispatcher:
     def _send(self, task: Task, slot: Slot, now: float, why: str) -> None:
         fleet, node = self._fleet, slot.node
         bundle = self._bundles.get(slot)
-        choice = compare(task, fleet, now, why, slot) if self._rules.explain and bundle is None else None
+        leader = bundle.attempts[0] if bundle else None
+        if leader and (leader.task.memory != task.memory or leader.task.needs != task.needs):
+            leader = None  # its comparison of the nodes would be untrue of this task
+        choice = compare(task, fleet, now, why, slot) if self._rules.explain and leader is None else None
         if bundle is None:
             bundle = self._bundles[slot] = Dispatch(slot, [], [], [], None)
         staged = 0.0
@@ -240,7 +243,7 @@ class Dispatcher:
             start=start,
             blocks=task.travels_alone,
             choice=choice,
-            leader=bundle.attempts[0].id if bundle.attempts else None,
+            leader=leader.id if leader else None,
         )
         if task.predicted_response is None:
             task.predicted_response = start + duration + node.round_trip - task.received
