@@ -93,7 +93,7 @@ def forecast(outlook: Outlook, asked: list[Task], weight: float) -> Forecast:
 
     mine = np.arange(len(tasks)) >= len(queue)
     run = np.flatnonzero(mine & (plan.slot != NOWHERE))
-    running, slots, columns = [tasks[row] for row in run], plan.slot[run], likely.slots
+    running, slots, columns = [tasks[row] for row in run], plan.slot[run], fleet.table.columns
     memory = np.array([max(task.memory or 0.0, _expected_memory(task)) for task in running])
     computation = columns.cpu_price[slots] * work[run] / columns.mips[slots]
     computation += columns.memory_price[slots] * memory

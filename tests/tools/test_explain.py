@@ -72,6 +72,14 @@ def test_every_one_of_many_tiny_tasks_has_its_options(pool, client):
         assert explained(pool, future)["options"][0]["node"] == task["node"]
 
 
+def test_a_tiny_task_does_not_share_the_comparison_of_one_with_other_needs(pool, client):
+    tasks = [Task(abs, (1,), work=1, tier="cloud"), Task(abs, (1,), work=1, memory="600MB")]
+    batch = client.submit_batch(tasks * 2)
+    batch.results(SLOW)
+    reasons = [list(explained(pool, future)["ruled_out"]) for future in batch.futures]
+    assert reasons == [["not in the cloud tier"], ["too little memory"]] * 2
+
+
 def test_an_error_cannot_drive_the_terminal(pool, client):
     def fail():
         raise ValueError(f"\x1b[2Jbad{os.linesep}Task b0.0 succeeded")

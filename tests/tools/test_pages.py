@@ -33,3 +33,9 @@ def test_the_examples_of_accounts_run_and_the_page_lists_every_metric(pool, clie
     served = {line.split()[2] for line in printed.splitlines() if line.startswith("# TYPE fog_broker_")}
     page = (docs.ROOT / "docs/accounts.md").read_text()
     assert served == {line.split("`")[1] for line in page.splitlines() if line.startswith("| `fog_broker_")}
+
+
+def test_the_examples_on_the_dashboards_page_print_a_link_and_write_both_files(pool, tmp_path):
+    assert docs.run("docs/dashboard.md", "sh", tmp_path, pool.environment).startswith(f"{pool.url}/sign-in?")
+    assert "Timeline by slot" in (tmp_path / "roots.html").read_text()
+    assert (tmp_path / "roots.csv").read_text().count('"math.sqrt","succeeded"') == 2

@@ -81,7 +81,7 @@ def _forecast(core: Core, weights: dict[Task, float], now: float) -> Iterator[tu
             yield task, None
         elif task.slot and task.slot.node.state == "ready":
             planned[task.slot.column].append(task)
-            ahead += task.booked * weights[task]
+            ahead += work_of(task) * weights[task]
         else:
             work = work_of(task)
             yield task, now + ahead / speed + work / fastest
@@ -91,5 +91,6 @@ def _forecast(core: Core, weights: dict[Task, float], now: float) -> Iterator[tu
         order = {task: n for n, task in enumerate(itertools.islice(slot.planned, 4 * len(tasks)))}
         free = max(slot.busy_until, now)
         for task in sorted(tasks, key=lambda task: order.get(task, len(order))):
-            yield task, free + task.booked / slot.node.mips + slot.node.round_trip
-            free += task.booked * weights[task] / slot.node.mips
+            run_time = work_of(task) / slot.node.mips  # as now estimated, which its plan may predate
+            yield task, free + run_time + slot.node.round_trip
+            free += run_time * weights[task]
