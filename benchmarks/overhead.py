@@ -1,6 +1,7 @@
 """What does going through the broker cost, against plain Ray and Dask on the same two slots?"""
 
 import argparse
+import contextlib
 import statistics
 import time
 from collections.abc import Callable
@@ -33,19 +34,20 @@ def busy_percent(contender: Contender, slots: int, count: int) -> float:
     return 100 * count * NAP / slots / (time.perf_counter() - began)
 
 
-def trial(contender: Contender, count: int) -> tuple[float, float, float]:
-    """Median milliseconds for one empty task, empty tasks a second, and how busy 100 ms tasks keep the slots."""
-    empty = functions()[0]
-    contender.many(empty, range(200))
-    times = []
-    for _ in range(200):
+def latency(contender: Contender) -> float:
+    """Median milliseconds for one empty task."""
+    empty, times = functions()[0], []
+    for _ in range(100):
         began = time.perf_counter()
         contender.one(empty, 0)
         times.append(time.perf_counter() - began)
+    return 1000 * statistics.median(times)
+
+
+def throughput(contender: Contender, count: int) -> float:
     began = time.perf_counter()
-    assert len(contender.many(empty, range(count))) == count
-    rate = count / (time.perf_counter() - began)
-    return 1000 * statistics.median(times), rate, busy_percent(contender, 2, 60)
+    assert len(contender.many(functions()[0], range(count))) == count
+    return count / (time.perf_counter() - began)
 
 
 def share_argument(contender: Any) -> None:
@@ -54,34 +56,43 @@ def share_argument(contender: Any) -> None:
     assert [future.result() for future in futures] == [50_000_000] * 100
 
 
-def measure(name: str, run: Runner, count: int, repeats: int) -> None:
-    times, rates, busy = zip(*(run(trial, count) for _ in range(repeats)), strict=True)
-    print_row(name, spread(times, ".1f"), spread(rates), spread(busy, ".1f"))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="one repeat")
-    repeats, count = 1 if parser.parse_args().short else 3, 10_000
+    parser.add_argument("--short", action="store_true", help="fewer rounds")
+    rounds, count = 1 if parser.parse_args().short else 3, 10_000
     near = dict.fromkeys(("a", "b"), Machine(tunnelled=False))
+    runners: dict[str, Runner] = {}
 
-    print_heading("", "One empty task, ms", f"{count:,} empty tasks, a second", "100 ms tasks, % busy")
-    with stage(dict.fromkeys(near, Machine())) as set_up, contenders.ours(set_up) as run:
-        measure("fog-broker, through the gateway", run, count, repeats)
-        before = {name: host.traffic()[0] for name, host in set_up.hosts.items()}
-        run(share_argument)
-        crossed = [(host.traffic()[0] - before[name]) / 1e6 for name, host in set_up.hosts.items()]
-    with stage(near) as set_up:
-        with contenders.ours(set_up) as run:
-            measure("fog-broker, on one host", run, count, repeats)
-        with contenders.plain_ray(set_up) as run:
-            measure("plain Ray, on one host", run, count, repeats)
-    with contenders.dask(near) as run:
-        measure("Dask, on one host", run, count, repeats)
+    def in_turns(times: int, *trial: Any) -> dict[str, tuple[float, ...]]:
+        """The contenders alternate, so that a slow spell of the machine falls on them all."""
+        figures = [[run(*trial) for run in runners.values()] for _ in range(times)]
+        return dict(zip(runners, zip(*figures, strict=True), strict=True))
 
-    print(
-        f"\nA 50 MB argument shared by 100 tasks put {' and '.join(f'{mb:.1f}' for mb in crossed)} MB on the links."
-    )
+    with contextlib.ExitStack() as stack:
+
+        def enter(name: str, contender: contextlib.AbstractContextManager[Runner]) -> Runner:
+            run = runners[name] = stack.enter_context(contender)
+            run(throughput, 200)
+            return run
+
+        apart = stack.enter_context(stage(dict.fromkeys(near, Machine())))
+        tunnelled = enter("fog-broker, through the gateway", contenders.ours(apart))
+        together = stack.enter_context(stage(near))
+        enter("fog-broker, on one host", contenders.ours(together))
+        enter("plain Ray, on one host", contenders.plain_ray(together))
+        enter("Dask, on one host", contenders.dask(near))
+
+        times, rates = in_turns(5 * rounds, latency), in_turns(rounds, throughput, count)
+        busy = in_turns(rounds, busy_percent, 2, 60)
+        print_heading("", "One empty task, ms", f"{count:,} empty tasks, a second", "100 ms tasks, % busy")
+        for name in runners:
+            print_row(name, spread(times[name], ".1f"), spread(rates[name]), spread(busy[name], ".1f"))
+
+        before = {name: host.traffic()[0] for name, host in apart.hosts.items()}
+        tunnelled(share_argument)
+        crossed = [f"{(host.traffic()[0] - before[name]) / 1e6:.1f}" for name, host in apart.hosts.items()]
+        print(f"\nA 50 MB argument shared by 100 tasks put {' and '.join(crossed)} MB on the links.")
+
     with stage({"far": Machine(round_trip=0.1)}) as set_up, contenders.ours(set_up) as run:
         print(f"100 ms tasks kept a slot 100 ms away {run(busy_percent, 1, 100):.1f}% busy.")
 

@@ -7,7 +7,7 @@ from volunteer.commands import new_app, run
 
 app = new_app("Run Python tasks with deadlines on volunteered machines, at least cost.")
 
-PANELS: dict[str, list[Callable[..., None]]] = {
+PANELS: dict[str, list[Callable[..., object]]] = {
     "Try it": [demo.demo],
     "Operate a broker": [start.start, members.invite, members.revoke, members.nodes],
     "Submit work": [batches.submit, batches.status, batches.results, batches.report, batches.cancel],
