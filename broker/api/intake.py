@@ -165,11 +165,8 @@ class Intake:
                 raise DiskFull(
                     f"the broker cannot write to its store ({error}), so it takes no new work"
                 ) from None
-            durable = self.database.durable()
             self.engine.admit(row)
-        else:
-            durable = self.database.durable()
-        await durable
+        await self.database.durable()
         return row
 
     async def _store(

@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -26,6 +27,8 @@ PATIENCE = 600.0  # seconds that a broker which has answered before may be away
 STARTUP = 60.0  # seconds to wait for a broker on this machine that is starting
 TIMEOUTS = httpx.Timeout(120.0, connect=10.0)
 STREAM_TIMEOUTS = httpx.Timeout(20.0, connect=10.0)  # the broker sends a blank line every few seconds
+
+_parsed = functools.lru_cache(64)(httpx.URL)
 
 
 class MissingBlob(BrokerError):
@@ -111,7 +114,8 @@ class Connection:
         if self._http is None:
             verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             limits = httpx.Limits(max_connections=None, keepalive_expiry=60)
-            self._http = httpx.Client(verify=verify, trust_env=False, timeout=TIMEOUTS, limits=limits)
+            self._transport = httpx.HTTPTransport(verify=verify, trust_env=False, limits=limits)
+            self._http = httpx.Client(transport=self._transport, trust_env=False, timeout=TIMEOUTS)
             weakref.finalize(self, self._http.close).atexit = False  # for a client that is just dropped
         self._http.headers["Authorization"] = f"Bearer {token}"
         self._base, self._token = base, token
@@ -157,6 +161,19 @@ class Connection:
             response = http.request(method, self._base + path, content=body() if body else None, **options)
             _check(response)
             return response.json() if response.content else None
+
+        return self.persist(attempt)
+
+    def post_lines(self, path: str, body: Callable[[], Any]) -> Any:
+        """Straight to the transport: httpx's handling of cookies, redirects and URLs would double its time."""
+
+        def attempt(_: httpx.Client) -> Any:
+            headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/x-ndjson"}
+            url, timeouts = _parsed(self._base + path), {"timeout": TIMEOUTS.as_dict()}
+            request = httpx.Request("POST", url, headers=headers, content=body(), extensions=timeouts)
+            with contextlib.closing(self._transport.handle_request(request)) as response:
+                _check(response)
+                return json.loads(b"".join(response.iter_raw()))
 
         return self.persist(attempt)
 

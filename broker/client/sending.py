@@ -78,8 +78,8 @@ class Sender:
         if code := self._shipper.bundle(self._roots, parcel.modules):
             header["code"] = digest = hashlib.sha256(code).hexdigest()
             sizes[digest] = len(code) / 1e6
-        body, kind = functools.partial(parcel.body, header), {"Content-Type": "application/x-ndjson"}
-        return read_estimate(self._connection.request("POST", "/v1/estimates", body, headers=kind))
+        body = functools.partial(parcel.body, header)
+        return read_estimate(self._connection.post_lines("/v1/estimates", body))
 
     def send(self, parcel: Parcel, header: dict[str, Any]) -> str:
         """Returns the batch's id."""
@@ -91,5 +91,4 @@ class Sender:
 
     def _send(self, parcel: Parcel, header: dict[str, Any]) -> str:
         body = functools.partial(parcel.body, header | self.upload(parcel))
-        kind = {"Content-Type": "application/x-ndjson"}
-        return str(self._connection.request("POST", "/v1/batches", body, headers=kind)["id"])
+        return str(self._connection.post_lines("/v1/batches", body)["id"])
