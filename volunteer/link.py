@@ -10,7 +10,7 @@ from volunteer import protocol
 from volunteer.errors import InputError
 from volunteer.launcher import BLOCK_SIZE, block_is_free
 from volunteer.lifetime import Watchdog, first_of
-from volunteer.ssh import asyncssh
+from volunteer.ssh import asyncssh, skip_empty_packets
 from volunteer.terminal import plain
 from volunteer.traffic import watch_transfers
 
@@ -77,6 +77,7 @@ class Link:
                     gss_host=None,
                     x509_trusted_certs=None,
                 )
+                skip_empty_packets(connection)
                 writer, reader, _ = await connection.open_session(subsystem=protocol.SUBSYSTEM, encoding=None)
         except asyncssh.HostKeyNotVerifiable:
             raise Refused(

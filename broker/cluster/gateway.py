@@ -15,7 +15,7 @@ from broker.refusals import Refusal
 from broker.settings import Settings
 from broker.strangers import Strangers
 from volunteer import protocol
-from volunteer.ssh import asyncssh
+from volunteer.ssh import asyncssh, skip_empty_packets
 
 log = logging.getLogger(__name__)
 
@@ -80,6 +80,7 @@ class Door(asyncssh.SSHServer):
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self.connection = conn
+        skip_empty_packets(conn)
         self._address: str = (conn.get_extra_info("peername") or [""])[0]
         self._gateway.doors.add(self)
         self._deadline = asyncio.get_running_loop().call_later(LOGIN_TIMEOUT, conn.abort)
