@@ -165,7 +165,7 @@ class Connection:
         return self.persist(attempt)
 
     def post_lines(self, path: str, body: Callable[[], Any]) -> Any:
-        """Straight to the transport: httpx's handling of cookies, redirects and URLs would double its time."""
+        """Straight to the transport: httpx's work on cookies, redirects and URLs would double its time."""
 
         def attempt(_: httpx.Client) -> Any:
             headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/x-ndjson"}
