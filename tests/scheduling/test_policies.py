@@ -1,3 +1,4 @@
+import tracemalloc
 from collections import Counter
 
 import numpy as np
@@ -24,6 +25,22 @@ def test_min_v_and_min_ccv_equal_the_plain_statement_of_their_rules(problem):
     for name, rule in [("min-v", plain.min_v), ("min-ccv", plain.min_ccv)]:
         made = plan(name, problem)
         assert (made.slot.tolist(), made.order.tolist()) == rule(problem)
+
+
+def test_of_the_slots_within_the_qos_tolerance_min_v_takes_the_first_and_not_the_quickest():
+    slots = [{"memory": 0}, *({"round_trip": trip} for trip in (0.5, 0.09, 0.05, 0.01))]
+    assert plan("min-v", build([{"qos": 90}], slots)).slot.tolist() == [2]
+
+
+@pytest.mark.parametrize("name", ["min-v", "min-ccv"])
+def test_a_greedy_policy_needs_no_table_of_tasks_by_slots(name):
+    problem = build([{}] * 20_000, [{}] * 1000)
+    plan(name, problem)
+    tracemalloc.start()
+    plan(name, problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20_000 * 1000 / 4
 
 
 @thorough

@@ -8,7 +8,11 @@ import pytest
 
 import broker
 from broker.scheduling import costs, policies
-from broker.scheduling.registry import get_policy, policy_names
+from broker.scheduling.registry import get_policy, policy_names, warm
+from broker.simulation.run import simulate
+from broker.simulation.scenario import read_scenario
+from tests import docs
+from tests.scheduling.problems import SCENARIOS
 from volunteer.errors import InputError
 
 
@@ -28,12 +32,12 @@ def test_an_unknown_policy_gets_the_likely_fix_and_the_choices():
         get_policy("MinV")
 
 
-def test_adding_a_policy_is_one_new_file(tmp_path, monkeypatch):
-    (tmp_path / "last_slot.py").write_text(
-        "from broker.scheduling.problem import Policy\nPOLICY = Policy('last-slot', 'The last', print)\n"
-    )
+def test_adding_a_policy_is_the_one_new_file_that_the_docs_show(tmp_path, monkeypatch):
+    (example,) = docs.blocks("docs/cost-model.md", "python")
+    (tmp_path / example.file).write_text(example.text)
     monkeypatch.setattr(policies, "__path__", [*policies.__path__, str(tmp_path)])
-    assert get_policy("last-slot").summary == "The last"
+    report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy("fastest"))
+    assert {task["node"] for task in report["tasks"]} == {"cloud-1"}
 
 
 def test_names_costs_and_reports_load_neither_numpy_nor_numba():
@@ -53,6 +57,16 @@ warm(get_policy('min-v-plus'))
 kernels = [k for k in gc.get_objects() if isinstance(k, Dispatcher) and k.targetoptions.get('nogil')]
 print({len(k.signatures) for k in kernels if k.__module__.startswith('broker.')})"""
     assert python(code) == "{1}\n"
+
+
+def test_another_process_loads_the_kernels_from_the_cache():
+    warm(get_policy("min-v"))
+    code = """
+from broker.scheduling.policies import min_v
+from broker.scheduling.registry import warm
+warm(min_v.POLICY)
+print(len(min_v._assign.stats.cache_hits), len(min_v._assign.stats.cache_misses))"""
+    assert python(code) == "1 0\n"
 
 
 def test_a_policy_works_where_no_cache_can_be_written(tmp_path):

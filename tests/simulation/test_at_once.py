@@ -1,6 +1,9 @@
+from statistics import fmean
+
 import pytest
 
 from broker.scheduling.registry import get_policy, policy_names
+from broker.simulation.draws import draw_scenario
 from broker.simulation.run import simulate
 from broker.simulation.scenario import Scenario, read_scenario
 from tests.scheduling.problems import EXPECTED, SCENARIOS
@@ -36,6 +39,18 @@ def test_the_saved_draws_give_their_expected_figures(policy, row):
     column = policy.replace("-", "_")
     assert report["total_cost"] == pytest.approx(float(row[f"{column}_total"]), abs=1e-4)
     assert report["deadlines_met_percent"] == pytest.approx(float(row[f"{column}_met"]), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("policy", "tasks", "fog", "published"),
+    [
+        *(("min-v", 50, 30, 97), ("min-v", 300, 30, 46), ("min-ccv", 50, 30, 80), ("min-ccv", 300, 30, 39)),
+        *(("min-v", 200, 10, 67), ("min-v", 200, 50, 92)),
+    ],
+)
+def test_ten_draws_meet_about_as_many_deadlines_as_was_published(policy, tasks, fog, published):
+    reports = [simulate(draw_scenario(tasks, fog, 15, seed), get_policy(policy)) for seed in range(10)]
+    assert fmean(report["deadlines_met_percent"] for report in reports) == pytest.approx(published, abs=5)
 
 
 @pytest.mark.parametrize("policy", policy_names())

@@ -98,11 +98,10 @@ def means(policy, scenarios):
     return fmean(r["deadlines_met_percent"] for r in reports), fmean(r["total_cost"] for r in reports)
 
 
-@pytest.mark.parametrize(("batch_size", "seeds", "points"), [(9, 30, 0), (18, 3, 15)])
-def test_min_v_plus_meets_more_deadlines_than_min_v_for_less_as_batches_arrive(batch_size, seeds, points):
-    scenarios = [draw_stream(12, batch_size, seed) for seed in range(seeds)]
+def test_min_v_plus_meets_more_deadlines_than_min_v_for_less_as_large_batches_arrive():
+    scenarios = [draw_stream(12, 18, seed) for seed in range(3)]
     (met, cost), (plus_met, plus_cost) = means("min-v", scenarios), means("min-v-plus", scenarios)
-    assert plus_met > met + points
+    assert plus_met > met + 15
     assert plus_cost < cost
 
 

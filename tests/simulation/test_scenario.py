@@ -1,10 +1,8 @@
-import json
-
 import pytest
 
 from broker.scheduling.registry import get_policy
 from broker.simulation.draws import draw_stream
-from broker.simulation.export import to_scenario
+from broker.simulation.export import to_scenario, to_text
 from broker.simulation.run import simulate
 from broker.simulation.scenario import read_scenario
 from tests.scheduling.problems import SCENARIOS
@@ -72,9 +70,15 @@ def test_an_id_may_be_a_number_in_json(read):
 
 def test_a_report_written_as_a_scenario_gives_the_same_report_again(read):
     report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy("min-v"))
-    again = simulate(read(json.dumps(to_scenario(report))), get_policy("min-v"))
+    again = simulate(read(to_text(to_scenario(report))), get_policy("min-v"))
     assert again["total_cost"] == pytest.approx(report["total_cost"])
     assert [task["node"] for task in again["tasks"]] == [task["node"] for task in report["tasks"]]
+
+
+def test_an_exported_task_keeps_the_tier_that_it_asked_for_and_its_wish_to_be_dropped(read):
+    scenario = read(NODES + "tasks: [{work: 1, tier: fog}, {work: 1, deadline: 9, on_late: drop}]")
+    again = read(to_text(to_scenario(simulate(scenario, get_policy("min-v")))), "scenario.json")
+    assert [(task.tier, task.on_late) for task in again.tasks] == [("fog", "run"), (None, "drop")]
 
 
 def test_an_exported_task_has_the_work_that_it_was_measured_to_take():
