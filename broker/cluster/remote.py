@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from volunteer.lifetime import Watchdog, first_of
-from volunteer.runner.wire import Job, Outcome
+from volunteer.runner.wire import Job, Outcome, pack, unpack
 
 WARM_TIMEOUT = 90.0
 MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
@@ -142,7 +142,8 @@ class Remote:
         """The agent holds each job until its blobs have arrived, so nothing here waits for them."""
         for digest, source in [*((digest, None) for digest in forget), *send]:
             self._change_file(digest, source)
-        self.spawn(self._collect(self.agent.run.remote(slot, jobs, patience, hold), jobs[0]["id"]))
+        call = self.agent.run.remote(pack([slot, jobs, patience, hold]))
+        self.spawn(self._collect(call, jobs[0]["id"]))
 
     def _change_file(self, digest: str, source: bytes | str | None) -> None:
         earlier = self._files.get(digest)
@@ -200,7 +201,7 @@ class Remote:
 
     async def _collect(self, call: Any, key: int) -> None:
         while call is not None:
-            outcomes, more = await call
+            outcomes, more = unpack(await call)
             call = self.agent.collect.remote(key) if more else None
             self._watchdog.heard()
             if small := [outcome for outcome in outcomes if "size" not in outcome]:

@@ -22,7 +22,7 @@ from volunteer.runner.child import Child, Conditions
 from volunteer.runner.governor import Governor
 from volunteer.runner.packages import Packages
 from volunteer.runner.slot import Slot
-from volunteer.runner.wire import Job, Outcome
+from volunteer.runner.wire import Outcome, pack, unpack
 
 REPLY_BYTES = 1 << 20
 
@@ -140,8 +140,12 @@ class Agent:
     async def install(self, requirements: list[str]) -> str | None:
         return await asyncio.to_thread(self._packages.install, requirements)
 
-    async def run(self, slot: int, jobs: list[Job], patience: float | None, hold: float) -> Reply:
-        """Run jobs in order. Those that have not started within `patience` seconds are handed back."""
+    async def run(self, order: bytes) -> bytes:
+        """Run jobs in order. Those that have not started within `patience` seconds are handed back.
+
+        The order and the `Reply` are packed, since Ray passes plain bytes much faster than objects.
+        """
+        slot, jobs, patience, hold = unpack(order)
         key, ids = jobs[0]["id"], {job["id"] for job in jobs}
         bundle = self._bundles[key] = Bundle(len(jobs), hold)
         early = ids.intersection(self._cancelled) if self._cancelled else None
@@ -154,14 +158,14 @@ class Agent:
             bundle.hand_back = loop.call_later(patience, self._slots[slot].withdraw, ids, "returned")
         return await self.collect(key)
 
-    async def collect(self, key: int) -> Reply:
+    async def collect(self, key: int) -> bytes:
         bundle = self._bundles[key]
         outcomes, more = await bundle.collect()
         if not more:
             del self._bundles[key]
             if bundle.hand_back:
                 bundle.hand_back.cancel()
-        return outcomes, more
+        return pack([outcomes, more])
 
     async def cancel(self, jobs: list[int]) -> None:
         self._cancelled.extend(jobs)

@@ -67,8 +67,16 @@ class Outcome(TypedDict):
     printed: NotRequired[str]
 
 
-def frame(message: Any) -> bytes:
+def pack(message: Any) -> bytes:
     body: bytes = msgpack.packb(message, unicode_errors="backslashreplace")
+    return body
+
+
+unpack = msgpack.unpackb
+
+
+def frame(message: Any) -> bytes:
+    body = pack(message)
     return _LENGTH.pack(len(body)) + body
 
 
@@ -85,7 +93,7 @@ class Frames:
             end = start + HEADER_SIZE + _LENGTH.unpack_from(buffer, start)[0]
             if end > len(buffer):
                 break
-            messages.append(msgpack.unpackb(buffer[start + HEADER_SIZE : end]))
+            messages.append(unpack(buffer[start + HEADER_SIZE : end]))
             start = end
         del buffer[:start]
         return messages
