@@ -57,11 +57,17 @@ def test_from_a_wheel_the_demo_runs_and_touches_nothing_but_loopback(source, tmp
         pytest.skip("strace is not installed")
     run(*UV, "build", "--wheel", "--out-dir", tmp_path / "dist", source)
     (wheel,) = (tmp_path / "dist").glob("*.whl")
-    trace = tmp_path / "trace"
-    calls = "trace=connect,bind,listen,sendto,sendmsg,sendmmsg"
-    install_and_run_demo(wheel, tmp_path, strace, "-f", "--seccomp-bpf", "-s", "0", "-e", calls, "-o", trace)
+    calls = "trace=socket,connect,bind,listen,sendto,sendmsg,sendmmsg"
+    flags = ["-ff", "-y", "--seccomp-bpf", "-s", "0", "-e", calls, "-o", tmp_path / "trace"]
+    install_and_run_demo(wheel, tmp_path, strace, *flags)
 
-    text = trace.read_text()
+    text = "".join(path.read_text() for path in tmp_path.glob("trace.*"))
+    streams = set(re.findall(r"^socket\(AF_INET6?, SOCK_STREAM.*<socket:\[(\d+)", text, re.MULTILINE))
+    listening = set(re.findall(r"^listen\(\d+<socket:\[(\d+)", text, re.MULTILINE))
+    assert len(streams & listening) > 5
+    # Ray tests whether a port is free by binding it on every address, and closing it without listening.
+    for probe in streams - listening:
+        text = re.sub(rf"(?m)^bind\(\d+<socket:\[{probe}\].*", "", text)
     addresses = re.findall(r'inet_addr\("([^"]*)"\)|inet_pton\(AF_INET6, "([^"]*)"', text)
     assert len(addresses) > 20
     assert {four or six for four, six in addresses} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
