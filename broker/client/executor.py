@@ -41,7 +41,8 @@ class Executor(standard.Executor):
         self._session, self._options = session, options
         self._lock = threading.Lock()
         self._gate = Gate()
-        self._futures: weakref.WeakSet[TaskFuture[Any]] = weakref.WeakSet()
+        # Not a set: `shutdown` cancels in submission order, so that those next in line go first.
+        self._futures: weakref.WeakKeyDictionary[TaskFuture[Any], None] = weakref.WeakKeyDictionary()
 
     def options(self, **options: Unpack[TaskOptions]) -> Executor:
         """An executor whose tasks have these options, over those of this one."""
@@ -55,7 +56,7 @@ class Executor(standard.Executor):
 
     def _track(self, batch: Batch) -> None:
         with self._lock:
-            self._futures.update(batch.futures)
+            self._futures.update(dict.fromkeys(batch.futures))
 
     def _unfinished(self) -> list[TaskFuture[Any]]:
         with self._lock:

@@ -27,9 +27,9 @@ class Latch:
     """Keeps tasks running until it is opened."""
 
     def __init__(self, folder):
-        def hold(value):
+        def hold(value, wait=True):
             (folder / f"started-{value}").touch()
-            while not (folder / "open").exists():
+            while wait and not (folder / "open").exists():
                 time.sleep(0.01)
             return value
 
@@ -106,8 +106,7 @@ def test_map_stops_at_the_shortest_iterable_and_makes_a_task_of_each_chunk(pool,
 
 
 def test_map_keeps_the_order_when_the_first_task_ends_last(pool, executor, latch):
-    hold = latch.hold
-    results = executor.map(lambda n: n or hold(n), range(2), timeout=SLOW)
+    results = executor.map(latch.hold, range(2), [True, False], timeout=SLOW)
     wait_for(lambda: newest(pool)["succeeded"] == 1)
     latch.open()
     assert list(results) == [0, 1]

@@ -18,7 +18,7 @@ def explained(pool, future):
 
 def test_a_planned_task_is_explained_by_each_nodes_time_and_cost(pool, client):
     wait_for(lambda: not any(node["running"] for node in client.nodes()))
-    future = client.options(deadline="10min", work=50).submit(pow, 2, 10)
+    future = client.options(deadline="10min", work=50, memory=100).submit(pow, 2, 10)
     future.result(SLOW)
     seen = pool.json("broker", "explain", future.id)
     assert seen["task"] == future.id

@@ -105,7 +105,7 @@ def test_an_array_that_joblibs_calls_share_travels_once_to_a_node(joblib, client
 
 
 def test_an_error_under_joblib_is_raised_and_stops_the_other_calls(joblib, client, new_tasks):
-    calls = [joblib.delayed(int)("ten"), joblib.delayed(time.sleep)(600)]
+    calls = [joblib.delayed(time.sleep)(600), joblib.delayed(int)("ten")]
     with joblib.parallel_config(backend="broker"), pytest.raises(ValueError, match="ten"):
         joblib.Parallel()(calls)
     wait_for(lambda: sorted(task["state"] for task in new_tasks()) == ["cancelled", "failed"])
