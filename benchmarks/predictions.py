@@ -7,7 +7,7 @@ from typing import Any
 from benchmarks.stage import Machine, print_heading, print_row, spread, stage
 from broker import Task
 
-TAUGHT, ASKED = 12, 16
+TAUGHT, ASKED = 12, 40
 
 
 def functions() -> dict[str, tuple[Callable[[int], int], float, float]]:
@@ -22,19 +22,24 @@ def functions() -> dict[str, tuple[Callable[[int], int], float, float]]:
     return {"linear": (linear, 5.0, 6.7), "quadratic": (quadratic, 2.5, 3.35)}
 
 
-def errors(client: Any, function: Callable[[int], int], low: float, high: float) -> list[float]:
-    """One batch teaches it. Then each task runs alone, at a size drawn afresh."""
+def errors(client: Any, function: Callable[[int], int], low: float, high: float) -> list[str]:
+    """One batch teaches it. Then each task runs alone, at a size drawn afresh.
+
+    Each then runs once more, to show how far the machine's own noise keeps any prediction off.
+    """
     source = random.Random(1)
 
-    def run(count: int) -> list[dict[str, Any]]:
-        sizes = [int(10 ** source.uniform(low, high)) for _ in range(count)]
+    def run(*sizes: int) -> list[dict[str, Any]]:
         batch = client.submit_batch([Task(function, (size,), deadline=60) for size in sizes])
         batch.results(300)
         return list(batch.report().tasks)
 
-    run(TAUGHT)
-    asked = [run(1)[0] for _ in range(ASKED)]
-    return [100 * abs(task["predicted_response_time"] / task["response_time"] - 1) for task in asked]
+    drawn = [int(10 ** source.uniform(low, high)) for _ in range(TAUGHT + ASKED)]
+    run(*drawn[:TAUGHT])
+    first, again = ([run(size)[0] for size in drawn[TAUGHT:]] for _ in range(2))
+    missed = [task["predicted_response_time"] / task["response_time"] for task in first]
+    noise = [one["run_time"] / other["run_time"] for one, other in zip(again, first, strict=True)]
+    return [spread([100 * abs(ratio - 1) for ratio in ratios], ".1f") for ratios in (missed, noise)]
 
 
 def main() -> None:
@@ -48,9 +53,9 @@ def main() -> None:
             print_row(
                 f"{nodes[name]['cpu_share']:.0f}%", f"{mips:,.0f}", f"{mips / nodes['whole']['mips']:.0%}"
             )
-        print_heading("Work", "Error in predicted response time, %")
+        print_heading("Work", "Error in predicted response time, %", "Between two runs of one task, %")
         for name, (function, low, high) in functions().items():
-            print_row(name, spread(errors(set_up.pool.client(), function, low, high), ".1f"))
+            print_row(name, *errors(set_up.pool.client(), function, low, high))
 
 
 if __name__ == "__main__":

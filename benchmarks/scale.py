@@ -15,7 +15,7 @@ from broker.core import commands, events, model
 from broker.core.machine import Core
 from broker.scheduling.registry import get_policy, warm
 from broker.simulation.clock import Clock
-from tests.live import family, wait_for
+from tests.live import family
 
 URGENT = 0.5
 IDLE_TIME = 10.0
@@ -49,7 +49,7 @@ def long_queue(count: int, deadline: float | None) -> None:
 
 
 def _usage(set_up: Stage) -> dict[str, tuple[float, float, int]]:
-    """CPU seconds, MB and open descriptors."""
+    """CPU seconds, private MB and open descriptors."""
     pool = set_up.pool
     broker, *head = family(pool.processes["broker"])
     groups = {
@@ -60,32 +60,27 @@ def _usage(set_up: Stage) -> dict[str, tuple[float, float, int]]:
     return {
         name: (
             sum(sum(process.cpu_times()[:2]) for process in group),
-            sum(process.memory_full_info().pss for process in group) / 1e6,
+            sum(process.memory_full_info().uss for process in group) / 1e6,
             sum(process.num_fds() for process in group),
         )
         for name, group in groups.items()
     }
 
 
-def many_volunteers(count: int) -> None:
+def _idle_usage(count: int) -> dict[str, tuple[float, float, int]]:
+    """Percent of a core, MB and descriptors, once that many volunteers have run a batch."""
     with stage({f"v{number}": Machine(share=0.05) for number in range(count)}) as set_up:
-        pool = set_up.pool
-        batch = pool.client().submit_batch([Task(time.sleep, (0.5,), work=100)] * (10 * count))
+        batch = set_up.pool.client().submit_batch([Task(time.sleep, (0.5,), work=100)] * (10 * count))
         batch.results(300)
-        used = {task["node"] for task in batch.report().tasks}
-        ready = sum(node["state"] == "ready" for node in pool.nodes().values())
-        print(f"\n{ready} volunteers were ready, and {len(used)} ran tasks. Idle, they cost:")
+        assert len({task["node"] for task in batch.report().tasks}) == count
+        before = _usage(set_up)
+        time.sleep(IDLE_TIME)
+        return {k: (100 * (v[0] - before[k][0]) / IDLE_TIME, *v[1:]) for k, v in _usage(set_up).items()}
 
-        def idle() -> dict[str, tuple[float, float, int]]:
-            before = _usage(set_up)
-            time.sleep(IDLE_TIME)
-            return {k: (100 * (v[0] - before[k][0]) / IDLE_TIME, *v[1:]) for k, v in _usage(set_up).items()}
 
-        full = idle()
-        for number in range(1, count):
-            pool.stop(f"v{number}")
-        wait_for(lambda: len(pool.nodes()) == 1)
-        single = idle()
+def many_volunteers(count: int) -> None:
+    single, full = _idle_usage(1), _idle_usage(count)
+    print(f"\nEach of {count} volunteers ran its part of a batch. Idle, they cost:")
     print_heading("", "% of a core", "MB", "Descriptors")
     for name, figures in full.items():
         if name != "one volunteer":
