@@ -45,6 +45,8 @@ def _positive(parse: Callable[[object], float]) -> Callable[[object], float]:
         amount = parse(value)
         if amount == 0:
             raise InputError("must be more than 0; leave it out if there is none")
+        if amount < units.SMALLEST:
+            raise InputError(f"must be at least {units.SMALLEST:g}")
         return amount
 
     return parse_positive

@@ -65,3 +65,9 @@ def test_a_bad_value_is_refused_by_name(name, value):
 def test_options_load_no_heavy_library():
     check = "import sys, broker.options, broker.home; assert not {'pydantic', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
+
+
+@pytest.mark.parametrize(("name", "value"), [("deadline", 5e-324), ("work", 1e308), ("penalty", 1e308)])
+def test_an_amount_that_would_overflow_the_cost_model_is_refused(name, value):
+    with pytest.raises(InputError, match=f"{name}: must be at (least|most)"):
+        parse_options({name: value})

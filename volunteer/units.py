@@ -81,6 +81,8 @@ _ONE_MARK = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _LONGEST_TEXT = 400
 
+SMALLEST, LARGEST = 1e-9, 1e15  # within these, no product or quotient in the cost model overflows
+
 
 def seconds(value: object) -> float:
     """A duration in seconds. Takes a `timedelta` too."""
@@ -172,6 +174,8 @@ def _amount(value: object, kind: _Kind) -> float:
             raise kind.refusal(value) from None
     else:
         raise kind.refusal(value)
+    if LARGEST < amount < math.inf and kind is not _WHOLE:
+        raise InputError(f"must be at most {LARGEST:g}")
     if 0 <= amount < math.inf:
         return amount + 0.0  # Turns -0.0 into 0.0.
     if amount < 0:

@@ -13,31 +13,20 @@ from volunteer.errors import InputError
 from volunteer.files import Document, Megabytes, Number, Parsed, Seconds, Whole, Work, validate_document
 from volunteer.files.collector import collector_paused
 from volunteer.spelling import quote
+from volunteer.units import LARGEST, SMALLEST
 
-# Within these, no product or quotient in the cost model overflows.
-_SMALLEST, _LARGEST = 1e-9, 1e15
 _MOST_SLOTS = 4096
 _DEFAULTS, _PRICES = Defaults(), TierPrices()
 
 
-def _not_huge(amount: float) -> float:
-    if amount > _LARGEST:
-        raise ValueError(f"must be at most {_LARGEST:g}")
-    return amount
-
-
 def _positive(amount: float) -> float:
-    if amount < _SMALLEST:
-        raise ValueError(f"must be at least {_SMALLEST:g}" if amount else "must be more than 0")
+    if amount < SMALLEST:
+        raise ValueError(f"must be at least {SMALLEST:g}" if amount else "must be more than 0")
     return amount
 
 
-_Bounded, _Positive = AfterValidator(_not_huge), AfterValidator(_positive)
-_Time = Annotated[Seconds, _Bounded]
-_Size = Annotated[Megabytes, _Bounded]
-_Price = Annotated[Number, _Bounded]
-_Rate = Annotated[Number, _Bounded, _Positive]
-_Work = Annotated[Work, _Bounded]
+_Positive = AfterValidator(_positive)
+_Rate = Annotated[Number, _Positive]
 Tier = Literal["fog", "cloud"]
 
 
@@ -49,15 +38,15 @@ class ScenarioNode(_Entry):
     name: Annotated[str, Field(min_length=1)]
     tier: Tier = "fog"
     mips: _Rate
-    memory: _Size = _LARGEST
-    round_trip: _Time = 0.0
+    memory: Megabytes = LARGEST
+    round_trip: Seconds = 0.0
     bandwidth: _Rate | None = None  # MB a second; without it, data travels in no time
-    cpu_price: _Price | None = None
-    memory_price: _Price | None = None
-    bandwidth_price: _Price | None = None
+    cpu_price: Number | None = None
+    memory_price: Number | None = None
+    bandwidth_price: Number | None = None
     slots: Annotated[Whole, Field(ge=1, le=_MOST_SLOTS)] = 1
-    join: _Time = 0.0
-    leave: _Time | None = None
+    join: Seconds = 0.0
+    leave: Seconds | None = None
 
     @model_validator(mode="after")
     def _leaves_after_joining(self) -> Self:
@@ -76,17 +65,17 @@ class ScenarioNode(_Entry):
 
 class ScenarioTask(_Entry):
     id: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] | None = None
-    work: _Work
-    memory: _Size = 0.0
-    input: _Size = 0.0
-    output: _Size = 0.0
-    deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"]), _Bounded, _Positive] | None = None
+    work: Work
+    memory: Megabytes = 0.0
+    input: Megabytes = 0.0
+    output: Megabytes = 0.0
+    deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None = None
     qos: Annotated[float, Parsed(OPTION_PARSERS["qos"])] = _DEFAULTS.qos
-    penalty: _Price = _DEFAULTS.penalty
+    penalty: Number = _DEFAULTS.penalty
     tier: Tier | None = None
     on_late: Literal["run", "drop"] = "run"
-    arrival: _Time = 0.0
-    estimate: _Work | None = None  # the work that the broker is told, where that is not the truth
+    arrival: Seconds = 0.0
+    estimate: Work | None = None  # the work that the broker is told, where that is not the truth
 
 
 class Scenario(_Entry):
