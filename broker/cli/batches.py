@@ -153,14 +153,21 @@ def _status_row(seen: Record) -> list[object]:
     ]
 
 
+def _shown(value: Any) -> str:
+    try:
+        return repr(value)
+    except Exception as error:  # such as an integer of more digits than Python will write
+        return f"<{type(value).__name__} that cannot be shown: {error}>"
+
+
 def _as_json(value: Any) -> Any:
     """The value if JSON can hold it, and otherwise its `repr`."""
     try:
         text = json.dumps(
-            value, allow_nan=False, default=lambda v: v.tolist() if hasattr(v, "tolist") else repr(v)
+            value, allow_nan=False, default=lambda v: v.tolist() if hasattr(v, "tolist") else _shown(v)
         )
     except (TypeError, ValueError, RecursionError):
-        return repr(value)
+        return _shown(value)
     return json.loads(text)
 
 
@@ -192,7 +199,7 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
                 continue
             try:
                 value = value_of(connection, result)
-                row["result"] = _as_json(value) if as_json else repr(value)[: LONGEST_VALUE + 1]
+                row["result"] = _as_json(value) if as_json else _shown(value)[: LONGEST_VALUE + 1]
             except TaskError as error:
                 row["error"] = str(error)
 

@@ -122,3 +122,11 @@ def test_a_port_in_use_gets_one_line_and_nothing_is_stored(fresh, flag, other):
 
 def test_with_no_broker_running_a_command_says_how_to_start_one(fresh):
     assert "start one with `broker start`" in one_line(fresh.run("broker", "nodes", check=False), 2)
+
+
+def test_results_says_so_of_a_value_that_python_will_not_write_out(pool, client):
+    future = client.submit(pow, 10, 5000)
+    future.result(60)
+    batch = future.id.partition(".")[0]
+    assert "int that cannot be shown" in pool.run("broker", "results", batch).stdout
+    assert "int that cannot be shown" in pool.json("broker", "results", batch)[0]["result"]
