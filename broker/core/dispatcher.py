@@ -8,7 +8,7 @@ import numpy as np
 
 from broker.core.choice import compare, prospects
 from broker.core.commands import Command, Dispatch
-from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, wants_at, work_of
+from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, sure_work, wants_at, work_of
 from broker.core.ledger import Ledger
 from broker.core.model import Attempt, Node, Place, Rules, Slot, Task
 from broker.core.planner import Planner
@@ -83,13 +83,19 @@ class Dispatcher:
                 return False
         return is_sized(task) and not task.drop and not task.travels_alone and task.batch.budget is None
 
-    def _has_memory(self, task: Task, slot: Slot) -> bool:
-        """If not, the node keeps memory free for this task, so that smaller ones cannot starve it."""
+    def _has_memory(self, task: Task, slot: Slot, now: float) -> bool:
+        """If not, the node keeps memory free for this task, so that smaller ones cannot starve it.
+
+        They may still use that memory if they will be done before it could start.
+        """
         node = slot.node
         needed = node.reserved - slot.reserved + max(slot.reserved, self._fleet.memory_of(task))
         first = node.held_for[1] if node.held_for and node.held_for[0] == node.held_for[1].stamp else None
         if first and first is not task and first.due <= task.due and node.reserved:
-            return needed + self._fleet.memory_of(first) <= node.memory
+            held = self._fleet.memory_of(first)
+            end = max(slot.busy_until, now) + work_of(task) / node.mips
+            in_between = is_sized(task) and end <= _memory_free_at(node, held)
+            return needed + (0.0 if in_between else held) <= node.memory
         if needed > node.memory + 1e-9:
             node.held_for = (task.stamp, task)
             return False
@@ -103,7 +109,7 @@ class Dispatcher:
         if not self._fleet.fits(task, slot.node):
             self._waiting.reconsider(task)
             return True
-        if not self._may_follow(task, slot, now) or not self._has_memory(task, slot):
+        if not self._may_follow(task, slot, now) or not self._has_memory(task, slot, now):
             return False
         if slot.attempts and self._precedes_unsized(task, slot):
             return False
@@ -114,20 +120,17 @@ class Dispatcher:
         """A slot must fall idle for a more pressing task of unknown size to get it."""
         key = self._waiting.key
         return any(
-            key(other) < key(task) and self._fleet.fits(other, slot.node)
+            (task.deadline is None or key(other) < key(task)) and self._fleet.fits(other, slot.node)
             for other in (self._waiting.first_unsized() if self._waiting.unsized else ())
         )
 
     def _send_unless_late(self, task: Task, slot: Slot, now: float, why: str) -> None:
-        if task.drop and task.deadline is not None:
-            run_time = work_of(task) / slot.node.mips if is_sized(task) else 0.0
-            if now + run_time + slot.node.round_trip > task.due:
-                if rescue := self._rescue(task, now):
-                    self._send(task, rescue[0], now, "rescue")
-                else:
-                    self._ledger.expire(task, now)
-                return
-        self._send(task, slot, now, why)
+        if not task.drop or now + sure_work(task) / slot.node.mips + slot.node.round_trip <= task.due:
+            self._send(task, slot, now, why)
+        elif rescue := self._rescue(task, now):
+            self._send(task, rescue[0], now, "rescue")
+        else:
+            self._ledger.expire(task, now)
 
     def _scout(self, now: float) -> None:
         """Tasks of unknown size go one to each idle slot, unless a more pressing task is planned there."""
@@ -153,7 +156,7 @@ class Dispatcher:
         for column in idle[np.lexsort((seen.cost[idle], late))].tolist():
             slot = table.slots[column]
             planned = slot.planned.first()
-            if (planned is None or key(task) < key(planned)) and self._has_memory(task, slot):
+            if (planned is None or key(task) < key(planned)) and self._has_memory(task, slot, now):
                 yield slot
 
     def _fill_spare(self, now: float) -> None:
@@ -173,7 +176,8 @@ class Dispatcher:
             else:
                 price = table.columns.cpu_price[columns] / table.columns.mips[columns]
             columns = columns[np.lexsort((price, ~table.idle[columns]))]
-        slots = columns.tolist()
+        slots, passed_over = columns.tolist(), list[int]()
+        progressed = False
         while slots:
             kept = []
             for column in slots:
@@ -182,9 +186,14 @@ class Dispatcher:
                     continue
                 if self._send_spare(slot, enlisted is not None and enlisted[column], now):
                     kept.append(column)
+                    progressed = True
                 elif not waiting.open and not waiting.backlog:
                     return
+                elif not slot.attempts:
+                    passed_over.append(column)
             slots = kept
+            if not slots and progressed:  # other tasks are first now, and may fit them
+                slots, passed_over, progressed = passed_over, [], False
 
     def _send_spare(self, slot: Slot, enlisted: bool, now: float) -> bool:
         fleet, waiting = self._fleet, self._waiting
@@ -201,7 +210,7 @@ class Dispatcher:
                 slot.attempts and self._precedes_unsized(task, slot)
             ):
                 return False
-            elif self._has_memory(task, slot):
+            elif self._has_memory(task, slot, now):
                 if task.place is Place.OPEN:
                     waiting.end_turn(task)
                 self._send_unless_late(task, slot, now, "open" if task.deadline is None else "backlog")
@@ -308,16 +317,29 @@ class Dispatcher:
             self._send(task, rescue[0], now, "second")
 
     def _rescue(self, task: Task, now: float, shunned: Node | None = None) -> tuple[Slot, float] | None:
-        """The cheapest idle slot that would still meet the task's deadline, and its cost there."""
+        """The cheapest slot that no deadline needs and that would still meet the task's, and its cost."""
         table = self._fleet.table
-        seen = prospects(task, self._fleet, np.zeros(len(table.slots)), now)
-        able = np.flatnonzero(table.idle & seen.fits & (seen.response <= task.due - task.received))
+        seen = prospects(task, self._fleet, table.free_at(now), now)
+        may_wait = not task.drop and not task.travels_alone and task.batch.budget is None
+        usable = table.idle | (may_wait & ~table.has_plan & (table.wants_at < math.inf))
+        able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
         memory = self._fleet.memory_of(task)
         for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
-            node = table.slots[column].node
-            if node is not shunned and node.reserved + memory <= node.memory:
-                return table.slots[column], float(seen.cost[column])
+            slot = table.slots[column]
+            node, spare = slot.node, all(attempt.task.deadline is None for attempt in slot.attempts)
+            if spare and node is not shunned and node.reserved - slot.reserved + memory <= node.memory:
+                return slot, float(seen.cost[column])
         return None
+
+
+def _memory_free_at(node: Node, wanted: float) -> float:
+    """When the attempts under way will have left that much."""
+    free, when = node.memory - node.reserved, -math.inf
+    for slot in sorted(node.slots, key=lambda slot: slot.busy_until):
+        if free >= wanted:
+            break
+        free, when = free + slot.reserved, slot.busy_until
+    return when
 
 
 def _make_room(node: Node) -> list[str]:

@@ -21,6 +21,7 @@ NOISE = 15.0  # MI, about 2 ms: a difference below this says nothing about a fun
 FIRST_SPREAD, FIRST_STATED_SPREAD = 0.25, 0.1
 RECENCY = 0.15  # the weight of the latest task in a running mean
 SIZES_KEPT, SAMPLES_A_SIZE = 48, 3
+FURTHEST = 10_000  # times the largest value seen, past which a feature may well mean "no limit"
 FUNCTIONS_KEPT = 10_000
 
 
@@ -92,6 +93,7 @@ class Estimate:
         self.spread = FIRST_SPREAD  # of log(work ÷ predicted)
         self.memory = GUESSED_MEMORY
         self.output = 0.0
+        self.unchecked = 0  # tasks dropped on its word since one last ran
         self._shape = Shape()
         self._actual = self._shaped = 1.0  # running means, whose ratio is the level
         self._stated_bias, self._stated_spread = 0.0, FIRST_STATED_SPREAD
@@ -106,10 +108,10 @@ class Estimate:
         return self._shape.at(features) * self._actual / self._shaped
 
     def covers(self, features: Features) -> bool:
-        """False for a new function, or an input far from the only size of it that has been seen."""
+        """False for a new function, or an input far from the sizes of it that have been seen."""
         for name, value in zip(*features, strict=True):
             low, high = self._ranges.get(name, (value, value))
-            if high < 2 * low and not low / 4 <= value <= high * 4:
+            if value > FURTHEST * high or (high < 2 * low and not low / 4 <= value <= high * 4):
                 return False
         return self.count > 0
 
@@ -128,7 +130,7 @@ class Estimate:
         self, features: Features, work: float, stated: float | None, peak: float, output: float
     ) -> None:
         work = max(work, 0.01)
-        self.count += 1
+        self.count, self.unchecked = self.count + 1, 0
         self.output += max(RECENCY, 1 / self.count) * (output - self.output)
         self.saw_memory(peak)
         if stated is not None:
@@ -171,11 +173,14 @@ class Estimate:
         shaped = self._shape.at(features)
         error = 0.0
         if position > 1:
-            error = abs(math.log((work + NOISE) / (shaped * self._actual / self._shaped + NOISE)))
+            level = self._actual / self._shaped
+            error = abs(math.log((work + NOISE) / (shaped * level + NOISE)))
+            # A huge argument that turned out not to matter must not drag the level to nothing.
+            shaped = min(shaped, 5 * (work + NOISE) / level)
             self.spread += max(RECENCY, 1 / position) * (1.25 * error - self.spread)
         weight = max(RECENCY, 1 / position)
-        self._actual += weight * (work - self._actual)
-        self._shaped += weight * (shaped - self._shaped)
+        self._actual = (1 - weight) * self._actual + weight * work
+        self._shaped = (1 - weight) * self._shaped + weight * shaped
         return error
 
     def _refit(self) -> None:

@@ -14,6 +14,7 @@ LEAD = 0.012  # seconds before a slot is free that its next task is sent
 EARLY = 0.15  # the part of its length by which an attempt may well end early
 GRACE = 0.04  # seconds past its expected end, plus a part of its length, before an attempt is overdue
 MOST_IN_FLIGHT = 700  # attempts on one slot
+MOST_UNCHECKED = 10
 OVERHEAD = 1.0  # MI that handling any task costs its node
 
 _STATE = ("busy_until", "wants_at", "watch_at", "idle", "has_plan")
@@ -25,6 +26,13 @@ def work_of(task: Task) -> float:
 
 def is_sized(task: Task) -> bool:
     return task.work is not None or task.estimate.covers(task.features)
+
+
+def sure_work(task: Task) -> float:
+    """The work to go by in dropping a task, or 0. Dropped tasks teach nothing, so now and then one runs."""
+    estimate = task.estimate
+    trusted = task.work is not None or (estimate.count >= 3 and estimate.unchecked < MOST_UNCHECKED)
+    return work_of(task) if trusted and is_sized(task) else 0.0
 
 
 def output_of(task: Task) -> float:

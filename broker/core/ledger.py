@@ -4,7 +4,7 @@ import heapq
 import math
 
 from broker.core.commands import Abort, Command, Install, RecordAttempt, RecordResult
-from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.fleet import Fleet, is_sized, sure_work, work_of
 from broker.core.model import (
     INSTALLED,
     INSTALLING,
@@ -134,9 +134,9 @@ class Ledger:
     def _last_chance(self, task: Task) -> float:
         """After this time not even the best node, were it free, could meet the task's deadline."""
         table = self._fleet.table
-        if not is_sized(task) or not self._fleet.fits_somewhere(task):
+        if not (work := sure_work(task)) or not self._fleet.fits_somewhere(task):
             return task.due
-        times = work_of(task) / table.columns.mips + table.columns.round_trip
+        times = work / table.columns.mips + table.columns.round_trip
         return task.due - float(times[table.allowed(task.needs)].min())
 
     def expire_due(self, now: float) -> None:
@@ -152,6 +152,7 @@ class Ledger:
                 self.expire(task, now)
 
     def expire(self, task: Task, now: float) -> None:
+        task.estimate.unchecked += now < task.due
         message = f"dropped after {now - task.received:.3g} s: it could no longer meet its deadline"
         self.finish(task, "expired", now, reason("Expired", f"{message} of {task.deadline:g} s"))
 

@@ -115,7 +115,9 @@ class Outcomes:
             self._ledger.finish(task, "failed", now, task.lacking, name, outcome)
 
     def _wait_again(self, task: Task, now: float) -> None:
-        if not task.attempts:
+        if task.attempts:  # any further second attempt goes elsewhere
+            task.needs = task.wants._replace(excluded=task.wants.excluded.union(task.failed_on))
+        else:
             self._ledger.admit(task, now)
 
     def _hand_back(self, attempt: Attempt, now: float) -> None:

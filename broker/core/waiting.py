@@ -12,7 +12,8 @@ Sort = tuple[Needs, int]  # tasks that fit much the same nodes: their needs, and
 
 
 def sort_of(task: Task) -> Sort:
-    return task.needs, math.frexp(max(task.memory or 0.0, task.least_memory))[1]
+    """Memory counts in steps of 9%, so a node seldom idles behind a task that is too large for it."""
+    return task.needs, math.ceil(8 * math.log2(max(task.memory or 0.0, task.least_memory, 32.0)))
 
 
 def _due_step(task: Task) -> float:
