@@ -19,6 +19,8 @@ Sample = tuple[int, Features, float]  # its number, its features and its work
 GUESSED_WORK, GUESSED_MEMORY = 1000.0, 32.0
 NOISE = 15.0  # MI, about 2 ms: a difference below this says nothing about a function
 FIRST_SPREAD, FIRST_STATED_SPREAD = 0.25, 0.1
+PLAUSIBLE = 1.35  # within this factor, stated work is taken as true, and the node's speed as what differs
+MOST_RESCALED = 4.0  # past this factor, it is more likely an upper bound, or a task that ended early
 RECENCY = 0.15  # the weight of the latest task in a running mean
 SIZES_KEPT, SAMPLES_A_SIZE = 48, 3
 FURTHEST = 10_000  # times the largest value seen, past which a feature may well mean "no limit"
@@ -97,6 +99,7 @@ class Estimate:
         self._shape = Shape()
         self._actual = self._shaped = 1.0  # running means, whose ratio is the level
         self._stated_bias, self._stated_spread = 0.0, FIRST_STATED_SPREAD
+        self.stated_count = 0  # since the broker started
         self._samples: OrderedDict[tuple[Any, ...], deque[Sample]] = OrderedDict()
         self._ranges: dict[str, tuple[float, float]] = {}
         self._peaks: deque[float] = deque(maxlen=16)
@@ -119,11 +122,20 @@ class Estimate:
         """What stated work has really come to with this function, and the spread of that."""
         return max((stated + NOISE) * math.exp(self._stated_bias) - NOISE, 1.0), self._stated_spread
 
+    def believed(self, stated: float) -> float:
+        """Stated work, rescaled if this function's has been steadily too high or too low."""
+        return self.corrected(stated)[0] if self._misstated() else stated
+
+    def _misstated(self) -> bool:
+        steady = self.stated_count >= 5 and self._stated_spread < 0.3
+        return steady and math.log(PLAUSIBLE) < abs(self._stated_bias) < math.log(MOST_RESCALED)
+
     def margin(self, stated: bool, penalty: float) -> float:
         """The part by which to overstate work in a plan: more where it is less sure, or lateness is dear."""
         caution = min(2.0, 0.5 + 2.5 * penalty)
         if stated:
-            return min(0.5, max(0.0, self._stated_bias + caution * self._stated_spread))
+            bias = 0.0 if self._misstated() else self._stated_bias
+            return min(0.5, max(0.0, bias + caution * self._stated_spread))
         return min(1.0, caution * self.spread)
 
     def learn(
@@ -135,9 +147,10 @@ class Estimate:
         self.saw_memory(peak)
         if stated is not None:
             error = math.log((work + NOISE) / (stated + NOISE))
-            if self.count > 1:
+            self.stated_count += 1
+            if self.stated_count > 1:
                 self._stated_spread += RECENCY * (1.25 * abs(error - self._stated_bias) - self._stated_spread)
-            self._stated_bias += max(RECENCY / 3, 1 / self.count) * (error - self._stated_bias)
+            self._stated_bias += max(RECENCY / 3, 1 / self.stated_count) * (error - self._stated_bias)
         sample = (self.count, features, work)
         self._keep(sample)
         error = self._follow(sample, self.count)

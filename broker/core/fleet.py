@@ -21,7 +21,8 @@ _STATE = ("busy_until", "wants_at", "watch_at", "idle", "has_plan")
 
 
 def work_of(task: Task) -> float:
-    return OVERHEAD + (task.estimate.work(task.features) if task.work is None else task.work)
+    estimate = task.estimate
+    return OVERHEAD + (estimate.work(task.features) if task.work is None else estimate.believed(task.work))
 
 
 def is_sized(task: Task) -> bool:

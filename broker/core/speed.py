@@ -3,14 +3,13 @@
 import math
 import statistics
 
-from broker.core.estimator import NOISE
+from broker.core.estimator import NOISE, PLAUSIBLE
 from broker.core.model import Node, Task
 
 NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
 WELL_KNOWN = 0.15  # a spread of work
 ANCHOR = 0.1  # the benchmark's say in a nudge, without which speeds and sizes could drift together
 MOST_EVIDENCE = 3.0  # benchmarks that real tasks can outweigh
-PLAUSIBLE = 1.35  # within this factor, stated work is taken as true, and the node as what differs
 CHANGED = 1.6  # a benchmark this far from a node's speed is more than noise
 
 
@@ -54,7 +53,7 @@ def saw_run(node: Node, task: Task, run_time: float) -> float:
 def _expected(task: Task) -> tuple[float, float] | None:
     """The task's work and its spread, if the function's record is long enough to judge a node by."""
     estimate = task.estimate
-    if estimate.count < 3:
+    if (estimate.count if task.work is None else estimate.stated_count) < 3:
         return None
     if task.work is None:
         return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None

@@ -218,6 +218,14 @@ def test_a_distant_slot_has_its_next_task_even_if_the_last_ends_a_little_early()
     assert where(second) == ["far"]
 
 
+@pytest.mark.parametrize(("stated", "deadline", "node"), [(2000.0, 1.5, "cheap"), (400.0, 0.8, "fast")])
+def test_work_that_is_steadily_misstated_is_rescaled(stated, deadline, node):
+    rig = cheap_and_fast()
+    for _ in range(6):
+        rig.end_on(*rig.submit(work=stated), "cheap", seconds=1.0)
+    assert where(*rig.submit(work=stated, deadline=deadline)) == [node]
+
+
 def test_work_that_was_stated_wrongly_does_not_change_a_nodes_speed():
     rig = Rig()
     node = rig.join("only")
