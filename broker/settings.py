@@ -113,7 +113,7 @@ class Settings(_Section):
     address: _Name | None = Field(
         default=None, description="Host name put in tickets, by which others reach the broker"
     )
-    policy: _Name = Field(default="min-v", description="Scheduling policy")
+    policy: _Name = Field(default="min-v-plus", description="Scheduling policy")
     ray_address: _Name | None = Field(
         default=None, description="An existing Ray cluster to use instead of volunteers"
     )

@@ -16,7 +16,7 @@ host: 0.0.0.0
 #tls_certificate: /etc/fog-broker/fullchain.pem
 #tls_key: /etc/fog-broker/privkey.pem
 
-#policy: min-v
+#policy: min-v-plus
 
 # Schedule over a Ray cluster that someone else runs, instead of over volunteers (example).
 #ray_address: ray-head.example.org:6379

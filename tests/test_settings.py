@@ -27,7 +27,7 @@ def test_the_home_is_in_the_users_data_folder_unless_named(home, monkeypatch):
 def test_nothing_needs_setting():
     settings = load_settings(None, {"port": None})
     assert settings == Settings()
-    assert (settings.host, settings.policy) == ("127.0.0.1", "min-v")
+    assert (settings.host, settings.policy) == ("127.0.0.1", "min-v-plus")
     assert settings.defaults.options() == Options(qos=95, penalty=0.3, retries=3, on_late="run")
 
 

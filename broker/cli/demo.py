@@ -44,7 +44,7 @@ def demo_tasks(nodes: list[dict[str, Any]]) -> list[Task]:
 
 
 def demo(
-    policy: Annotated[str | None, typer.Option(help="How to place tasks, such as min-v or min-ccv.")] = None,
+    policy: Annotated[str | None, typer.Option(help="Such as min-v or min-ccv. Default: min-v-plus.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a batch on two slow, cheap volunteers and a fast, dear one, all on this machine."""

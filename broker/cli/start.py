@@ -24,7 +24,7 @@ def start(
     host: Annotated[str | None, typer.Option(help="Address to listen on. Default: 127.0.0.1.")] = None,
     port: Annotated[int | None, typer.Option(help="Port of the HTTP API. Default: 8470.")] = None,
     gateway_port: Annotated[int | None, typer.Option(help="Port for volunteers. Default: 8471.")] = None,
-    policy: Annotated[str | None, typer.Option(help="How to place tasks, such as min-v or min-ccv.")] = None,
+    policy: Annotated[str | None, typer.Option(help="Such as min-v or min-ccv. Default: min-v-plus.")] = None,
     config: Annotated[Path | None, typer.Option(help="A YAML file of settings.")] = None,
     ray_address: Annotated[str | None, typer.Option(help="Use this Ray cluster, not volunteers.")] = None,
     address: Annotated[str | None, typer.Option(help="The host name to put in tickets.")] = None,
