@@ -1,0 +1,60 @@
+"""The pages name only what exists, and the reference leaves nothing out."""
+
+import re
+
+import pytest
+import typer
+
+from broker.cli.main import app as broker_app
+from tests import docs
+from volunteer.cli import app as volunteer_app
+
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (docs.ROOT / "docs").glob("*.md"))]
+REFERENCE = (docs.ROOT / "docs/reference.md").read_text()
+
+
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_link_leads_somewhere(page):
+    path = docs.ROOT / page
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", path.read_text()):
+        name, _, anchor = link.partition("#")
+        target = path.parent / name if name else path
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_the_readme_links_every_page():
+    linked = set(re.findall(r"\]\((docs/[\w-]+\.md)", (docs.ROOT / "README.md").read_text()))
+    assert linked == set(PAGES[1:])
+
+
+def test_the_reference_lists_every_command():
+    programs = {"broker": broker_app, "volunteer": volunteer_app}
+    commands = {
+        f"{program} {name}"
+        for program, app in programs.items()
+        for name in typer.main.get_command(app).commands
+    }
+    assert set(re.findall(r"`((?:broker|volunteer) \w+)", REFERENCE)) == commands
+
+
+def test_the_reference_lists_every_route(pool):
+    paths = pool.api("GET", "/openapi.json").json()["paths"]
+    routes = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
+    assert set(re.findall(r"`((?:GET|POST|PUT|DELETE) /\S+)`", REFERENCE)) == routes
+
+
+def test_the_reference_names_every_key_of_a_report(client):
+    future = client.submit(abs, -1)
+    future.result(60)
+    report = client.batch(future.id.partition(".")[0]).report().to_dict()
+    assert {*report, *report["tasks"][0]} - {"batch"} <= set(re.findall(r"`(\w+)`", REFERENCE))
+
+
+def test_the_readme_s_script_runs(pool, tmp_path):
+    assert "100.0%" in docs.run("README.md", "python", tmp_path, pool.environment)
