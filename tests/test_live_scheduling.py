@@ -13,6 +13,8 @@ from broker.scheduling import costs
 from tests.live import Pool, alive, family, wait_for
 from volunteer.runner.benchmark import spin
 
+pytestmark = pytest.mark.alone
+
 PRICES = {"cpu_price": 0.01, "memory_price": 0.002, "bandwidth_price": 0.5}
 
 

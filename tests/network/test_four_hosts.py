@@ -23,6 +23,8 @@ from tests.network.sites import BrokerSite, Site, shown_by
 from volunteer.sandbox import bubblewrap, landlock
 from volunteer.ticket import Ticket
 
+pytestmark = pytest.mark.alone
+
 TIERS = {"near": "fog", "far": "cloud"}
 
 

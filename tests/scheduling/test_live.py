@@ -8,6 +8,8 @@ import pytest
 from broker import Client, Task
 from tests.live import wait_for
 
+pytestmark = pytest.mark.alone
+
 
 @pytest.mark.parametrize("policy", ["round-robin", "random", "tcas"])
 def test_a_baseline_spreads_real_tasks_over_the_volunteers(policy):
