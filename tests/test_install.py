@@ -17,6 +17,13 @@ UV = [sys.executable, "-m", "uv", "--quiet"]
 
 pytestmark = pytest.mark.timeout(600)
 
+# strace gives up if a process is killed just as it stops, so under it no process is stopped, nor throttled.
+NO_STOPPING = """
+import os, signal
+kill = os.kill
+os.kill = lambda pid, number: None if number == signal.SIGSTOP else kill(pid, number)
+"""
+
 
 def run(*command, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=500, **options)
@@ -39,6 +46,10 @@ def install_and_run_demo(requirement, tmp_path, *tracer):
     environment = tmp_path / "environment"
     run(*UV, "venv", "--python", sys._base_executable, environment)
     run(*UV, "pip", "install", "--python", environment, requirement)
+    if tracer:
+        (packages,) = environment.glob("lib/*/site-packages")
+        (packages / "no_stopping.py").write_text(NO_STOPPING)
+        (packages / "no_stopping.pth").write_text("import no_stopping")
     with tempfile.TemporaryDirectory(dir="/tmp") as home:
         variables = {"PATH": os.defpath, "HOME": home, "TMPDIR": home}
         report = json.loads(
@@ -48,7 +59,7 @@ def install_and_run_demo(requirement, tmp_path, *tracer):
     commands = [" ".join(process.info["cmdline"] or ()) for process in psutil.process_iter(["cmdline"])]
     assert [command for command in commands if str(environment) in command or home in command] == []
     assert {task["state"] for task in report["tasks"]} == {"succeeded"}
-    assert {task["tier"] for task in report["tasks"]} == {"fog", "cloud"}
+    return report
 
 
 def test_from_a_wheel_the_demo_runs_and_touches_nothing_but_loopback(source, tmp_path):
@@ -70,6 +81,7 @@ def test_from_a_wheel_the_demo_runs_and_touches_nothing_but_loopback(source, tmp
         text = re.sub(rf"(?m)^bind\(\d+<socket:\[{probe}\].*", "", text)
     addresses = re.findall(r'inet_addr\("([^"]*)"\)|inet_pton\(AF_INET6, "([^"]*)"', text)
     assert len(addresses) > 20
+    assert "stopped by SIGSTOP" not in text
     assert {four or six for four, six in addresses} <= {"127.0.0.1", "::ffff:127.0.0.1", "::1"}
     assert "htons(53)" not in text
 
@@ -78,4 +90,5 @@ def test_from_a_git_url_the_demo_runs(source, tmp_path):
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "."], ["commit", "--message", "All"]):
         run(*git, *command)
-    install_and_run_demo(f"git+{source.as_uri()}", tmp_path)
+    report = install_and_run_demo(f"git+{source.as_uri()}", tmp_path)
+    assert {task["tier"] for task in report["tasks"]} == {"fog", "cloud"}
