@@ -81,7 +81,7 @@ class Dispatcher:
             length = min(BUNDLE_TIME, 0.1 * (self._bundles[slot].attempts[0].task.due - now))
             if work_of(task) > TINY * slot.node.mips or slot.busy_until > now + max(length, 2 * LEAD):
                 return False
-        return is_sized(task) and not task.drop and not task.travels_alone and task.batch.budget is None
+        return is_sized(task) and _may_wait_on_node(task)
 
     def _has_memory(self, task: Task, slot: Slot, now: float) -> bool:
         """If not, the node keeps memory free for this task, so that smaller ones cannot starve it.
@@ -320,8 +320,7 @@ class Dispatcher:
         """The cheapest slot that no deadline needs and that would still meet the task's, and its cost."""
         table = self._fleet.table
         seen = prospects(task, self._fleet, table.free_at(now), now)
-        may_wait = not task.drop and not task.travels_alone and task.batch.budget is None
-        usable = table.idle | (may_wait & ~table.has_plan & (table.wants_at < math.inf))
+        usable = table.idle | (_may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
         able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
         memory = self._fleet.memory_of(task)
         for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
@@ -330,6 +329,10 @@ class Dispatcher:
             if spare and node is not shunned and node.reserved - slot.reserved + memory <= node.memory:
                 return slot, float(seen.cost[column])
         return None
+
+
+def _may_wait_on_node(task: Task) -> bool:
+    return not task.drop and not task.travels_alone and task.batch.budget is None
 
 
 def _memory_free_at(node: Node, wanted: float) -> float:

@@ -57,7 +57,7 @@ class Ledger:
             return self.finish(task, "cancelled", now, reason("Cancelled", task.batch.stopped))
         task.needs = task.wants
         if task.failed_on:
-            task.needs = task.wants._replace(excluded=task.wants.excluded.union(task.failed_on))
+            task.needs = task.wants.without(task.failed_on)
             if not fleet.fits_somewhere(task):
                 task.needs = task.wants
         if task.wants.pip and task.wants.pip not in self._installing:

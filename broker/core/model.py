@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import math
 from collections import OrderedDict, deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -41,6 +42,9 @@ class Needs(NamedTuple):
     pip: tuple[str, ...] = ()
     excluded: frozenset[str] = frozenset()
     disk: float = 0.0
+
+    def without(self, nodes: Iterable[str]) -> Needs:
+        return self._replace(excluded=self.excluded.union(nodes))
 
 
 class Place(enum.Enum):

@@ -108,7 +108,7 @@ class Outcomes:
         """These nodes lack what the task needs. It fails only if no other could have it."""
         task, name = attempt.task, attempt.slot.node.name
         task.lacking = Fault(**{**fault, "message": f"{fault['message']} on node {name}"})
-        task.wants = task.wants._replace(excluded=task.wants.excluded.union(node.name for node in nodes))
+        task.wants = task.wants.without(node.name for node in nodes)
         if self._others(task) or self._ledger.awaits_absent(task):
             self._wait_again(task, now)
         elif not task.attempts:
@@ -116,7 +116,7 @@ class Outcomes:
 
     def _wait_again(self, task: Task, now: float) -> None:
         if task.attempts:  # any further second attempt goes elsewhere
-            task.needs = task.wants._replace(excluded=task.wants.excluded.union(task.failed_on))
+            task.needs = task.wants.without(task.failed_on)
         else:
             self._ledger.admit(task, now)
 
