@@ -18,6 +18,10 @@ from benchmarks.stage import Machine, Stage, network
 Options = Mapping[str, Any]
 
 
+def by_deadline(calls: Sequence[tuple[Any, Options]]) -> list[int]:
+    return sorted(range(len(calls)), key=lambda index: calls[index][1].get("deadline", 0))
+
+
 class Contender(Protocol):
     def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
         """Futures for `function(argument)`. A peer uses what it can of each call's options."""
@@ -25,6 +29,9 @@ class Contender(Protocol):
     def one(self, function: Callable[..., Any], argument: Any) -> Any: ...
 
     def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]: ...
+
+    def each(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        """Like `many`, with one call to submit each task."""
 
 
 class Ours:
@@ -48,6 +55,10 @@ class Ours:
     def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         return list(self.client.map(function, arguments))
 
+    def each(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        futures = [self.client.submit(function, argument) for argument in arguments]
+        return [future.result() for future in futures]
+
 
 class PlainRay:
     """Ordinary Ray tasks, placed by Ray, on the very nodes that the broker would use."""
@@ -66,7 +77,9 @@ class PlainRay:
         return self._remotes[function].remote
 
     def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
-        return [self._remote(function)(value).future() for value, _ in calls]
+        """Ray has no priorities, and runs tasks in the order that it is given them."""
+        futures = {index: self._remote(function)(calls[index][0]).future() for index in by_deadline(calls)}
+        return [futures[index] for index in range(len(calls))]
 
     def one(self, function: Callable[..., Any], argument: Any) -> Any:
         return self._ray.get(self._remote(function)(argument), timeout=120)
@@ -74,6 +87,8 @@ class PlainRay:
     def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         remote = self._remote(function)
         return list(self._ray.get([remote(argument) for argument in arguments], timeout=600))
+
+    each = many  # Ray has no map
 
 
 class Dask:
@@ -87,7 +102,7 @@ class Dask:
     def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
         """Earliest deadline first, both by priority and in the order of submitting."""
         now, futures = time.monotonic(), {}
-        for index in sorted(range(len(calls)), key=lambda index: calls[index][1].get("deadline", 0)):
+        for index in by_deadline(calls):
             value, options = calls[index]
             due = now + options.get("deadline", 0)
             futures[index] = self._client.submit(function, value, priority=-due, pure=False)
@@ -99,6 +114,10 @@ class Dask:
 
     def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
         return list(self._client.gather(self._client.map(function, arguments, pure=False)))
+
+    def each(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        futures = [self._client.submit(function, argument, pure=False) for argument in arguments]
+        return list(self._client.gather(futures))
 
 
 _contender: Any = None

@@ -6,7 +6,7 @@ import random
 import statistics
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,8 +87,8 @@ def task_for(mode: str) -> Callable[[float], tuple[str, float]]:
     return task
 
 
-def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> tuple[float, float]:
-    """Percent of deadlines met, and total cost. Every contender is timed by its submitter's clock."""
+def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> tuple[float, float, float]:
+    """Percent of deadlines met, resource cost and penalty. Each contender is timed by its submitter."""
     finished: dict[tuple[int, int], float] = {}
     all_done, count = threading.Event(), sum(map(len, waves))
 
@@ -110,7 +110,7 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> t
         started.append((futures, getattr(contender, "batch", None)))
     assert all_done.wait(300)
 
-    met, total, prices = 0, 0.0, TierPrices()
+    met, resources, penalty, prices = 0, 0.0, 0.0, TierPrices()
     for number, (futures, batch) in enumerate(started):
         results = [future.result() for future in futures]
         if batch:  # every attempt is paid for
@@ -123,17 +123,24 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> t
         for index, task in enumerate(waves[number]):
             response = finished[number, index]
             met += response <= task.deadline
-            total += costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+            penalty += costs.violation_cost(response, task.deadline, task.qos, task.penalty)
             for tier, run_time in attempts[index]:
                 price = prices.of(tier)
-                total += costs.computation_cost(price.cpu_price, run_time, price.memory_price, task.memory)
-    return 100 * met / count, total
+                resources += costs.computation_cost(
+                    price.cpu_price, run_time, price.memory_price, task.memory
+                )
+    return 100 * met / count, resources, penalty
 
 
 def _options(task: Draw, mode: str, scale: float) -> dict[str, float]:
     """`scale` turns the paper's MI into the broker's, as measured on this machine."""
     declared = {"work": task.work * scale, "memory": task.memory} if mode == "declared" else {}
     return {"deadline": task.deadline, "qos": task.qos, "penalty": task.penalty, **declared}
+
+
+def _mean(values: Sequence[float], form: str = ",.0f") -> str:
+    """With the range over the seeds."""
+    return f"{statistics.mean(values):{form}} ({min(values):,.0f}–{max(values):,.0f})"
 
 
 def main() -> None:
@@ -154,14 +161,13 @@ def main() -> None:
     def measure(name: str, run: Runner, mode: str) -> None:
         run(trial, mode, draw(0, 1, LOADS["main"]), scale)  # one batch starts workers, and teaches sizes
         for load in asked.loads:
-            met, cost = zip(
-                *(run(trial, mode, draw(s, waves, LOADS[load]), scale) for s in seeds), strict=True
-            )
-            each = " ".join(f"{m:.0f}%/{c:.0f}" for m, c in zip(met, cost, strict=True))
-            print_row(load, name, f"{statistics.mean(met):.1f}%", f"{statistics.mean(cost):,.0f}", each)
+            trials = [run(trial, mode, draw(seed, waves, LOADS[load]), scale) for seed in seeds]
+            met, resources, penalty = zip(*trials, strict=True)
+            total = [sum(figures[1:]) for figures in trials]
+            print_row(load, name, f"{_mean(met, '.1f')} %", *map(_mean, (resources, penalty, total)))
 
     print(f"A core here does {scale * WHOLE_CORE:,.0f} MIPS. Seeds {list(seeds)}, {waves} waves each.")
-    print_heading("Load", "", "Met", "Total cost", "Each seed")
+    print_heading("Load", "", "Met", "Resource cost", "Penalty", "Total cost")
     for policy, peers in (("min-v-plus", []), ("min-v", ["plain Ray"])):
         modes = [mode for mode in ("declared", "undeclared") if wanted(f"{policy}, {mode}")]
         if modes or any(map(wanted, peers)):

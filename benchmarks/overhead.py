@@ -50,6 +50,13 @@ def throughput(contender: Contender, count: int) -> float:
     return count / (time.perf_counter() - began)
 
 
+def submit_loop(contender: Contender, count: int) -> float:
+    """Tasks a second when each is submitted by a call of its own."""
+    began = time.perf_counter()
+    assert len(contender.each(functions()[0], range(count))) == count
+    return count / (time.perf_counter() - began)
+
+
 def share_argument(contender: Any) -> None:
     argument = bytes(range(250)) * 200_000
     futures = contender.start(len, [(argument, {})] * 100)
@@ -83,10 +90,13 @@ def main() -> None:
         enter("Dask, on one host", contenders.dask(near))
 
         times, rates = in_turns(5 * rounds, latency), in_turns(rounds, throughput, count)
-        busy = in_turns(rounds, busy_percent, 2, 60)
-        print_heading("", "One empty task, ms", f"{count:,} empty tasks, a second", "100 ms tasks, % busy")
+        loops, busy = in_turns(rounds, submit_loop, 2000), in_turns(rounds, busy_percent, 2, 60)
+        print_heading(
+            "", "One empty task, ms", "map, a second", "submit loop, a second", "100 ms tasks, % busy"
+        )
         for name in runners:
-            print_row(name, spread(times[name], ".1f"), spread(rates[name]), spread(busy[name], ".1f"))
+            figures = spread(rates[name]), spread(loops[name]), spread(busy[name], ".1f")
+            print_row(name, spread(times[name], ".1f"), *figures)
 
         before = {name: host.traffic()[0] for name, host in apart.hosts.items()}
         tunnelled(share_argument)
