@@ -27,8 +27,8 @@ import psutil
 from benchmarks.stage import network, print_heading, print_row, spread
 from broker import Task
 from broker.client.batch import Batch
-from tests.live import Pool, alive, family, signal_all, wait_for
-from tests.network.hosts import Host
+from harness.hosts import Host
+from harness.pool import Pool, alive, family, signal_all, wait_for
 
 PATIENCE = 150.0  # seconds without progress after which a task counts as lost
 LARGE = 200_000  # bytes; such an argument or result travels as a file

@@ -151,7 +151,7 @@ def ours(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
 
 
 def plain_ray(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
-    head = stage.process("broker.cluster.driver")
+    head = stage.process("volunteer.driver.main")
     environment = {name: value for name, value in head.environ().items() if name.startswith("RAY_")}
     flags = dict(word.split("=", 1) for word in stage.process("/gcs_server").cmdline() if "=" in word)
     address = f"127.0.0.1:{flags['--gcs_server_port']}"

@@ -13,9 +13,9 @@ from typing import Any
 from benchmarks import contenders
 from benchmarks.contenders import Runner
 from benchmarks.stage import Machine, print_heading, print_row, stage
+from broker.common.benchmark import spin
+from broker.model.settings import TierPrices
 from broker.scheduling import costs
-from broker.settings import TierPrices
-from volunteer.runner.benchmark import spin
 
 SHARES = {"fog": 0.2, "cloud": 0.8}
 MACHINES = {

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from broker.report import Record
+from broker.model.report import Record
 from broker.scheduling.outcome import predict
 from broker.scheduling.problem import Problem, Search
 from broker.scheduling.registry import get_policy, warm
@@ -18,7 +18,7 @@ from broker.simulation.draws import draw_scenario, draw_stream
 from broker.simulation.first_free import run_first_free
 from broker.simulation.run import simulate
 from broker.simulation.scenario import Scenario, read_scenario
-from tests.scheduling.problems import gap_to_best, in_currency
+from harness.optimality import gap_to_best, in_currency
 
 SAVED = sorted((Path(__file__).parents[1] / "tests" / "scenarios").glob("*.json"))
 LONG_SEARCH = 10_000_000  # steps

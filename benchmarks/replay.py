@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from broker.report import Record
+from broker.model.report import Record
 from broker.scheduling.registry import get_policy
 from broker.simulation.draws import draw_task
 from broker.simulation.first_free import run_first_free

@@ -15,7 +15,7 @@ from broker.core import commands, events, model
 from broker.core.machine import Core
 from broker.scheduling.registry import get_policy, warm
 from broker.simulation.clock import Clock
-from tests.live import family
+from harness.pool import family
 
 URGENT = 0.5
 IDLE_TIME = 10.0
@@ -94,7 +94,7 @@ def many_nodes(count: int) -> None:
     """The real core, under a virtual clock. A task is ten seconds' work; they come at half of what fits."""
     policy, source, clock = get_policy("min-v"), random.Random(1), Clock()
     warm(policy)
-    core, results, slowest = Core(policy, model.Rules()), list[Any](), [0.0]
+    core, results, slowest = Core(policy, model.CoreConfig()), list[Any](), [0.0]
 
     def tell(event: events.Event) -> None:
         began = time.process_time()

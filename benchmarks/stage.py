@@ -13,8 +13,8 @@ from typing import Any
 
 import psutil
 
-from tests.live import Pool, family
-from tests.network.hosts import Host, Network, obstacle
+from harness.hosts import Host, Network, obstacle
+from harness.pool import Pool, family
 
 
 @dataclass(frozen=True)

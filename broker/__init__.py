@@ -3,13 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from broker.common.public import MovedModules
+
+MovedModules.install()
+
 if TYPE_CHECKING:
     from broker.client.batch import Batch
     from broker.client.client import Client
     from broker.client.estimate import Estimate
     from broker.client.task import Task
-    from broker.errors import BrokerError, InputError, TaskError, TaskExpired
-    from broker.report import Report
+    from broker.common.errors import BrokerError, InputError, TaskError, TaskExpired
+    from broker.model.report import Report
 
 __all__ = [
     "Batch",
@@ -28,7 +32,7 @@ _MODULES = {
     "Client": "client.client",
     "Estimate": "client.estimate",
     "Task": "client.task",
-    "Report": "report",
+    "Report": "model.report",
 }
 
 
@@ -36,7 +40,7 @@ def __getattr__(name: str) -> Any:
     """Loaded on first use, so that the broker's own processes do not pay for the client."""
     if name not in __all__:
         raise AttributeError(f"module 'broker' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"broker.{_MODULES.get(name, 'errors')}"), name)
+    globals()[name] = getattr(importlib.import_module(f"broker.{_MODULES.get(name, 'common.errors')}"), name)
     return globals()[name]
 
 

@@ -1,6 +1,8 @@
 import pytest
 
-from tests.live import Pool
+from harness import hosts
+from harness.pool import Pool
+from tests.needs import require
 
 
 @pytest.fixture(scope="session")
@@ -29,3 +31,17 @@ def fresh(tmp_path):
     """A pool with nothing started."""
     with Pool(tmp_path / "pool") as own:
         yield own
+
+
+@pytest.fixture(scope="module")
+def network():
+    require(hosts.obstacle())
+    with hosts.Network() as network:
+        yield network
+
+
+@pytest.fixture(scope="session")
+def lobby(tmp_path_factory):
+    """A broker on loopback where volunteers come and go. Each test uses names of its own, and stops them."""
+    with Pool(tmp_path_factory.mktemp("lobby")).start_broker("--address", "localhost") as pool:
+        yield pool

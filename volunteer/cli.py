@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from volunteer.commands import AsJson, new_app, print_json, run
-from volunteer.errors import BrokerError, InputError
-from volunteer.home import Home, enrolled
-from volunteer.terminal import plain
+from broker.common.commands import AsJson, new_app, print_json, run
+from broker.common.errors import BrokerError, InputError
+from broker.common.terminal import plain
+from volunteer.owner.home import Home, enrolled
 
 app = new_app("Lend this machine to a broker, on your own terms.")
 

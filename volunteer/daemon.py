@@ -10,29 +10,34 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from volunteer import machine, protocol
-from volunteer.availability import Availability
-from volunteer.errors import BrokerError
-from volunteer.home import Home, volunteer_home
-from volunteer.launcher import NodeFailed, RayNode
-from volunteer.lifetime import first_of, told_to_stop
-from volunteer.link import Address, Dropped, Link, Refused
-from volunteer.runner import tree
-from volunteer.ssh import asyncssh, load_key
-from volunteer.terms import Terms
+import msgspec
+
+from broker.common import processes
+from broker.common.errors import BrokerError
+from broker.common.lifetime import first_of, stop_requested
+from broker.common.messages import gateway as protocol
+from broker.common.ray.launcher import NodeFailed, RayNode
+from broker.common.ssh import asyncssh, load_key
+from volunteer.link import Address, Disconnected, Link, Refused
+from volunteer.owner import machine
+from volunteer.owner.availability import Availability
+from volunteer.owner.home import Home, volunteer_home
+from volunteer.owner.terms import Terms
 
 POLL = 0.1
-NEWS_TIMEOUT = 2.0
+NOTICE_TIMEOUT = 2.0
 PAUSED = "paused by its owner"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
 
 
-class Left(Exception):
+class LeaveRequested(Exception):
     """The owner asked for it."""
 
 
 class Daemon:
+    """One volunteer, from its join until it leaves."""
+
     def __init__(
         self,
         home: Home,
@@ -52,24 +57,24 @@ class Daemon:
         self._said = ""
 
     async def run(self) -> None:
-        tree.adopt_orphans()
+        processes.adopt_orphans()
         self._home.leave.unlink(missing_ok=True)
         try:
-            with contextlib.suppress(Left):
+            with contextlib.suppress(LeaveRequested):
                 await first_of(self._stay_joined(), self._publish(), self._stop_on_signal())
             self._say("Left the broker.")
         finally:
-            tree.kill_descendants(os.getpid())
+            processes.kill_descendants(os.getpid())
             self._clear_work()
             self._home.leave.unlink(missing_ok=True)
             with contextlib.suppress(OSError):
                 self._home.publish(self._status | {"state": "stopped", "reason": None, "running": []})
 
     async def _stop_on_signal(self) -> None:
-        await told_to_stop()
+        await stop_requested()
         if self._link:
             self._leaving = True
-            self._link.say("leaving")
+            self._link.send(protocol.Leaving())
             await asyncio.sleep(POLL)  # so that the broker hears of it before it sees the node die
 
     def _announce(self, text: str) -> None:
@@ -81,11 +86,11 @@ class Daemon:
         backoff = FIRST_BACKOFF
         while True:
             try:
-                await self._visit()
+                await self._connect_and_work()
                 continue
-            except (Dropped, NodeFailed) as error:
+            except (Disconnected, NodeFailed) as error:
                 if self._leaving:
-                    raise Left from None
+                    raise LeaveRequested from None
                 if self._is_first_join():
                     raise BrokerError(f"{error}. Is it running, and is its gateway port open?") from None
                 self._status |= {"state": "connecting", "reason": str(error), "running": []}
@@ -95,18 +100,18 @@ class Daemon:
                 asyncio.sleep(backoff * random.uniform(0.5, 1)), self._until(self._home.leave.exists)
             )
             if self._home.leave.exists():
-                raise Left
+                raise LeaveRequested
 
     def _is_first_join(self) -> bool:
         """Only then is a broker out of reach an error: a service gives its old ticket at every start."""
         return (self._home.enrolment() or {}).get("pin") != self._address.pin
 
-    async def _visit(self) -> None:
+    async def _connect_and_work(self) -> None:
         self._worked = False
         link = await self._join()
         self._link = link
         try:
-            await first_of(self._work(link), link.listen(), link.beat(), link.fall_silent())
+            await first_of(self._work(link), link.listen(), link.beat(), link.watch_heartbeat())
         finally:
             self._link = None
             await link.close()
@@ -115,7 +120,7 @@ class Daemon:
         try:
             return await self._join_with(load_key(self._home.key))
         except Refused as refusal:
-            if not self._address.secret or "enrolled before" not in str(refusal):
+            if not self._address.secret or refusal.code != protocol.KEY_ENROLLED:
                 raise
         # A revoked key stays out, but the ticket is good.
         return await self._join_with(load_key(self._home.key, fresh=True))
@@ -123,8 +128,7 @@ class Daemon:
     async def _join_with(self, key: asyncssh.SSHKey) -> Link:
         terms, offer = self._terms, self._offer
         link = await Link.open(self._address, key)
-        link.say(
-            "hello",
+        hello = protocol.Hello(
             versions=protocol.versions(),
             key=key.get_fingerprint(),
             name=self._home.name,
@@ -141,23 +145,26 @@ class Daemon:
             allow_pip=terms.allow_pip,
             loopback=protocol.loopback_identity(),
         )
+        link.send(hello)
         try:
-            welcome = await first_of(link.hear(), link.fall_silent())
+            welcome = await first_of(link.receive(), link.watch_heartbeat())
+            if not isinstance(welcome, protocol.Welcome):
+                raise Disconnected("the broker did not answer as a gateway does")
         except BaseException:
             await link.close()
             raise
-        link.watchdog.timeout, link.watchdog.beat = 2 * welcome["timeout"], welcome["timeout"] / 5
-        self._status |= {"name": welcome["name"], "tier": welcome["tier"], **welcome["prices"]}
+        link.watchdog.timeout, link.watchdog.beat = 2 * welcome.timeout, welcome.timeout / 5
+        self._status |= {"name": welcome.name, "tier": welcome.tier, **welcome.prices}
         if not self._welcomed:
             self._welcomed, self._address = True, replace(self._address, secret=None)
             self._on_welcome(self._address)
             self._introduce(welcome)
         return link
 
-    def _introduce(self, welcome: dict[str, Any]) -> None:
+    def _introduce(self, welcome: protocol.Welcome) -> None:
         terms, offer, address = self._terms, self._offer, self._address
         self._say(
-            f"Joined the broker at {address.host}:{address.port} as {welcome['name']} ({welcome['tier']}), "
+            f"Joined the broker at {address.host}:{address.port} as {welcome.name} ({welcome.tier}), "
             f"offering {offer.slots} × {offer.share:.0%} of a core and {offer.memory:,.0f} MB. "
             f"{f'Tasks are confined by {self._sandbox}' if self._sandbox else 'Tasks are NOT confined'}. "
             "Ctrl-C leaves."
@@ -169,13 +176,13 @@ class Daemon:
         ]
         if any(limits):
             self._say(f"It works only {' and '.join(str(limit) for limit in limits if limit)}.")
-        if terms.tier not in (None, welcome["tier"]):
-            self._say(f"The invitation fixes the tier at {welcome['tier']}.")
-        for name, price in welcome["prices"].items():
+        if terms.tier not in (None, welcome.tier):
+            self._say(f"The invitation fixes the tier at {welcome.tier}.")
+        for name, price in welcome.prices.items():
             if getattr(terms, name) not in (None, price):
                 self._say(f"The invitation caps {name} at {price:g}.")
 
-    def _obstacle(self) -> str | None:
+    def _why_paused(self) -> str | None:
         if self._home.leave.exists():
             return "leaving"
         return PAUSED if self._home.paused.exists() else self._availability.reason()
@@ -186,58 +193,60 @@ class Daemon:
 
     async def _work(self, link: Link) -> None:
         """Rest until the terms allow work, then work until they do not."""
-        while reason := self._obstacle():
+        while reason := self._why_paused():
             self._worked = True
-            self._rest(link, reason)
-            await self._until(lambda: self._obstacle() != reason)
+            self._pause(link, reason)
+            await self._until(lambda: self._why_paused() != reason)
         node = RayNode()
         try:
             await first_of(self._run_node(link, node), self._wind_down(link))
         finally:
             await node.stop()
-            tree.kill_descendants(os.getpid())
+            processes.kill_descendants(os.getpid())
             _reap()
             self._clear_work()
 
-    def _rest(self, link: Link, reason: str) -> None:
+    def _pause(self, link: Link, reason: str) -> None:
         if reason == "leaving":
             self._leaving = True
-            link.say("leaving")
-            raise Left
-        link.say("resting", reason=reason)
+            link.send(protocol.Leaving())
+            raise LeaveRequested
+        link.send(protocol.Paused(reason))
         self._announce(f"Resting: {reason}{'; `volunteer resume` undoes that' if reason == PAUSED else ''}.")
 
     async def _wind_down(self, link: Link) -> None:
         """Once the terms forbid work, give running tasks their grace, and then hand them back."""
-        while not (reason := self._obstacle()):
+        while not (reason := self._why_paused()):
             await asyncio.sleep(POLL)
-        link.say("draining", reason=reason)
+        link.send(protocol.Draining(reason))
         end = time.monotonic() + self._terms.grace
 
         def drained() -> bool:
-            return link.status.get("state") == "draining" and not link.status["running"]
+            return link.status is not None and link.status.state == "draining" and not link.status.running
 
         await self._until(lambda: drained() or time.monotonic() >= end)
-        # The node must outlive the news, or it would look lost.
+        # The node must outlive the notice, or it would look lost.
         if self._home.leave.exists():
             self._leaving = True
-            link.say("leaving")
-            await asyncio.sleep(NEWS_TIMEOUT)  # cut short by the broker's goodbye
-            raise Left
-        link.say("resting", reason=reason)
+            link.send(protocol.Leaving())
+            await asyncio.sleep(NOTICE_TIMEOUT)  # cut short by the broker's goodbye
+            raise LeaveRequested
+        link.send(protocol.Paused(reason))
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._until(lambda: link.status.get("state") == "paused"), NEWS_TIMEOUT)
+            await asyncio.wait_for(
+                self._until(lambda: link.status and link.status.state == "paused"), NOTICE_TIMEOUT
+            )
 
     async def _run_node(self, link: Link, node: RayNode) -> None:
         grant = await link.get_ports()
-        taken = await link.forward_head(grant["head"]) if grant["forward"] else []
+        taken = await link.forward_head(grant.head) if grant.forward else []
         self._clear_work()
         self._home.work.mkdir(mode=0o700, exist_ok=True)
         try:
             await node.start(
-                first_port=grant["own"],
-                head_port=grant["head"],
-                token=grant["token"],
+                first_port=grant.own,
+                head_port=grant.head,
+                token=grant.token,
                 labels={"tier": self._status["tier"]},
                 sandbox_kind=self._sandbox,
                 hidden=[volunteer_home()],
@@ -247,15 +256,15 @@ class Daemon:
             if taken:
                 raise NodeFailed(f"port {taken[0]}, which the broker's head uses, is taken here") from error
             raise
-        link.say("started", ray_id=node.ray_id)
+        link.send(protocol.Started(node.ray_id))
 
         async def take_over_ports() -> None:
-            while taken and await link.forward_head(grant["head"]):
+            while taken and await link.forward_head(grant.head):
                 await asyncio.sleep(2 * POLL)
             await asyncio.Event().wait()
 
         await first_of(node.ended(), take_over_ports())
-        raise Dropped("its Ray node died")
+        raise Disconnected("its Ray node died")
 
     def _clear_work(self) -> None:
         """Installed packages stay, for the next time."""
@@ -266,7 +275,8 @@ class Daemon:
         published = None
         while True:
             if self._link and self._link.status:
-                self._status |= self._link.status
+                self._status |= msgspec.to_builtins(self._link.status)
+                del self._status["kind"]
                 if self._status["state"] == "ready" and not self._worked:
                     self._worked = True
                     self._announce(f"Ready for work, measured at {self._status['mips']:,.0f} MIPS a slot.")

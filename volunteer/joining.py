@@ -5,15 +5,15 @@ import time
 from pathlib import Path
 from typing import Any
 
-from volunteer import sandbox
+from broker.common import sandbox
+from broker.common.errors import InputError
+from broker.common.state_files import lock
+from broker.common.terminal import plain
+from broker.common.ticket import Ticket
 from volunteer.daemon import Daemon
-from volunteer.errors import InputError
-from volunteer.home import home_for_joining
 from volunteer.link import Address
-from volunteer.state_files import lock
-from volunteer.terminal import plain
-from volunteer.terms import load_terms, variable_for
-from volunteer.ticket import Ticket
+from volunteer.owner.home import home_for_joining
+from volunteer.owner.terms import load_terms, variable_for
 
 
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:

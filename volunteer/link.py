@@ -2,32 +2,38 @@
 
 import asyncio
 import contextlib
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from volunteer import protocol
-from volunteer.errors import InputError
-from volunteer.launcher import BLOCK_SIZE, block_is_free
-from volunteer.lifetime import Watchdog, first_of
-from volunteer.ssh import asyncssh, skip_empty_packets
-from volunteer.terminal import plain
-from volunteer.traffic import watch_transfers
+from broker.common.errors import InputError
+from broker.common.lifetime import Watchdog, first_of
+from broker.common.messages import gateway as protocol
+from broker.common.messages.codec import decode_line, encode_line
+from broker.common.ray.launcher import BLOCK_SIZE, block_is_free
+from broker.common.ssh import asyncssh, skip_empty_packets
+from broker.common.terminal import plain
+from broker.common.traffic import watch_transfers
 
 CONNECT_TIMEOUT = 8.0
 MOST_BLOCKS = 50
 
 
-class Dropped(Exception):
+class Disconnected(Exception):
     """The link is down, and worth trying again."""
 
 
 class Refused(InputError):
     """The broker will not have this volunteer, and trying again will not help."""
 
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(message)
+        self.code = code
+
 
 @dataclass(frozen=True)
 class Address:
+    """Where a gateway is, the fingerprint of its key, and a ticket's secret until that is spent."""
+
     host: str
     port: int
     pin: str
@@ -47,12 +53,14 @@ class _Client(asyncssh.SSHClient):
 
 
 class Link:
+    """An SSH connection to the gateway."""
+
     def __init__(self, connection: asyncssh.SSHClientConnection, reader: Any, writer: Any) -> None:
         self._connection, self._reader, self._writer = connection, reader, writer
-        self._grants: asyncio.Queue[dict[str, Any]] = asyncio.Queue()
+        self._grants: asyncio.Queue[protocol.Ports] = asyncio.Queue()
         self._head_forwards: dict[int, asyncssh.SSHListener] = {}
         self.watchdog = Watchdog(CONNECT_TIMEOUT)
-        self.status: dict[str, Any] = {}
+        self.status: protocol.Status | None = None
 
     @classmethod
     async def open(cls, address: Address, key: asyncssh.SSHKey) -> "Link":
@@ -88,52 +96,50 @@ class Link:
             raise Refused(client.refusal) from None
         except (OSError, asyncssh.Error) as error:
             why = "it does not answer" if isinstance(error, TimeoutError) else _short(error)
-            raise Dropped(f"cannot reach the broker at {where}: {why}") from None
+            raise Disconnected(f"cannot reach the broker at {where}: {why}") from None
         return cls(connection, reader, writer)
 
-    def say(self, kind: str, **fields: Any) -> None:
+    def send(self, message: protocol.Hello | protocol.FromVolunteer) -> None:
         with contextlib.suppress(OSError):
-            self._writer.write(protocol.line(kind, **fields))
+            self._writer.write(encode_line(message))
 
-    async def hear(self) -> dict[str, Any]:
+    async def receive(self) -> protocol.FromGateway:
         try:
-            message: dict[str, Any] = json.loads(await self._reader.readline())
+            message: protocol.FromGateway = decode_line(await self._reader.readline(), protocol.FromGateway)
         except (OSError, asyncssh.Error, ValueError):
-            raise Dropped("the connection to the broker closed") from None
+            raise Disconnected("the connection to the broker closed") from None
         self.watchdog.heard()
-        if message["kind"] == "refused":
-            raise Refused(plain(message["message"]))
-        if message["kind"] == "goodbye":
-            raise Dropped(f"the broker dropped this node: {plain(message['message'])}")
+        if isinstance(message, protocol.Refused):
+            raise Refused(plain(message.message), message.code)
+        if isinstance(message, protocol.Goodbye):
+            raise Disconnected(f"the broker dropped this node: {plain(message.message)}")
         return message
 
     async def listen(self) -> None:
         while True:
-            message = await self.hear()
-            if (kind := message.pop("kind")) == "status":
-                self.status = message
-            elif kind == "ports":
-                self._grants.put_nowait(message)
+            match message := await self.receive():
+                case protocol.Status():
+                    self.status = message
+                case protocol.Ports():
+                    self._grants.put_nowait(message)
 
     async def beat(self) -> None:
         while True:
-            self.say("beat")
+            self.send(protocol.Heartbeat())
             await asyncio.sleep(self.watchdog.beat / 2)
 
-    async def fall_silent(self) -> None:
+    async def watch_heartbeat(self) -> None:
         await first_of(self.watchdog.expired(), watch_transfers(self._connection, self.watchdog.heard))
-        raise Dropped("the broker stopped answering")
+        raise Disconnected("the broker stopped answering")
 
-    async def get_ports(self) -> dict[str, Any]:
+    async def get_ports(self) -> protocol.Ports:
         """Ask for blocks until one is free on both machines, and forward it and the head's."""
         for _ in range(MOST_BLOCKS):
-            self.say("ports")
+            self.send(protocol.AskPorts())
             grant = await self._grants.get()
-            if block_is_free(grant["own"]) and (
-                not grant["forward"] or await self._forward_own(grant["own"])
-            ):
+            if block_is_free(grant.own) and (not grant.forward or await self._forward_own(grant.own)):
                 return grant
-        raise Dropped(f"{MOST_BLOCKS} blocks of ports in a row were in use")
+        raise Disconnected(f"{MOST_BLOCKS} blocks of ports in a row were in use")
 
     async def _forward_own(self, first: int) -> bool:
         here = protocol.LOOPBACK

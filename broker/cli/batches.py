@@ -14,14 +14,15 @@ from urllib.parse import quote
 import typer
 
 from broker.cli.output import connect, print_table, progress_bar, show_report
-from broker.report import format_cost
-from broker.report_csv import to_csv
-from volunteer.commands import AsJson, print_json
-from volunteer.errors import InputError
-from volunteer.terminal import plain
+from broker.cli.report_csv import to_csv
+from broker.common.commands import AsJson, print_json
+from broker.common.errors import InputError
+from broker.common.terminal import plain
+from broker.model.report import format_cost
 
 if TYPE_CHECKING:
     from broker.client.connection import Connection
+    from broker.model.replies import Result
 
 Record = dict[str, Any]
 BatchId = Annotated[str, typer.Argument(help="Such as b12; `broker status` lists them.")]
@@ -35,17 +36,17 @@ def _route(batch: str, rest: str = "") -> str:
 
 
 def _follow(
-    connection: Connection, batch: str, take: Callable[[list[Record]], None], **parameters: Any
+    connection: Connection, batch: str, take: Callable[[list[Result]], None], **parameters: Any
 ) -> None:
     """Pass on a batch's results a few at a time, each once, through any restart of the broker."""
-    from broker.client.connection import json_lines
+    from broker.client.connection import read_results
 
     after = pieces = 0
 
     def read(http: Any) -> None:
         nonlocal after, pieces
         with connection.stream(http, _route(batch, "/results"), after=after, **parameters) as response:
-            for results in json_lines(response):
+            for results in read_results(response):
                 pieces += 1
                 after = results[-1]["sequence"] if results else after
                 take(results)
@@ -72,19 +73,19 @@ def submit(
     connection = connect(PATIENCE)
     sender = Sender(connection, check_pip(described.pip), [described.folder])
     calls = (PlainCall(described.function, *entry) for entry in described.tasks)
-    with contextlib.closing(sender.pack(calls, NO_OPTIONS)) as parcel:
+    with contextlib.closing(sender.pack(calls, NO_OPTIONS)) as packed:
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
             "budget": described.budget,
         }
         if dry_run:
-            estimate = sender.estimate(parcel, described.budget)
+            estimate = sender.estimate(packed, described.budget)
             return print_json(estimate.to_dict()) if as_json else print(estimate)
-        batch = sender.send(parcel, header)
+        batch = sender.send(packed, header)
     if detach:
         return print_json({"id": batch, "batch": batch}) if as_json else print(batch)
-    _wait(connection, batch, parcel.count)
+    _wait(connection, batch, packed.count)
     finished = connection.get(_route(batch, "/report"))
     show_report(finished, as_json)
     if any(task["state"] != "succeeded" for task in finished["tasks"]):
@@ -94,7 +95,7 @@ def submit(
 def _wait(connection: Connection, batch: str, size: int) -> None:
     told: set[str] = set()
 
-    def take(results: list[Record]) -> None:
+    def take(results: list[Result]) -> None:
         advance(len(results))
         if not results and not (seen := connection.get(_route(batch)))["running"]:
             for why in {entry["reason"] for entry in seen["reasons"]} - told:
@@ -174,7 +175,7 @@ def _as_json(value: Any) -> Any:
 def results(batch: BatchId, as_json: AsJson = False) -> None:
     """Show each task's result or error so far, and what it printed. This unpickles the results."""
     from broker.client.values import value_of
-    from broker.errors import TaskError
+    from broker.common.errors import TaskError
 
     connection = connect()
     seen = connection.get(_route(batch))
@@ -187,7 +188,7 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
             row |= {"state": task["state"], "node": task["node"]}
     sys.path.append("")  # a result may be of a class from a module in the current folder
 
-    def take(page: list[Record]) -> None:
+    def take(page: list[Result]) -> None:
         for result in page:
             row = rows[result["index"]]
             row |= {"state": result["state"], "node": result["node"], "printed": result["printed"]}

@@ -3,7 +3,7 @@
 import sys
 
 from broker.cli.output import connect
-from volunteer.terminal import plain
+from broker.common.terminal import plain
 
 
 def dashboard() -> None:

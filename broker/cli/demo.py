@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from broker.cli.output import progress_bar, show_report
-from volunteer.commands import AsJson
+from broker.common.commands import AsJson
 
 if TYPE_CHECKING:
     from broker.client.task import Task
@@ -31,7 +31,7 @@ MIX = [
 
 def demo_tasks(nodes: list[dict[str, Any]]) -> list[Task]:
     from broker.client.task import Task
-    from volunteer.runner.benchmark import spin
+    from broker.common.benchmark import spin
 
     fog_mips = min(node["mips"] for node in nodes)
     tasks = []

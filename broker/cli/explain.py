@@ -6,8 +6,8 @@ from urllib.parse import quote
 import typer
 
 from broker.cli.output import connect
-from volunteer.commands import AsJson, print_json
-from volunteer.terminal import plain
+from broker.common.commands import AsJson, print_json
+from broker.common.terminal import plain
 
 
 def explain(

@@ -10,10 +10,10 @@ from urllib.parse import quote
 import typer
 
 from broker.cli.output import connect, print_table
-from volunteer import spelling
-from volunteer.commands import AsJson, print_json
-from volunteer.errors import InputError
-from volunteer.terminal import plain
+from broker.common import spelling
+from broker.common.commands import AsJson, print_json
+from broker.common.errors import InputError
+from broker.common.terminal import plain
 
 
 def _option(summary: str, metavar: str) -> Any:
@@ -51,8 +51,8 @@ def register(
     from broker.client.identity import function_identity
     from broker.client.importing import import_function
     from broker.client.sending import Sender, check_pip
-    from broker.options import parse_options
-    from volunteer.protocol import NAME_RULE, is_name
+    from broker.common.names import NAME_RULE, is_name
+    from broker.model.options import parse_options
 
     if not is_name(name):
         raise InputError(f"{spelling.quote(name)} cannot be a name: {NAME_RULE}")
@@ -64,13 +64,13 @@ def register(
     if connection.about["caller"] != "operator":
         raise InputError("only the broker's operator may register a function")
     sender = Sender(connection, check_pip(pip), [Path.cwd()])
-    with contextlib.closing(sender.pack([], options)) as parcel:
+    with contextlib.closing(sender.pack([], options)) as packed:
         body = {
             "function": function,
             "key": function_identity(found)[1],
-            "digest": parcel.add_function(found),
+            "digest": packed.add_function(found),
         }
-        needs = sender.upload(parcel)
+        needs = sender.upload(packed)
     described = {**body, **needs, "parameters": _positional(found), "options": options.given()}
     registered = connection.request("PUT", _route(name), json=described)
     if as_json:

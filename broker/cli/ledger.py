@@ -11,12 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from broker.cli.output import connect, print_table
-from broker.report import format_cost, format_seconds
-from broker.report_csv import cell
-from volunteer import units
-from volunteer.commands import AsJson, print_json
-from volunteer.errors import InputError
-from volunteer.spelling import quote
+from broker.cli.report_csv import cell
+from broker.common import units
+from broker.common.commands import AsJson, print_json
+from broker.common.errors import InputError
+from broker.common.spelling import quote
+from broker.model.report import format_cost, format_seconds
 
 Record = dict[str, Any]
 

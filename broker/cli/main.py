@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from broker.cli import batches, dashboard, demo, explain, functions, ledger, members, simulate, start
-from volunteer.commands import new_app, run
+from broker.common.commands import new_app, run
 
 app = new_app("Run Python tasks with deadlines on volunteered machines, at least cost.")
 

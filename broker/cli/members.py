@@ -7,11 +7,11 @@ from urllib.parse import quote
 import typer
 
 from broker.cli.output import connect, print_table
-from broker.report import format_cost, format_seconds
-from volunteer import units
-from volunteer.commands import AsJson, print_json
-from volunteer.errors import InputError
-from volunteer.terminal import plain
+from broker.common import units
+from broker.common.commands import AsJson, print_json
+from broker.common.errors import InputError
+from broker.common.terminal import plain
+from broker.model.report import format_cost, format_seconds
 
 Cap = Annotated[
     float | None, typer.Option(help="The most that the volunteer may charge.", metavar="X", min=0)

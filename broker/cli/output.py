@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from volunteer.commands import print_json
-from volunteer.terminal import plain
+from broker.common.commands import print_json
+from broker.common.terminal import plain
 
 if TYPE_CHECKING:
     from rich.console import Console

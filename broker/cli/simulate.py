@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from volunteer.errors import InputError
+from broker.common.errors import InputError
 
 _Seed = Annotated[int, typer.Option(min=0, help="Seed for all that is random.")]
 

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from broker.home import broker_home
-from volunteer.errors import InputError
+from broker.common.errors import InputError
+from broker.model.home import broker_home
 
 if TYPE_CHECKING:
-    from broker.service import Service
+    from broker.server.service import Service
 
 TEMPORARY_VARIABLE = "FOG_BROKER_TEMPORARY"  # set by `Client.local`: a folder to remove if its program dies
 LOG_BYTES = 5_000_000
@@ -35,11 +35,11 @@ def start(
     import errno
     import sqlite3
 
+    from broker.common.lifetime import first_of, is_orphan, stop_requested
+    from broker.common.state_files import lock
+    from broker.model.settings import load_settings
     from broker.scheduling.registry import get_policy
-    from broker.settings import load_settings
     from broker.store.database import check_version, unusable
-    from volunteer.lifetime import first_of, is_orphan, told_to_stop
-    from volunteer.state_files import lock
 
     settings, home = load_settings(config, flags), broker_home()
     get_policy(settings.policy)
@@ -50,11 +50,12 @@ def start(
         )
 
     async def serve() -> None:
-        from broker.service import Service
+        from broker.server import server
+        from broker.server.service import Service
 
         service = Service(settings, home)
         _log_to(home / "broker.log")
-        await first_of(service.run(lambda: _announce(service)), told_to_stop())
+        await first_of(server.serve(service, lambda link: _announce(service, link)), stop_requested())
 
     try:
         asyncio.run(serve())
@@ -72,7 +73,7 @@ def start(
 def _remove_when_unused(folder: Path) -> None:
     import time
 
-    from volunteer.state_files import is_locked
+    from broker.common.state_files import is_locked
 
     for _ in range(100):
         if not any(is_locked(path.parent) for path in folder.glob("volunteers/*/lock")):
@@ -85,7 +86,7 @@ def _log_to(path: Path) -> None:
     import logging
     import logging.handlers
 
-    from volunteer.terminal import plain
+    from broker.common.terminal import plain
 
     class Inert(logging.Formatter):
         def format(self, record: logging.LogRecord) -> str:
@@ -107,10 +108,10 @@ def _prints_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{output.st_dev}:{output.st_ino}"
 
 
-def _announce(service: Service) -> None:
-    from broker.addresses import with_port
-    from broker.api.dashboard.passes import LINK_LIFETIME
-    from volunteer import sandbox
+def _announce(service: Service, link: str) -> None:
+    from broker.common import sandbox
+    from broker.server.addresses import with_port
+    from broker.server.dashboard.sign_in import LINK_LIFETIME
 
     settings = service.settings
     near = settings.host.startswith("127.") or settings.host in ("localhost", "::1")
@@ -124,7 +125,7 @@ def _announce(service: Service) -> None:
         lines.append("  Dashboard  `broker dashboard` prints a link")
     else:
         lines += [
-            f"  Dashboard  http://127.0.0.1:{service.port}{service.passes.link(service.operator_token)}",
+            f"  Dashboard  http://127.0.0.1:{service.port}{link}",
             f"{'':13}Works once, within {LINK_LIFETIME // 60} minutes; `broker dashboard` prints another",
         ]
     if service.gateway_port is None:

@@ -7,8 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from broker.report import METRICS, Record, format_cost, format_metric, format_seconds, headline
-from volunteer.terminal import plain
+from broker.common.terminal import plain
+from broker.model.report import METRICS, Record, format_cost, format_metric, format_seconds, headline
 
 _ERRORS_SHOWN = 5
 _ERROR_LENGTH = 300  # characters

@@ -7,10 +7,10 @@ from decimal import Decimal
 from typing import Any
 
 from broker.client.parameters import Kind
-from volunteer import units
-from volunteer.errors import InputError
-from volunteer.files.scalars import as_number, is_null, resolve
-from volunteer.spelling import quote
+from broker.common import units
+from broker.common.errors import InputError
+from broker.common.files.scalars import as_number, is_null, resolve
+from broker.common.spelling import quote
 
 _BOOLEANS = {
     **dict.fromkeys(("true", "yes", "y", "on", "1"), True),

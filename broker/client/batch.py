@@ -8,10 +8,14 @@ from typing import Any
 
 from broker.client.connection import Connection
 from broker.client.futures import TaskFuture
-from broker.report import Report
+from broker.common.public import public
+from broker.model.report import Report
 
 
+@public
 class Batch:
+    """Tasks that were submitted together: their futures, status and report."""
+
     def __init__(
         self, connection: Connection, name: str, follow: Callable[[], list[TaskFuture[Any]]]
     ) -> None:

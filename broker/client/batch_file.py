@@ -12,11 +12,11 @@ from broker.client.arguments import from_document
 from broker.client.importing import import_function
 from broker.client.parameters import Parameters
 from broker.client.task_table import read_task_table
-from broker.options import OPTION_NAMES, OPTION_PARSERS, Options
-from volunteer.errors import InputError
-from volunteer.files import Document, Number, Parsed, validate_document
-from volunteer.files.collector import collector_paused
-from volunteer.files.fields import Unresolved
+from broker.common.errors import InputError
+from broker.common.files import Document, Number, Parsed, validate_document
+from broker.common.files.collector import collector_paused
+from broker.common.files.fields import Unresolved
+from broker.model.options import OPTION_NAMES, OPTION_PARSERS, Options
 
 __all__ = ["BatchEntry", "BatchFile", "import_function", "read_batch_file"]
 
@@ -31,6 +31,8 @@ class BatchEntry(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class BatchFile:
+    """A batch file, read and checked, with its function imported."""
+
     function: Callable[..., Any]
     folder: Path
     name: str | None

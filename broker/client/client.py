@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import sys
 import threading
 import weakref
@@ -20,12 +19,14 @@ from broker.client.local import LocalCluster, local_volunteers
 from broker.client.sending import check_pip
 from broker.client.session import Session
 from broker.client.task import Duration
-from volunteer import units
-from volunteer.errors import BrokerError, InputError
+from broker.common import units
+from broker.common.errors import BrokerError, InputError
+from broker.common.public import public
 
 _clients: list[weakref.ref[Client]] = []
 
 
+@public
 class Client(Executor):
     """A `concurrent.futures.Executor` whose tasks run on a broker's volunteers.
 
@@ -49,7 +50,9 @@ class Client(Executor):
         _clients.append(weakref.ref(self, _clients.remove))
         if "joblib" in sys.modules:
             with contextlib.suppress(ImportError):
-                importlib.import_module("broker.joblib")
+                from broker.client.joblib_backend import register
+
+                register(default_client)
 
     @classmethod
     def local(
@@ -126,7 +129,7 @@ def _stop_aside(cluster: LocalCluster | None) -> None:
             threading.Thread(target=cluster.stop, name="broker-shutdown").start()
 
 
-def newest_client() -> Client | None:
-    """Of those that still take tasks."""
+def default_client() -> Client:
+    """The newest of those that still take tasks, or else a new one."""
     clients = (reference() for reference in _clients[::-1])
-    return next((client for client in clients if client and client._session.gate.open), None)
+    return next((client for client in clients if client and client._session.gate.open), None) or Client()

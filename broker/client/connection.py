@@ -16,10 +16,12 @@ from typing import Any, TypeVar
 
 import httpx
 
-from broker.home import broker_home
-from volunteer.errors import BrokerError, InputError
-from volunteer.state_files import is_locked, read_state
-from volunteer.ticket import Ticket
+from broker.common.errors import BrokerError, InputError
+from broker.common.state_files import is_locked, read_state
+from broker.common.ticket import Ticket
+from broker.model.home import broker_home
+from broker.model.refusals import MissingBlob
+from broker.model.replies import About, Refused, Result, checked
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ STREAM_TIMEOUTS = httpx.Timeout(20.0, connect=10.0)  # the broker sends a blank 
 _parsed = functools.lru_cache(64)(httpx.URL)
 
 
-class MissingBlob(BrokerError):
+class BlobGone(BrokerError):
     """The broker no longer has something that was uploaded to it."""
 
 
@@ -60,11 +62,12 @@ def _check(response: httpx.Response) -> None:
         return
     response.read()
     try:
-        message = str(response.json()["detail"])
-    except (ValueError, KeyError, TypeError):
-        message = f"the broker answered {response.status_code} {response.reason_phrase}"
-    if response.status_code == 409 and message.startswith("blob "):
-        raise MissingBlob(message)
+        refused = checked(response.json(), Refused)
+    except (ValueError, BrokerError):
+        refused = Refused(detail=f"the broker answered {response.status_code} {response.reason_phrase}")
+    message = refused["detail"]
+    if refused.get("code") == MissingBlob.code:
+        raise BlobGone(message)
     raise InputError(message) if response.is_client_error else BrokerError(message)
 
 
@@ -86,7 +89,7 @@ class Connection:
         self.patience = 0.0
         self.gone: Callable[[], str | None] = lambda: None  # why the broker will never be back, if so
         try:
-            self.about: dict[str, Any] = self.get("/v1/broker")
+            self.about = checked(self.get("/v1/broker"), About)
         except BaseException:
             self.close()
             raise
@@ -201,9 +204,9 @@ class Connection:
             self._http, self._base = None, ""
 
 
-def json_lines(response: httpx.Response) -> Iterator[list[dict[str, Any]]]:
+def read_results(response: httpx.Response) -> Iterator[list[Result]]:
     """The whole lines in each piece of a reply, which may be none."""
     rest = b""
     for piece in response.iter_raw():
         *lines, rest = (rest + piece).split(b"\n")
-        yield json.loads(b"[" + b",".join(filter(None, lines)) + b"]")
+        yield checked(json.loads(b"[" + b",".join(filter(None, lines)) + b"]"), list[Result])

@@ -4,10 +4,12 @@ import html
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
-from broker.report import format_cost, format_seconds
-from volunteer.terminal import plain
+from broker.common.public import public
+from broker.common.terminal import plain
+from broker.model.report import format_cost, format_seconds
 
 
+@public
 @dataclass(frozen=True)
 class Estimate:
     """It prints as a summary, and shows as a table in a notebook."""

@@ -15,11 +15,11 @@ from broker.client.batch import Batch
 from broker.client.estimate import Estimate
 from broker.client.futures import TaskFuture, cancel_all
 from broker.client.packing import Call
-from broker.client.session import Gate, Session
+from broker.client.session import Session, SubmitGate
 from broker.client.task import Task, TaskOptions
-from broker.options import Options, parse_options
-from volunteer import units
-from volunteer.errors import BrokerError, InputError
+from broker.common import units
+from broker.common.errors import BrokerError, InputError
+from broker.model.options import Options, parse_options
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,6 +28,8 @@ NO_OPTIONS = Options()
 
 
 class PlainCall(NamedTuple):
+    """A task of `submit` or `map`, which needs none of the checks that `Task` makes."""
+
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
@@ -40,7 +42,7 @@ class Executor(standard.Executor):
     def __init__(self, session: Session, options: Options) -> None:
         self._session, self._options = session, options
         self._lock = threading.Lock()
-        self._gate = Gate()
+        self._gate = SubmitGate()
         # Not a set: `shutdown` cancels in submission order, so that those next in line go first.
         self._futures: weakref.WeakKeyDictionary[TaskFuture[Any], None] = weakref.WeakKeyDictionary()
 
@@ -79,8 +81,8 @@ class Executor(standard.Executor):
     def estimate(self, tasks: Iterable[Task], *, budget: float | None = None) -> Estimate:
         """What `submit_batch(tasks)` would cost now, and when it would finish. Nothing is run or stored."""
         budget, sender = _checked_budget(budget), self._session.sender
-        with contextlib.closing(sender.pack(checked(tasks), self._options)) as parcel:
-            return sender.estimate(parcel, budget)
+        with contextlib.closing(sender.pack(checked(tasks), self._options)) as packed:
+            return sender.estimate(packed, budget)
 
     def map(
         self,

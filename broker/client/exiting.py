@@ -8,15 +8,15 @@ from concurrent import futures as standard
 from typing import Any
 
 from broker.client.callbacks import Callbacks
-from broker.client.futures import Feed
+from broker.client.futures import ResultStream
 
 QUIET_FOR = 5.0  # seconds that it waits before saying why
 
-_watched: weakref.WeakKeyDictionary[Callbacks, weakref.ref[Feed] | None] = weakref.WeakKeyDictionary()
+_watched: weakref.WeakKeyDictionary[Callbacks, weakref.ref[ResultStream] | None] = weakref.WeakKeyDictionary()
 os.register_at_fork(after_in_child=_watched.clear)
 
 
-def wait_at_exit(callbacks: Callbacks, local: Feed | None) -> None:
+def wait_at_exit(callbacks: Callbacks, local: ResultStream | None) -> None:
     """Only for what would be lost: callbacks, and the tasks of a cluster that ends with the program."""
     _watched[callbacks] = weakref.ref(local) if local else None
     atexit.unregister(_wait)  # and registered anew, to run before a local cluster's own handler

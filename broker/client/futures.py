@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 import httpx
 
 from broker.client.callbacks import Callbacks, mark_receiving
-from broker.client.connection import Connection, json_lines
-from broker.client.values import Result, exception_of, value_of
-from volunteer.errors import BrokerError, InputError
+from broker.client.connection import Connection, read_results
+from broker.client.values import exception_of, value_of
+from broker.common.errors import BrokerError, InputError
+from broker.model.replies import Cancelled, Result, checked
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ QUIET = 4.0  # seconds without a result, after which a feed asks whether the bro
 ASKED_AT_ONCE = 10
 
 
-class Pending:
+class PendingBatch:
     """A batch's unfinished futures, by position."""
 
     __slots__ = ("callbacks", "connection", "futures", "id")
@@ -35,7 +36,7 @@ class Pending:
 class TaskFuture(Future[T]):
     """A `concurrent.futures.Future` for one task."""
 
-    def __init__(self, pending: Pending, index: int) -> None:
+    def __init__(self, pending: PendingBatch, index: int) -> None:
         super().__init__()
         self._pending, self._index = pending, index
         self._told_waiters = False
@@ -80,7 +81,7 @@ class TaskFuture(Future[T]):
 
 def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
     """With one request a batch."""
-    by_batch: defaultdict[Pending, dict[int, TaskFuture[Any]]] = defaultdict(dict)
+    by_batch: defaultdict[PendingBatch, dict[int, TaskFuture[Any]]] = defaultdict(dict)
     for future in futures:
         if not future.done() and future._pending.id:
             by_batch[future._pending][future._index] = future
@@ -88,16 +89,16 @@ def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
         reply = pending.connection.post(
             f"/v1/batches/{pending.id}/cancel", {"tasks": list(asked), "running": force}
         )
-        for index in reply["tasks"]:
+        for index in checked(reply, Cancelled)["tasks"]:
             asked[index]._cancel_here()
 
 
-class Feed:
+class ResultStream:
     """One stream of results. If the broker is gone for good, every future in it fails: none hangs."""
 
     def __init__(self, connection: Connection, path: str, parameters: dict[str, Any], lasting: bool) -> None:
         self._connection, self._path, self._parameters, self._lasting = connection, path, parameters, lasting
-        self._batches: dict[str | None, Pending] = {}  # by key; a feed of one batch has no need of one
+        self._batches: dict[str | None, PendingBatch] = {}  # by key; a feed of one batch has no need of one
         self._lock = threading.Lock()
         self._downloads = ThreadPoolExecutor(2, "broker-download", mark_receiving)
         self._downloading: set[TaskFuture[Any]] = set()
@@ -106,7 +107,7 @@ class Feed:
         self._closed = self._retired = False
         self._after = self._pieces = 0
 
-    def expect(self, key: str | None, pending: Pending) -> None:
+    def expect(self, key: str | None, pending: PendingBatch) -> None:
         with self._lock:
             if pending.futures:
                 self._batches[key] = pending
@@ -156,7 +157,7 @@ class Feed:
         with self._connection.stream(http, self._path, **self._parameters, after=self._after) as response:
             self._socket = response.extensions["network_stream"].get_extra_info("socket")
             heard = time.monotonic()
-            for results in json_lines(response):
+            for results in read_results(response):
                 self._pieces += 1
                 for result in results:
                     self._deliver(result)

@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import Any
 
 from broker.client.local_modules import OWN_PACKAGES, is_installed
-from volunteer.errors import InputError
-from volunteer.spelling import closest, quote
+from broker.common.errors import InputError
+from broker.common.spelling import closest, quote
 
 
 def import_function(spec: str, folder: Path) -> Callable[..., Any]:

@@ -12,10 +12,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from broker.client.connection import Connection
+from broker.common import processes
+from broker.common.errors import BrokerError, InputError
+from broker.common.spelling import unknown
 from broker.scheduling.registry import policy_names
-from volunteer.errors import BrokerError, InputError
-from volunteer.runner import tree
-from volunteer.spelling import unknown
 
 START_TIMEOUT = 180.0
 STOP_TIMEOUT = 10.0
@@ -34,6 +34,8 @@ def local_volunteers(fog: int, cloud: int) -> dict[str, list[str]]:
 
 
 class LocalCluster:
+    """The processes behind `Client.local`."""
+
     def __init__(self, volunteers: Mapping[str, Sequence[str]], policy: str | None) -> None:
         if policy is not None and policy not in policy_names():
             raise InputError(unknown("policy", policy, policy_names()))
@@ -96,7 +98,7 @@ class LocalCluster:
                 start_new_session=True,
             )
 
-    def _last_words(self, name: str) -> str:
+    def _last_log_line(self, name: str) -> str:
         try:
             return (self._folder / f"{name}.log").read_text(errors="replace").strip().splitlines()[-1]
         except (OSError, IndexError):
@@ -105,16 +107,15 @@ class LocalCluster:
     def _death(self, name: str) -> str | None:
         if self._processes[name].poll() is None:
             return None
-        return (
-            f"the local {name if name == 'broker' else f'volunteer {name}'} stopped: {self._last_words(name)}"
-        )
+        program = name if name == "broker" else f"volunteer {name}"
+        return f"the local {program} stopped: {self._last_log_line(name)}"
 
     def _check(self, end: float) -> None:
         for name, process in self._processes.items():
             if why := self._death(name):
                 raise InputError(why) if process.returncode == 2 else BrokerError(why)
         if time.monotonic() > end:
-            last = self._last_words(list(self._processes)[-1])
+            last = self._last_log_line(list(self._processes)[-1])
             raise BrokerError(f"the local cluster was not ready after {START_TIMEOUT:.0f} s: {last}")
         time.sleep(POLL)
 
@@ -129,7 +130,7 @@ class LocalCluster:
                 try:
                     process.wait(STOP_TIMEOUT)
                 except subprocess.TimeoutExpired:
-                    tree.kill_descendants(process.pid)
+                    processes.kill_descendants(process.pid)
                     process.kill()
                     process.wait()
             shutil.rmtree(self._folder, ignore_errors=True)

@@ -13,10 +13,11 @@ from typing import IO, Any, Protocol
 
 import cloudpickle
 
-from broker.client.features import features, function_identity
-from broker.options import Options
-from volunteer.errors import InputError
-from volunteer.runner.wire import INLINE_LIMIT, Stored
+from broker.client.identity import function_identity
+from broker.common.errors import InputError
+from broker.common.pickling import INLINE_LIMIT, Stored
+from broker.model.features import features
+from broker.model.options import Options
 
 LARGE_ARGUMENT = 16_000  # bytes; in a large call, such an argument becomes a blob that tasks can share
 _PLAIN = frozenset({int, float, bool, type(None), str, bytes})
@@ -24,6 +25,8 @@ _PIECE = 1 << 20
 
 
 class Call(Protocol):
+    """What is needed of a task to pack it."""
+
     @property
     def function(self) -> Callable[..., Any]: ...
     @property
@@ -81,7 +84,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return super().reducer_override(obj)
 
 
-class Parcel:
+class PackedBatch:
     """A batch, packed. Whatever is large waits in temporary files, not in memory."""
 
     def __init__(self, limits: Mapping[str, float]) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from volunteer.errors import InputError
-from volunteer.spelling import closest, fold, quote, unknown
+from broker.common.errors import InputError
+from broker.common.spelling import closest, fold, quote, unknown
 
 Kind = Literal["text", "int", "float", "bool"]
 
@@ -19,6 +19,8 @@ _NOT_A_TYPE = {"Optional", "Union", "None", "NoneType", "class"}
 
 @dataclass(frozen=True, slots=True)
 class Parameter:
+    """One parameter of a function, as far as reading its argument from a file needs."""
+
     name: str
     kind: Kind | None = None
     required: bool = False

@@ -8,12 +8,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from broker.client.connection import Connection, MissingBlob
+from broker.client.connection import BlobGone, Connection
 from broker.client.estimate import Estimate, read_estimate
-from broker.client.packing import Call, Parcel
+from broker.client.packing import Call, PackedBatch
 from broker.client.shipping import CodeShipper
-from broker.options import Options
-from volunteer.errors import InputError
+from broker.common.errors import InputError
+from broker.model.options import Options
+from broker.model.replies import Accepted, checked
 
 DIGESTS_AT_ONCE = 5000
 
@@ -27,68 +28,70 @@ def check_pip(pip: Iterable[str] | None) -> list[str]:
 
 
 class Sender:
+    """Packs and uploads batches, remembering which blobs the broker has."""
+
     def __init__(self, connection: Connection, pip: Sequence[str] = (), roots: Sequence[Path] = ()) -> None:
         self._connection, self._pip, self._roots = connection, list(pip), roots
         self._shipper = CodeShipper()
         self._code: tuple[bytes | None, str] = (None, "")  # the last bundle of modules, and its digest
         self._uploaded: set[str] = set()
 
-    def pack(self, tasks: Iterable[Call], shared: Options) -> Parcel:
+    def pack(self, tasks: Iterable[Call], shared: Options) -> PackedBatch:
         ours, theirs = f"{sys.version_info.major}.{sys.version_info.minor}", self._connection.about["python"]
         if ours != theirs:
             raise InputError(
                 f"the broker's nodes run Python {theirs}, which cannot load functions from Python {ours}; "
                 f"submit from Python {theirs} (any patch release)"
             )
-        parcel = Parcel(self._connection.about["limits"])
+        packed = PackedBatch(self._connection.about["limits"])
         try:
             for task in tasks:
-                parcel.add(task, shared)
+                packed.add(task, shared)
         except BaseException:
-            parcel.close()
+            packed.close()
             raise
-        return parcel
+        return packed
 
-    def upload(self, parcel: Parcel) -> dict[str, Any]:
+    def upload(self, packed: PackedBatch) -> dict[str, Any]:
         """Returns the header's fields that say what the tasks need on their nodes."""
-        code, digest = self._shipper.bundle(self._roots, parcel.modules), None
+        code, digest = self._shipper.bundle(self._roots, packed.modules), None
         if code:
             if code is not (known := self._code)[0]:
                 known = self._code = (code, hashlib.sha256(code).hexdigest())
             digest = known[1]
-            if digest not in self._uploaded and digest not in parcel.blobs:
-                parcel.add_bytes(code)
-        unsure = [name for name in parcel.blobs if name not in self._uploaded]
+            if digest not in self._uploaded and digest not in packed.blobs:
+                packed.add_bytes(code)
+        unsure = [name for name in packed.blobs if name not in self._uploaded]
         for start in range(0, len(unsure), DIGESTS_AT_ONCE):
             asked = {"digests": unsure[start : start + DIGESTS_AT_ONCE]}
             for name in self._connection.post("/v1/blobs/missing", asked):
-                length = {"Content-Length": str(parcel.blobs[name][1])}
-                body = functools.partial(parcel.blob, name)
+                length = {"Content-Length": str(packed.blobs[name][1])}
+                body = functools.partial(packed.blob, name)
                 self._connection.request("PUT", f"/v1/blobs/sha256/{name}", body, headers=length)
         if len(self._uploaded) > 10_000:
             self._uploaded.clear()
         self._uploaded.update(unsure)
         return {"code": digest, "pip": self._pip}
 
-    def estimate(self, parcel: Parcel, budget: float | None) -> Estimate:
+    def estimate(self, packed: PackedBatch, budget: float | None) -> Estimate:
         """Of blobs, only the sizes are sent. Past those that fit on a line, the broker takes their mean."""
-        blobs = itertools.islice(parcel.blobs.items(), DIGESTS_AT_ONCE)
+        blobs = itertools.islice(packed.blobs.items(), DIGESTS_AT_ONCE)
         sizes = {digest: size / 1e6 for digest, (_, size) in blobs}
         header: dict[str, Any] = {"key": "estimate", "budget": budget, "pip": self._pip, "sizes": sizes}
-        if code := self._shipper.bundle(self._roots, parcel.modules):
+        if code := self._shipper.bundle(self._roots, packed.modules):
             header["code"] = digest = hashlib.sha256(code).hexdigest()
             sizes[digest] = len(code) / 1e6
-        body = functools.partial(parcel.body, header)
+        body = functools.partial(packed.body, header)
         return read_estimate(self._connection.post_lines("/v1/estimates", body))
 
-    def send(self, parcel: Parcel, header: dict[str, Any]) -> str:
+    def send(self, packed: PackedBatch, header: dict[str, Any]) -> str:
         """Returns the batch's id."""
         try:
-            return self._send(parcel, header)
-        except MissingBlob:
+            return self._send(packed, header)
+        except BlobGone:
             self._uploaded.clear()
-            return self._send(parcel, header)
+            return self._send(packed, header)
 
-    def _send(self, parcel: Parcel, header: dict[str, Any]) -> str:
-        body = functools.partial(parcel.body, header | self.upload(parcel))
-        return str(self._connection.post_lines("/v1/batches", body)["id"])
+    def _send(self, packed: PackedBatch, header: dict[str, Any]) -> str:
+        body = functools.partial(packed.body, header | self.upload(packed))
+        return checked(self._connection.post_lines("/v1/batches", body), Accepted)["id"]

@@ -12,13 +12,13 @@ from broker.client.batch import Batch
 from broker.client.callbacks import Callbacks
 from broker.client.connection import Connection
 from broker.client.exiting import wait_at_exit
-from broker.client.futures import Feed, Pending, TaskFuture
+from broker.client.futures import PendingBatch, ResultStream, TaskFuture
 from broker.client.packing import Call
 from broker.client.sending import Sender
-from broker.options import Options
+from broker.model.options import Options
 
 
-class Gate:
+class SubmitGate:
     """Lets submits through until it is shut."""
 
     def __init__(self) -> None:
@@ -45,28 +45,30 @@ class Gate:
 
 
 class Session:
+    """One connection to a broker, and the futures of what was submitted through it."""
+
     def __init__(self, connection: Connection, pip: Sequence[str], local: bool = False) -> None:
         self.connection, self.sender = connection, Sender(connection, pip)
         self._channel = secrets.token_hex(8)
-        self._feed = Feed(connection, "/v1/results", {"channel": self._channel}, lasting=True)
-        self._followed: list[Feed] = []
-        self.gate, self.callbacks = Gate(), Callbacks()
-        weakref.finalize(self, self._feed.retire).atexit = False
-        wait_at_exit(self.callbacks, self._feed if local else None)
+        self._stream = ResultStream(connection, "/v1/results", {"channel": self._channel}, lasting=True)
+        self._followed: list[ResultStream] = []
+        self.gate, self.callbacks = SubmitGate(), Callbacks()
+        weakref.finalize(self, self._stream.retire).atexit = False
+        wait_at_exit(self.callbacks, self._stream if local else None)
 
     def submit(
         self, calls: Iterable[Call], options: Options, name: str | None, budget: float | None
     ) -> Batch:
         key = secrets.token_hex(12)
         try:
-            with self.gate, contextlib.closing(self.sender.pack(calls, options)) as parcel:
-                pending = Pending(self.connection, self.callbacks, parcel.count)
+            with self.gate, contextlib.closing(self.sender.pack(calls, options)) as packed:
+                pending = PendingBatch(self.connection, self.callbacks, packed.count)
                 futures = list(pending.futures.values())
-                self._feed.expect(key, pending)  # first, since a result can overtake the reply
+                self._stream.expect(key, pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
-                pending.id = self.sender.send(parcel, header)
+                pending.id = self.sender.send(packed, header)
         except BaseException:
-            self._feed.forget(key)
+            self._stream.forget(key)
             raise
         return Batch(self.connection, pending.id, lambda: futures)
 
@@ -74,9 +76,9 @@ class Session:
         status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")
 
         def follow() -> list[TaskFuture[Any]]:
-            pending = Pending(self.connection, self.callbacks, status["size"], status["id"])
+            pending = PendingBatch(self.connection, self.callbacks, status["size"], status["id"])
             futures = list(pending.futures.values())
-            feed = Feed(self.connection, f"/v1/batches/{status['id']}/results", {}, lasting=False)
+            feed = ResultStream(self.connection, f"/v1/batches/{status['id']}/results", {}, lasting=False)
             feed.expect(None, pending)
             self._followed = [*(other for other in self._followed if other.unfinished()), feed]
             return futures
@@ -89,10 +91,10 @@ class Session:
 
     def unfinished(self) -> list[TaskFuture[Any]]:
         """Of the tasks submitted through this session."""
-        return self._feed.unfinished()
+        return self._stream.unfinished()
 
     def close(self) -> None:
         self.connection.give_up()
-        for feed in (self._feed, *self._followed):
+        for feed in (self._stream, *self._followed):
             feed.close()
         self.connection.close()

@@ -13,8 +13,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from broker.client.local_modules import MODULE_SUFFIXES, ModuleFinder, imported_names, is_installed
-from volunteer import units
-from volunteer.errors import InputError
+from broker.common import units
+from broker.common.errors import InputError
 
 __all__ = ["CodeShipper"]
 

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import timedelta
 from typing import Any, Literal, TypedDict, Unpack
 
-from broker.options import Options, parse_options
-from volunteer.errors import InputError
+from broker.common.errors import InputError
+from broker.common.public import public
+from broker.model.options import Options, parse_options
 
 Duration = float | str | timedelta
 
@@ -24,6 +25,7 @@ class TaskOptions(TypedDict, total=False):
     tier: Literal["fog", "cloud"] | None
 
 
+@public
 class Task:
     """`function(*args, **kwargs)`, for `Client.submit_batch`."""
 

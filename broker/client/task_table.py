@@ -9,10 +9,10 @@ from typing import Any
 
 from broker.client.arguments import PARSERS, number_in
 from broker.client.parameters import Kind, Parameter, Parameters
-from broker.options import OPTION_NAMES, OPTION_PARSERS, Options
-from volunteer.errors import InputError
-from volunteer.files import Table, read_table
-from volunteer.spelling import closest, fold, quote, unknown
+from broker.common.errors import InputError
+from broker.common.files import Table, read_table
+from broker.common.spelling import closest, fold, quote, unknown
+from broker.model.options import OPTION_NAMES, OPTION_PARSERS, Options
 
 _OPTIONS = {fold(name): name for name in OPTION_NAMES}
 _HEADING = re.compile(r"(?:(option|kwarg)s?\.)?(.*?)(?: *[(\[](.+)[)\]])?", re.IGNORECASE | re.DOTALL)

@@ -9,11 +9,9 @@ from typing import Any
 import httpx
 
 from broker.client.connection import Connection
-from broker.errors import RemoteTraceback, TaskError, TaskExpired
-from volunteer.errors import BrokerError, InputError
-from volunteer.terminal import plain
-
-Result = dict[str, Any]
+from broker.common.errors import BrokerError, InputError, RemoteTraceback, TaskError, TaskExpired
+from broker.common.terminal import plain
+from broker.model.replies import Result
 
 # Failures that the broker or the node reports, and that Python has an exception for.
 BUILT_IN = {kind.__name__: kind for kind in (TimeoutError, MemoryError, ImportError, ModuleNotFoundError)}

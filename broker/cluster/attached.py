@@ -1,69 +1,72 @@
 """Scheduling over a Ray cluster that someone else runs. Its nodes' labels say what each offers."""
 
+import re
 import time
-from typing import Any
 
-from broker.cluster.monitor import Monitor, Presence
+from broker.cluster.monitor import ConnectedNode, Monitor
+from broker.common import units
+from broker.common.errors import InputError
+from broker.common.messages.driver import ListedNode
+from broker.common.messages.gateway import PRICES
+from broker.common.messages.jobs import NodeConfig
+from broker.common.names import is_name
 from broker.core.model import Prices
-from broker.settings import Settings
-from volunteer import units
-from volunteer.errors import InputError
-from volunteer.protocol import PRICES, is_name
-from volunteer.runner.child import Conditions
+from broker.model.settings import Settings
 
 RETRY_AFTER = 5.0
 DISK = 10_000.0
 
 
 class Attached:
+    """Takes the gateway's place: nodes come and go as the cluster lists them."""
+
     def __init__(self, settings: Settings, monitor: Monitor) -> None:
         self._settings, self._monitor = settings, monitor
         self._names: dict[str, str] = {}  # by Ray's node id
         self._retry_at: dict[str, float] = {}
         monitor.on_listing = self._on_listing
 
-    def _on_listing(self, nodes: list[dict[str, Any]]) -> None:
-        monitor, alive = self._monitor, {node["ray_id"] for node in nodes}
+    def _on_listing(self, nodes: list[ListedNode]) -> None:
+        monitor, alive = self._monitor, {node.ray_id for node in nodes}
         for ray_id in self._names.keys() - alive:
-            presence = monitor.present[self._names.pop(ray_id)]
-            monitor.withdraw(presence, "lost", "it left the Ray cluster")
-            monitor.remove(presence, "it left the Ray cluster")
+            connected = monitor.present[self._names.pop(ray_id)]
+            monitor.withdraw(connected, "lost", "it left the Ray cluster")
+            monitor.remove(connected, "it left the Ray cluster")
             self._retry_at.pop(ray_id, None)
         for node in nodes:
-            if (
-                node["ray_id"] not in self._names
-                or self._retry_at.get(node["ray_id"], 1e18) < time.monotonic()
-            ):
+            if node.ray_id not in self._names or self._retry_at.get(node.ray_id, 1e18) < time.monotonic():
                 self._admit(node)
 
-    def _admit(self, node: dict[str, Any]) -> None:
-        ray_id, labels = node["ray_id"], node["labels"]
+    def _admit(self, node: ListedNode) -> None:
+        ray_id, labels = node.ray_id, node.labels
         if ray_id not in self._names:
             name = labels.get("name", "")
             if not is_name(name) or name in self._monitor.present:
-                name = f"{name or node['host'][:40]}-{ray_id[:6]}"
+                name = f"{name or node.host[:40]}-{ray_id[:6]}"
             self._names[ray_id] = name
 
         def evict(why: str) -> None:
             self._retry_at[ray_id] = time.monotonic() + RETRY_AFTER
-            if "No module named 'volunteer" in why:
-                presence.reason = "its Ray cannot import fog-broker; install the broker's release of it there"
+            if re.search("No module named '(volunteer|broker)", why):
+                connected.reason = (
+                    "its Ray cannot import fog-broker; install the broker's release of it there"
+                )
 
-        presence = Presence(self._names[ray_id], None, None, int(node["cores"]), evict)
-        self._monitor.arrive(presence)
+        connected = ConnectedNode(self._names[ray_id], None, None, int(node.cores), evict)
+        self._monitor.arrive(connected)
         self._retry_at.pop(ray_id, None)
         try:
-            presence.tier, presence.prices = self._read_labels(labels)
-            if presence.slots < 1:
+            connected.tier, connected.prices = self._read_labels(labels)
+            if connected.slots < 1:
                 raise InputError("it has no CPUs")
         except InputError as error:
-            self._monitor.withdraw(presence, "unused", str(error))
+            self._monitor.withdraw(connected, "unused", str(error))
             return
         limits = self._settings.limits
-        conditions = Conditions(
-            slots=presence.slots,
+        config = NodeConfig(
+            slots=connected.slots,
             share=1.0,
-            memory=node["memory"],
+            memory=node.memory,
             disk=DISK,
             folder=None,
             workdir=None,
@@ -72,7 +75,7 @@ class Attached:
             payload=limits.payload,
             output=limits.output,
         )
-        self._monitor.attach(presence, ray_id, node["host"], conditions)
+        self._monitor.attach(connected, ray_id, node.host, config)
 
     def _read_labels(self, labels: dict[str, str]) -> tuple[str, Prices]:
         tier = labels.get("tier", "").lower()

@@ -7,38 +7,40 @@ from collections.abc import Callable
 from typing import Any
 
 from broker.cluster.head import Head
-from broker.cluster.monitor import Monitor, Presence
+from broker.cluster.monitor import ConnectedNode, Monitor
 from broker.cluster.ports import Ports
-from broker.cluster.visit import Hosts, Visit
-from broker.members import Members
-from broker.refusals import Refusal
-from broker.settings import Settings
-from broker.strangers import Strangers
-from volunteer import protocol
-from volunteer.ssh import asyncssh, skip_empty_packets
+from broker.cluster.session import SessionContext, VolunteerSession
+from broker.cluster.unauthenticated import UnauthenticatedConnections
+from broker.common.messages import gateway as protocol
+from broker.common.ssh import asyncssh, skip_empty_packets
+from broker.model.members import Enrolments
+from broker.model.refusals import Refusal
+from broker.model.settings import Settings
 
 log = logging.getLogger(__name__)
 
 LOGIN_TIMEOUT = 10.0
-MOST_STRANGERS = 64  # connections not yet admitted
+MOST_UNAUTHENTICATED = 64  # connections not yet admitted
 MOST_TRIES = 4
 
 
 class Gateway:
+    """The SSH server, and its open connections."""
+
     def __init__(
         self,
         settings: Settings,
         key: asyncssh.SSHKey,
-        members: Members,
+        members: Enrolments,
         head: Head,
         ports: Ports,
         monitor: Monitor,
-        status_of: Callable[[Presence], dict[str, Any]],
+        status_of: Callable[[ConnectedNode], dict[str, Any]],
     ) -> None:
-        self.hosts = Hosts(settings, members, head, ports, monitor, status_of)
+        self.context = SessionContext(settings, members, head, ports, monitor, status_of)
         self.fingerprint = key.get_fingerprint()
-        self.strangers = Strangers(MOST_STRANGERS)
-        self.doors: set[Door] = set()
+        self.unauthenticated = UnauthenticatedConnections(MOST_UNAUTHENTICATED)
+        self.connections: set[GatewayConnection] = set()
         self._key = key
         self._servers: list[asyncssh.SSHAcceptor] = []
 
@@ -46,7 +48,7 @@ class Gateway:
         for listening in sockets:
             server = await asyncssh.listen(
                 sock=listening,
-                server_factory=lambda: Door(self),
+                server_factory=lambda: GatewayConnection(self),
                 server_host_keys=[self._key],
                 server_version="fog-broker",
                 encryption_algs=protocol.CIPHERS,
@@ -64,35 +66,35 @@ class Gateway:
     def close(self) -> None:
         for server in self._servers:
             server.close()
-        for door in list(self.doors):
-            door.connection.abort()
+        for each in list(self.connections):
+            each.connection.abort()
 
 
-class Door(asyncssh.SSHServer):
-    """One connection. An enrolled key or a live invitation opens it; `Visit` then admits the volunteer."""
+class GatewayConnection(asyncssh.SSHServer):
+    """One connection. It signs in with an enrolled key or a live invitation, and then has one session."""
 
     def __init__(self, gateway: Gateway) -> None:
-        self._gateway, self._members = gateway, gateway.hosts.members
+        self._gateway, self._members = gateway, gateway.context.members
         self._fingerprint: str | None = None
         self._secret: str | None = None
-        self._visit: Visit | None = None
+        self._session: VolunteerSession | None = None
         self._tries = 0
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self.connection = conn
         skip_empty_packets(conn)
         self._address: str = (conn.get_extra_info("peername") or [""])[0]
-        self._gateway.doors.add(self)
+        self._gateway.connections.add(self)
         self._deadline = asyncio.get_running_loop().call_later(LOGIN_TIMEOUT, conn.abort)
-        self._gateway.strangers.add(self._address, self, conn.abort)
+        self._gateway.unauthenticated.add(self._address, self, conn.abort)
 
     def _known(self) -> None:
-        self._gateway.strangers.discard(self._address, self)
+        self._gateway.unauthenticated.discard(self._address, self)
         self._deadline.cancel()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._known()
-        self._gateway.doors.discard(self)
+        self._gateway.connections.discard(self)
 
     def public_key_auth_supported(self) -> bool:
         return True
@@ -123,17 +125,21 @@ class Door(asyncssh.SSHServer):
         return self._check(lambda: self._members.check_invitation(password))
 
     def session_requested(self) -> Any:
-        return self._serve if self._visit is None else False
+        return self._serve if self._session is None else False
 
     async def _serve(self, reader: Any, writer: Any, errors: Any) -> None:
-        if self._visit or writer.channel.get_subsystem() != protocol.SUBSYSTEM:
+        if self._session or writer.channel.get_subsystem() != protocol.SUBSYSTEM:
             writer.channel.exit(1)
             return
-        self._visit = Visit(self._gateway.hosts, self.connection, reader, writer)
-        await self._visit.run(self._fingerprint, self._secret, self._known)
+        self._session = VolunteerSession(self._gateway.context, self.connection, reader, writer)
+        await self._session.run(self._fingerprint, self._secret, self._known)
 
     def connection_requested(self, dest_host: str, dest_port: int, orig_host: str, orig_port: int) -> bool:
-        return bool(self._visit and dest_host == protocol.LOOPBACK and dest_port in self._visit.head_ports)
+        return bool(
+            self._session and dest_host == protocol.LOOPBACK and dest_port in self._session.head_ports
+        )
 
     def server_requested(self, listen_host: str, listen_port: int) -> bool:
-        return bool(self._visit and listen_host == protocol.LOOPBACK and listen_port in self._visit.own_ports)
+        return bool(
+            self._session and listen_host == protocol.LOOPBACK and listen_port in self._session.own_ports
+        )

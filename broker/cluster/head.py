@@ -1,8 +1,6 @@
 """Keeps Ray's head and the driver running, and starts both afresh if either dies."""
 
 import asyncio
-import contextlib
-import json
 import logging
 import os
 import secrets
@@ -10,20 +8,19 @@ import socket
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from broker.cluster.ports import Ports
-from broker.settings import Settings
-from broker.store.blobs import Blobs
-from volunteer import sandbox
-from volunteer.errors import BrokerError, InputError
-from volunteer.launcher import Complaints, NodeFailed, RayNode, kill, ray_environment
-from volunteer.lifetime import Watchdog, first_of
-from volunteer.runner.wire import Frames, frame
+from broker.common import sandbox
+from broker.common.errors import BrokerError, InputError
+from broker.common.lifetime import Watchdog, first_of
+from broker.common.messages.codec import BadMessage, MessageStream, encode, encode_line
+from broker.common.messages.driver import Alive, FromNode, Order, Start, ToNode
+from broker.common.ray.launcher import NodeFailed, RayNode, StderrTail, kill, ray_environment
+from broker.model.settings import Settings
 
 log = logging.getLogger(__name__)
 
-DRIVER = "broker.cluster.driver"
+DRIVER = "volunteer.driver.main"
 CONNECT_TIMEOUT = 45.0
 DRIVER_TIMEOUT = 30.0
 
@@ -44,20 +41,23 @@ def connection_to(address: str) -> dict[str, str]:
 
 
 class Head:
-    def __init__(self, settings: Settings, home: Path, blobs: Blobs, ports: Ports) -> None:
+    """Ray's head and the driver. They may read the files in `blobs`, and write results to `incoming`."""
+
+    def __init__(self, settings: Settings, home: Path, blobs: Path, incoming: Path, ports: Ports) -> None:
         self.up = asyncio.Event()
         self.first_port = 0
         self.token = ""
-        self.on_news: Callable[..., None] = lambda *news: None
+        self.on_message: Callable[[Alive | FromNode], None] = lambda message: None
         self.on_down: Callable[[str], None] = lambda why: None
         self._settings, self._home, self._blobs, self._ports = settings, home, blobs, ports
+        self._incoming = incoming
         self._writer: asyncio.StreamWriter | None = None
         self._ever_up = self._was_up = False
         self.sandbox = sandbox.detect() if settings.sandbox and not settings.ray_address else None
 
-    def send(self, key: int, *order: Any) -> None:
+    def send(self, key: int, order: Order) -> None:
         if self._writer and not self._writer.is_closing():
-            self._writer.write(frame([key, *order]))
+            self._writer.write(encode(ToNode(key, order)))
 
     async def run(self) -> None:
         """Raises if the cluster cannot be had the first time. After that it tries for ever."""
@@ -99,15 +99,15 @@ class Head:
                 labels={},
                 sandbox_kind=self.sandbox,
                 hidden=[self._home],
-                writable=[self._blobs.incoming],
-                readable=[self._blobs.folder],
+                writable=[self._incoming],
+                readable=[self._blobs],
                 program=DRIVER,
                 link=theirs.fileno(),
             )
             theirs.close()
             init = {"address": f"127.0.0.1:{self.first_port}", "_node_ip_address": "127.0.0.1"}
             await first_of(
-                self._drive(ours, init | {"_temp_dir": str(node.folder)}, node.complaints), node.ended()
+                self._drive(ours, init | {"_temp_dir": str(node.folder)}, node.stderr), node.ended()
             )
             raise NodeFailed("Ray's head died")
         finally:
@@ -128,31 +128,31 @@ class Head:
         try:
             theirs.close()
             assert driver.stderr
-            await self._drive(ours, init, Complaints(driver.stderr))
+            await self._drive(ours, init, StderrTail(driver.stderr))
         finally:
             await kill(driver)
 
-    async def _drive(self, link: socket.socket, init: dict[str, str], complaints: Complaints) -> None:
+    async def _drive(self, link: socket.socket, init: dict[str, str], stderr: StderrTail) -> None:
         reader, self._writer = await asyncio.open_unix_connection(sock=link, limit=1 << 20)
-        settings = {
-            "init": init,
-            "attached": bool(self._settings.ray_address),
-            "incoming": str(self._blobs.incoming),
-            "timeout": self._settings.node_timeout,
-        }
-        self._writer.write(json.dumps(settings).encode() + b"\n")
-        watchdog, frames = Watchdog(CONNECT_TIMEOUT), Frames()
+        settings = self._settings
+        start = Start(init, bool(settings.ray_address), str(self._incoming), settings.node_timeout)
+        self._writer.write(encode_line(start))
+        watchdog, messages = Watchdog(CONNECT_TIMEOUT), MessageStream(Alive | FromNode)
 
         async def listen() -> str:
-            with contextlib.suppress(ConnectionError):
+            try:
                 while data := await reader.read(1 << 20):
-                    for news in frames.feed(data):
-                        if news[0] is None:
+                    for message in messages.feed(data):
+                        if isinstance(message, Alive):
                             watchdog.timeout, self._ever_up, self._was_up = DRIVER_TIMEOUT, True, True
                             watchdog.heard()
                             self.up.set()
-                        self.on_news(*news)
-            return await complaints.last()
+                        self.on_message(message)
+            except BadMessage as error:
+                return f"its driver sent a message that cannot be used ({error})"
+            except ConnectionError:
+                pass
+            return await stderr.last()
 
         try:
             why = await first_of(listen(), watchdog.expired()) or "it does not answer"

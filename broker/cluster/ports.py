@@ -2,14 +2,16 @@
 
 import random
 
-from volunteer.errors import BrokerError
-from volunteer.launcher import BLOCK_SIZE, block_is_free
+from broker.common.errors import BrokerError
+from broker.common.ray.launcher import BLOCK_SIZE, block_is_free
 
 # Below the range that Linux gives to outgoing connections, and above the one that stock Ray uses.
 BLOCKS = range(20_000, 32_768 - BLOCK_SIZE + 1, BLOCK_SIZE)
 
 
 class Ports:
+    """Hands out blocks of ports, and takes them back."""
+
     def __init__(self) -> None:
         self._taken: set[int] = set()
         self._next = random.randrange(len(BLOCKS))  # so that two brokers on one machine seldom meet

@@ -1,6 +1,6 @@
 """The state of tasks, attempts and nodes, and every decision about them. No I/O, no Ray and no clock.
 
-    core = Core(policy, Rules())                          # machine.py
+    core = Core(policy, CoreConfig())                     # machine.py
     commands = core.handle(event, now)                    # events.py, commands.py
 
 The caller carries out each command and reports back with events: `MakePlan` is answered by `PlanMade`,
@@ -11,11 +11,12 @@ reaches `core.next_wake`. The live broker and the simulator differ only in how t
     estimator   a function's work and memory, learnt from its finished tasks
     speed       a node's speed, from its benchmarks and its real tasks
     fleet       the nodes present, what fits where, and when each slot will be free
-    waiting     where a task waits: parked, unsized, open (no deadline), or queued for the planner
-    ledger      admitting tasks and giving each its one final state
+    waiting     where a task waits: blocked, unsized, open (no deadline), or queued for the planner
+    lifecycle   admitting tasks and giving each its one final state
     planner     when to plan, on which tasks, and adopting the plan
     dispatcher  filling slots, and second attempts for tasks that are running late
     outcomes    what follows from each way that an attempt can end
+    acceptance  the response time that is predicted as a task is accepted
     choice      the comparison behind a placement, kept for `broker explain`
 
 A slot's times are on the sender's clock: an attempt sent at `t` to a free slot starts at `t`, frees the slot

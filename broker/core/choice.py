@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from broker.core.fleet import Fleet, Table, is_sized, output_of, ruled_out, work_of
 from broker.core.model import Slot, Task
+from broker.core.snapshot import LARGE_BLOB
 from broker.scheduling import costs
 from broker.scheduling.problem import NOWHERE, Floats, Indices
 
@@ -17,7 +18,7 @@ NODES_NAMED = 200  # only this many are asked why they are ruled out
 
 
 @dataclass(frozen=True)
-class Prospects:
+class SlotPredictions:
     """For each slot of the table, what would happen to the task there."""
 
     fits: NDArray[np.bool_]
@@ -25,25 +26,26 @@ class Prospects:
     cost: Floats  # computation and communication
 
 
-def prospects(task: Task, fleet: Fleet, wait: Floats, now: float) -> Prospects:
+def predict_slots(task: Task, fleet: Fleet, wait: Floats, now: float) -> SlotPredictions:
     table = fleet.table
     columns, memory = table.columns, fleet.memory_of(task)
     traffic: float | Floats = task.input + output_of(task)
     for blob in task.blobs:
-        if blob.size > 0.25:
+        if blob.size > LARGE_BLOB:
             traffic = traffic + blob.size * table.spread([blob.digest not in n.holds for n in table.nodes])
     run_time = work_of(task) / columns.mips
-    return Prospects(
+    return SlotPredictions(
         fits=table.allowed(task.needs) & (columns.memory >= memory),
         response=now - task.received + wait + run_time + traffic / columns.bandwidth + columns.round_trip,
-        cost=columns.cpu_price * run_time + columns.memory_price * memory + columns.bandwidth_price * traffic,
+        cost=costs.computation_cost(columns.cpu_price, run_time, columns.memory_price, memory)
+        + costs.communication_cost(columns.bandwidth_price, traffic),
     )
 
 
 def waits_for(task: Task, table: Table, now: float) -> Floats:
     """How long the task would wait for each slot, behind the tasks that were planned ahead of it."""
     made = task.round
-    if not made or not made.plan or made.turn is None or made.table is not table:
+    if not made or not made.plan or made.turn is None or made.slots is not table.slots:
         return table.free_at(now)
     ahead = made.plan.order[: made.turn[task.row]]
     ahead = ahead[made.plan.slot[ahead] != NOWHERE]
@@ -65,7 +67,7 @@ def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None)
     waits = waits_for(task, table, now)
     if chosen:
         waits[chosen.column] = max(chosen.busy_until - now, 0.0)
-    seen = prospects(task, fleet, waits, now)
+    seen = predict_slots(task, fleet, waits, now)
     late = np.maximum(seen.response - task.deadline, 0.0) if task.deadline else np.zeros(len(waits))
     fitting = np.flatnonzero(seen.fits)
     in_time = late[fitting] == 0

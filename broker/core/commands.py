@@ -1,15 +1,9 @@
 """What the core asks to have done."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from broker.core.model import Attempt, Blob, FinalState, Slot, Task
-from volunteer.runner.wire import Fault, Outcome
-
-if TYPE_CHECKING:
-    from broker.core.planner import Round
+from broker.common.messages.jobs import Fault, Outcome
+from broker.core.model import Attempt, Blob, FinalState, Round, Slot, Task
 
 
 @dataclass(slots=True)
@@ -27,19 +21,23 @@ class Dispatch:
     attempts: list[Attempt]
     send: list[Blob]  # what the node does not hold yet
     forget: list[str]  # blobs to delete from it
-    patience: float | None  # those that have not started after this long end as "returned"
+    start_timeout: float | None  # those that have not started after this long end as "returned"
     hold: float = 0.0  # how long a result may wait on the node for the rest, to travel back with them
     size: float = 0.0  # MB of arguments that travel inside it
 
 
 @dataclass(slots=True)
 class Abort:
+    """Stop these attempts. The node still reports how each ended."""
+
     node: str
     attempts: list[int]
 
 
 @dataclass(slots=True)
 class Install:
+    """Install these packages on the node."""
+
     node: str
     pip: tuple[str, ...]
 
@@ -53,6 +51,8 @@ class Measure:
 
 @dataclass(slots=True)
 class RecordAttempt:
+    """Store an attempt that has been closed and priced."""
+
     attempt: Attempt
     fault: Fault | None
     printed: str | None

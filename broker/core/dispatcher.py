@@ -6,35 +6,37 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from broker.core.choice import compare, prospects
+from broker.core.choice import compare, predict_slots
 from broker.core.commands import Command, Dispatch
 from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, sure_work, wants_at, work_of
-from broker.core.ledger import Ledger
-from broker.core.model import Attempt, Node, Place, Rules, Slot, Task
+from broker.core.lifecycle import Lifecycle
+from broker.core.model import Attempt, CoreConfig, Node, Place, Slot, Task
 from broker.core.planner import Planner
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
-PATIENCE = 0.08  # seconds, beyond twice its expected wait, that a task may sit behind others on a node
+START_SLACK = 0.08  # seconds, beyond twice its expected wait, that a task may sit behind others on a node
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
 MOST_BLOBS = 4096  # on one node
 
 
 class Dispatcher:
+    """Decides which waiting task goes to which slot now, following the plan where there is one."""
+
     def __init__(
         self,
-        rules: Rules,
+        config: CoreConfig,
         fleet: Fleet,
         waiting: Waiting,
-        ledger: Ledger,
+        lifecycle: Lifecycle,
         planner: Planner,
         commands: list[Command],
         first_attempt: int,
     ) -> None:
-        self._rules, self._fleet, self._waiting = rules, fleet, waiting
-        self._ledger, self._planner, self._commands = ledger, planner, commands
+        self._config, self._fleet, self._waiting = config, fleet, waiting
+        self._lifecycle, self._planner, self._commands = lifecycle, planner, commands
         self._ids = itertools.count(first_attempt)
         self._bundles: dict[Slot, Dispatch] = {}
 
@@ -53,12 +55,12 @@ class Dispatcher:
         for column in np.flatnonzero(table.watch_at <= now).tolist():
             self._watch(table.slots[column], now)
         if waiting.unsized:
-            self._scout(now)
+            self._send_unsized(now)
         for column in np.flatnonzero(table.has_plan & (table.wants_at <= now)).tolist():
             slot = table.slots[column]
             while self._has_room(slot, now) and self._send_planned(slot, now):
                 pass
-        if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.limbo:
+        if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.admitting:
             self._fill_spare(now)
         self._flush(now)
 
@@ -130,9 +132,9 @@ class Dispatcher:
         elif rescue := self._rescue(task, now):
             self._send(task, rescue[0], now, "rescue")
         else:
-            self._ledger.expire(task, now)
+            self._lifecycle.expire(task, now)
 
-    def _scout(self, now: float) -> None:
+    def _send_unsized(self, now: float) -> None:
         """Tasks of unknown size go one to each idle slot, unless a more pressing task is planned there."""
         fleet, waiting = self._fleet, self._waiting
         table = fleet.table
@@ -141,16 +143,16 @@ class Dispatcher:
                 if not fleet.fits_somewhere(task):
                     waiting.reconsider(task)
                     break
-                if slot := next(self._slots_for_scout(task, now), None):
+                if slot := next(self._slots_for_unsized(task, now), None):
                     self._send_unless_late(task, slot, now, "unsized")
                     break
             else:
                 return
 
-    def _slots_for_scout(self, task: Task, now: float) -> Iterator[Slot]:
+    def _slots_for_unsized(self, task: Task, now: float) -> Iterator[Slot]:
         """The cheapest that would meet its deadline were it of a common size; failing that, the quickest."""
         table, key = self._fleet.table, self._waiting.key
-        seen = prospects(task, self._fleet, np.zeros(len(table.slots)), now)
+        seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
         idle = np.flatnonzero(table.idle & seen.fits)
         late = np.maximum(seen.response[idle] - (task.deadline or math.inf), 0.0)
         for column in idle[np.lexsort((seen.cost[idle], late))].tolist():
@@ -162,17 +164,17 @@ class Dispatcher:
     def _fill_spare(self, now: float) -> None:
         """Slots with nothing planned take the backlog if they are enlisted, or tasks without deadlines."""
         fleet, waiting = self._fleet, self._waiting
-        table, enlisted = fleet.table, self._planner.enlisted()
+        table, backlog_slots = fleet.table, self._planner.backlog_slots()
         spare = (table.wants_at <= now) & ~table.has_plan
         opening = waiting.first_open()
         if not opening:
-            if enlisted is None:
+            if backlog_slots is None:
                 return
-            spare &= enlisted
+            spare &= backlog_slots
         columns = np.flatnonzero(spare)
         if len(columns) > 1:
             if opening:
-                price = prospects(opening[0], fleet, np.zeros(len(spare)), now).cost[columns]
+                price = predict_slots(opening[0], fleet, np.zeros(len(spare)), now).cost[columns]
             else:
                 price = table.columns.cpu_price[columns] / table.columns.mips[columns]
             columns = columns[np.lexsort((price, ~table.idle[columns]))]
@@ -184,7 +186,7 @@ class Dispatcher:
                 slot = table.slots[column]
                 if not self._has_room(slot, now):
                     continue
-                if self._send_spare(slot, enlisted is not None and enlisted[column], now):
+                if self._send_spare(slot, backlog_slots is not None and backlog_slots[column], now):
                     kept.append(column)
                     progressed = True
                 elif not waiting.open and not waiting.backlog:
@@ -195,10 +197,10 @@ class Dispatcher:
             if not slots and progressed:  # other tasks are first now, and may fit them
                 slots, passed_over, progressed = passed_over, [], False
 
-    def _send_spare(self, slot: Slot, enlisted: bool, now: float) -> bool:
+    def _send_spare(self, slot: Slot, backlog_slots: bool, now: float) -> bool:
         fleet, waiting = self._fleet, self._waiting
         candidates = waiting.first_open()
-        if enlisted:
+        if backlog_slots:
             backlog = sorted(waiting.firsts(waiting.queued), key=waiting.key)
             candidates = backlog + sorted(waiting.firsts(waiting.overdue), key=waiting.key) + candidates
         for task in candidates:
@@ -223,7 +225,7 @@ class Dispatcher:
         leader = bundle.attempts[0] if bundle else None
         if leader and (leader.task.memory != task.memory or leader.task.needs != task.needs):
             leader = None  # its comparison of the nodes would be untrue of this task
-        choice = compare(task, fleet, now, why, slot) if self._rules.explain and leader is None else None
+        choice = compare(task, fleet, now, why, slot) if self._config.explain and leader is None else None
         if bundle is None:
             bundle = self._bundles[slot] = Dispatch(slot, [], [], [], None)
         staged = 0.0
@@ -258,7 +260,7 @@ class Dispatcher:
             task.predicted_response = start + duration + node.round_trip - task.received
         self._waiting.move(task, Place.SENT)
         task.attempts += (attempt,)
-        self._ledger.attempts[attempt.id] = attempt
+        self._lifecycle.attempts[attempt.id] = attempt
         bundle.attempts.append(attempt)
         slot.attempts.append(attempt)
         slot.busy_until = start + duration
@@ -271,7 +273,7 @@ class Dispatcher:
     def _flush(self, now: float) -> None:
         for slot, bundle in self._bundles.items():
             if len(slot.attempts) > 1:
-                bundle.patience = PATIENCE + 2 * (bundle.attempts[-1].start - now)
+                bundle.start_timeout = START_SLACK + 2 * (bundle.attempts[-1].start - now)
             if len(bundle.attempts) > 1:
                 bundle.hold = 1.5 * (bundle.attempts[-1].start - now) + 0.005
                 for attempt in bundle.attempts:
@@ -295,7 +297,7 @@ class Dispatcher:
         if first.ending is None:
             self._second_attempt(first, now)
 
-    def reckon_again(self, node: Node, now: float) -> None:
+    def reestimate(self, node: Node, now: float) -> None:
         """The node has turned out slower than was thought when its attempts were sent."""
         for slot in node.slots:
             for attempt in slot.attempts:
@@ -319,7 +321,7 @@ class Dispatcher:
     def _rescue(self, task: Task, now: float, shunned: Node | None = None) -> tuple[Slot, float] | None:
         """The cheapest slot that no deadline needs and that would still meet the task's, and its cost."""
         table = self._fleet.table
-        seen = prospects(task, self._fleet, table.free_at(now), now)
+        seen = predict_slots(task, self._fleet, table.free_at(now), now)
         usable = table.idle | (_may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
         able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
         memory = self._fleet.memory_of(task)

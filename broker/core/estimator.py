@@ -27,8 +27,15 @@ FURTHEST = 10_000  # times the largest value seen, past which a feature may well
 FUNCTIONS_KEPT = 10_000
 
 
+def is_plausible(bias: float) -> bool:
+    """Whether stated work is taken as true, given the logarithm of what it came to ÷ what was stated."""
+    return abs(bias) < math.log(PLAUSIBLE)
+
+
 @dataclass(frozen=True)
 class Shape:
+    """How a function's work grows with its features: floor + scale × Π feature ^ power."""
+
     floor: float = 1.0
     log_scale: float = -math.inf
     powers: tuple[tuple[str, float], ...] = ()
@@ -128,7 +135,11 @@ class Estimate:
 
     def _misstated(self) -> bool:
         steady = self.stated_count >= 5 and self._stated_spread < 0.3
-        return steady and math.log(PLAUSIBLE) < abs(self._stated_bias) < math.log(MOST_RESCALED)
+        return (
+            steady
+            and not is_plausible(self._stated_bias)
+            and abs(self._stated_bias) < math.log(MOST_RESCALED)
+        )
 
     def margin(self, stated: bool, penalty: float) -> float:
         """The part by which to overstate work in a plan: more where it is less sure, or lateness is dear."""

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.core.model import Batch, Node, Task
-from broker.core.planner import Round
+from broker.common.messages.jobs import Outcome
+from broker.core.model import Batch, Node, Round, Task
 from broker.scheduling.problem import Plan
-from volunteer.runner.wire import Outcome
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,8 @@ class NodeJoined:
 
 @dataclass(frozen=True)
 class NodeMeasured:
+    """New measurements. None leaves a figure as it was."""
+
     name: str
     mips: float | None = None
     memory: float | None = None
@@ -71,6 +72,8 @@ class PackagesInstalled:
 
 @dataclass(frozen=True)
 class PlanMade:
+    """The answer to `MakePlan`, and how long it took."""
+
     round: Round
     plan: Plan
     seconds: float = 0.0
@@ -83,7 +86,7 @@ class Resumed:
 
 @dataclass(frozen=True)
 class Tick:
-    pass
+    """The time has reached `Core.next_wake`."""
 
 
 Event = (

@@ -176,6 +176,8 @@ class Table:
 
 
 class Fleet:
+    """The nodes by name, and the table of the slots of those that take work."""
+
     def __init__(self) -> None:
         self.nodes: dict[str, Node] = {}
         self.table = Table()

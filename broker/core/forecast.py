@@ -1,7 +1,8 @@
 """What some tasks would cost, and when they would finish, were they submitted now.
 
-`Outlook.of` is quick, and is called where the core runs. `forecast` changes nothing, and may run in a thread.
-Past a bound, a random sample stands for the tasks, each one sampled for `weight` of them.
+`ClusterSnapshot.of` is quick, and is called where the core runs. `forecast` changes nothing, and may run in
+a thread. Past a bound, a random sample stands for the tasks,
+each one sampled for `weight` of them.
 """
 
 import copy
@@ -18,6 +19,7 @@ from broker.core.fleet import OVERHEAD, Fleet, is_sized, output_of, work_of
 from broker.core.machine import Core
 from broker.core.model import Batch, Blob, Place, Task
 from broker.core.snapshot import snapshot
+from broker.scheduling import costs
 from broker.scheduling.outcome import predict
 from broker.scheduling.problem import NOWHERE, Floats, Indices, Plan, Policy, Problem, Search, Tasks
 
@@ -26,7 +28,7 @@ SEARCH_TIME = 0.5  # seconds, for a policy that searches
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ClusterSnapshot:
     """The nodes and the queue as they are now, apart from the core."""
 
     policy: Policy
@@ -38,8 +40,8 @@ class Outlook:
     unsized_running: bool
 
     @classmethod
-    def of(cls, core: Core, now: float) -> "Outlook":
-        table, batches, fleet = core.fleet.table, core.ledger.batches.values(), Fleet()
+    def of(cls, core: Core, now: float) -> "ClusterSnapshot":
+        table, batches, fleet = core.fleet.table, core.lifecycle.batches.values(), Fleet()
         fleet.nodes = {
             name: replace(node, packages=dict(node.packages)) for name, node in core.fleet.nodes.items()
         }
@@ -58,6 +60,8 @@ class Outlook:
 
 @dataclass(frozen=True)
 class Forecast:
+    """The predicted costs and finish time of some tasks."""
+
     computation_cost: float = 0.0
     communication_cost: float = 0.0
     violation_cost: float = 0.0
@@ -68,21 +72,21 @@ class Forecast:
     queue_guessed: bool = False
 
 
-def forecast(outlook: Outlook, asked: list[Task], weight: float) -> Forecast:
+def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Forecast:
     """Of `asked`, only the tasks that fit some node are counted."""
-    fleet = outlook.fleet
+    fleet = cluster.fleet
     asked = [task for task in asked if fleet.fits_somewhere(task)]
-    queue = [_frozen(task) for task in sorted(outlook.queue, key=lambda task: task.id)]
+    queue = [_frozen(task) for task in sorted(cluster.queue, key=lambda task: task.id)]
     queue = [task for task in queue if fleet.fits_somewhere(task)]
     if not asked:
         return Forecast()
     tasks = queue + [_frozen(task) for task in asked]
-    weights = np.repeat([outlook.weight, weight], [len(queue), len(asked)])
+    weights = np.repeat([cluster.weight, weight], [len(queue), len(asked)])
     work = np.array([_expected_work(task) for task in tasks])
-    cautious = _weighted(snapshot(tasks, fleet, outlook.free_at, outlook.now), work, weights)
+    cautious = _weighted(snapshot(tasks, fleet, cluster.free_at, cluster.now), work, weights)
     likely = replace(cautious, tasks=replace(cautious.tasks, work=work * weights))
 
-    plan = _plan_deadlines(outlook.policy, cautious)
+    plan = _plan_deadlines(cluster.policy, cautious)
     due = np.isfinite(likely.tasks.deadline)
     dropped = due & ~predict(likely, plan).met & np.array([task.drop for task in tasks])
     plan = Plan(np.where(dropped, NOWHERE, plan.slot), plan.order)
@@ -95,18 +99,20 @@ def forecast(outlook: Outlook, asked: list[Task], weight: float) -> Forecast:
     run = np.flatnonzero(mine & (plan.slot != NOWHERE))
     running, slots, columns = [tasks[row] for row in run], plan.slot[run], fleet.table.columns
     memory = np.array([max(task.memory or 0.0, _expected_memory(task)) for task in running])
-    computation = columns.cpu_price[slots] * work[run] / columns.mips[slots]
-    computation += columns.memory_price[slots] * memory
+    run_time = work[run] / columns.mips[slots]
+    computation = costs.computation_cost(
+        columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
+    )
     traffic = _traffic(running, slots, fleet, weight)
     return Forecast(
         computation_cost=weight * float(computation.sum()),
-        communication_cost=float(columns.bandwidth_price[slots] @ traffic),
+        communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
         violation_cost=float(outcome.violation[mine & due].sum()),
         finish_time=float(outcome.response[run].max()) if len(run) else None,
         at_risk=weight * int((mine & at_risk).sum()),
         dropped=weight * int((mine & dropped).sum()),
-        queued=outlook.weight * len(queue),
-        queue_guessed=outlook.unsized_running or not all(map(is_sized, queue)),
+        queued=cluster.weight * len(queue),
+        queue_guessed=cluster.unsized_running or not all(map(is_sized, queue)),
     )
 
 
@@ -177,7 +183,9 @@ def _add_open_tasks(problem: Problem, plan: Plan, rows: list[int]) -> Plan:
         able = np.where(np.isfinite(ready) & (slots.memory >= tasks.memory[row]), free, np.inf)
         first = np.flatnonzero(able == able.min())
         run_time = tasks.work[row] / slots.mips[first]
-        price = slots.cpu_price[first] * run_time + slots.memory_price[first] * tasks.memory[row]
+        price = costs.computation_cost(
+            slots.cpu_price[first], run_time, slots.memory_price[first], tasks.memory[row]
+        )
         best = int(price.argmin())
         column = slot[row] = first[best]
         travel = tasks.transfer[row] / slots.bandwidth[column]

@@ -9,8 +9,8 @@ from broker.core.commands import Command
 from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
 from broker.core.fleet import Fleet
-from broker.core.ledger import ANY_NODE, Ledger, reason
-from broker.core.model import INSTALLED, INSTALLING, Node, Place, Rules
+from broker.core.lifecycle import ANY_NODE, Lifecycle, reason
+from broker.core.model import INSTALLED, INSTALLING, CoreConfig, Node, Place
 from broker.core.outcomes import STRIKES, Outcomes
 from broker.core.planner import Planner
 from broker.core.waiting import Waiting
@@ -20,19 +20,21 @@ LONGEST_QUARANTINE = 64  # times the first
 
 
 class Core:
-    def __init__(self, policy: Policy, rules: Rules, first_attempt: int = 1) -> None:
-        self.policy, self.rules = policy, rules
+    """The scheduler's state machine: events and the time in, commands out."""
+
+    def __init__(self, policy: Policy, config: CoreConfig, first_attempt: int = 1) -> None:
+        self.policy, self.config = policy, config
         self.next_wake = math.inf  # send `Tick` at this time
         self._commands: list[Command] = []
         self.estimator = Estimator()
         self.fleet = fleet = Fleet()
         self.waiting = waiting = Waiting(by_deadline=policy.replans)
-        self.ledger = ledger = Ledger(fleet, waiting, self._commands)
-        self._planner = Planner(policy, rules, fleet, waiting, self._commands)
+        self.lifecycle = lifecycle = Lifecycle(fleet, waiting, self._commands)
+        self._planner = Planner(policy, config, fleet, waiting, self._commands)
         self._dispatcher = Dispatcher(
-            rules, fleet, waiting, ledger, self._planner, self._commands, first_attempt
+            config, fleet, waiting, lifecycle, self._planner, self._commands, first_attempt
         )
-        self._outcomes = Outcomes(fleet, waiting, ledger, self._commands)
+        self._outcomes = Outcomes(fleet, waiting, lifecycle, self._commands)
         self.quarantined: dict[str, float] = {}  # until when, by name
         self._quarantines: Counter[str] = Counter()
 
@@ -49,7 +51,7 @@ class Core:
             case events.NodeJoined():
                 self._on_node_joined(event.node, now)
             case events.Resumed():
-                self.ledger.absent[ANY_NODE] = (now + self.rules.rejoin, None)
+                self.lifecycle.absent[ANY_NODE] = (now + self.config.rejoin, None)
             case events.Tick():
                 pass
             case _ if event.name not in self.fleet.nodes:
@@ -70,10 +72,10 @@ class Core:
     def _settle(self, now: float, adopted: bool) -> None:
         for name in [name for name, until in self.quarantined.items() if until <= now]:
             self._end_quarantine(name)
-        ledger, planner = self.ledger, self._planner
-        absent_until = ledger.give_up_on_absent(now) if ledger.absent else math.inf
-        ledger.admit_some(now)
-        ledger.expire_due(now)
+        lifecycle, planner = self.lifecycle, self._planner
+        absent_until = lifecycle.give_up_on_absent(now) if lifecycle.absent else math.inf
+        lifecycle.admit_some(now)
+        lifecycle.expire_due(now)
         # A plan that has just come is acted on before the next is asked for, so rounds cannot starve slots.
         if not adopted:
             planner.consider(now)
@@ -85,44 +87,45 @@ class Core:
                 self._dispatcher.fill(now)
         planner.consider_search(now)
         self.next_wake = min(
-            now if self.waiting.limbo else math.inf,
+            now if self.waiting.admitting else math.inf,
             planner.next_round,
             math.inf if planner.brief else self._dispatcher.next_wake(now),
-            ledger.expiries[0][0] if ledger.expiries else math.inf,
+            lifecycle.expiries[0][0] if lifecycle.expiries else math.inf,
             min(self.quarantined.values(), default=math.inf),
-            absent_until if self.waiting.parked else math.inf,
+            absent_until if self.waiting.blocked else math.inf,
         )
 
     def _on_tasks_arrived(self, event: events.TasksArrived, now: float) -> None:
         batch = event.batch
         if batch.unfinished:
-            if batch.id not in self.ledger.batches and event.tasks and event.tasks[0].wants.pip:
-                self._forgive_installs(event.tasks[0].wants.pip)
-            self.ledger.batches[batch.id] = batch
-            self.ledger.check_budget(batch)
+            if batch.id not in self.lifecycle.batches and event.tasks and event.tasks[0].wants.pip:
+                self._retry_failed_installs(event.tasks[0].wants.pip)
+            self.lifecycle.batches[batch.id] = batch
+            self.lifecycle.check_budget(batch)
+        self.lifecycle.accepted.add(event.tasks, now)
         for task in event.tasks:
             batch.tasks[task.id] = task
-            self.ledger.admit(task, now)
+            self.lifecycle.admit(task, now)
 
-    def _forgive_installs(self, pip: tuple[str, ...]) -> None:
+    def _retry_failed_installs(self, pip: tuple[str, ...]) -> None:
         """A new batch gets a new try where an install failed, since the cause may have passed."""
         for node in self.fleet.nodes.values():
             if node.packages.get(pip, INSTALLED) not in (INSTALLED, INSTALLING):
                 del node.packages[pip]
-        self.ledger.install_on_newcomers()
+        self.lifecycle.install_where_missing()
 
     def _on_cancel_requested(self, event: events.CancelRequested, now: float) -> None:
-        batch = self.ledger.batches.get(event.batch)
+        batch = self.lifecycle.batches.get(event.batch)
         if batch is None:
             return
         if event.tasks is None:
-            self.ledger.stop(batch, event.reason)
+            self.lifecycle.stop(batch, event.reason)
             tasks = [task for task in batch.tasks.values() if task.place is Place.SENT]
         else:
             tasks = [batch.tasks[number] for number in dict.fromkeys(event.tasks) if number in batch.tasks]
         for task in tasks:
             if event.running_too or task.place is not Place.SENT:
-                self.ledger.finish(task, "cancelled", now, reason("Cancelled", event.reason))
+                self.lifecycle.finish(task, "cancelled", now, reason("Cancelled", event.reason))
         self._planner.stale = True
 
     def _on_attempts_ended(self, event: events.AttemptsEnded, now: float) -> None:
@@ -130,9 +133,9 @@ class Core:
         outcomes.ended(event.outcomes, now)
         self._planner.stale = True
         while outcomes.slowed:
-            self._dispatcher.reckon_again(outcomes.slowed.pop(), now)
+            self._dispatcher.reestimate(outcomes.slowed.pop(), now)
         for name in sorted(outcomes.suspects - self.quarantined.keys()):
-            length = self.rules.quarantine * min(2 ** self._quarantines[name], LONGEST_QUARANTINE)
+            length = self.config.quarantine * min(2 ** self._quarantines[name], LONGEST_QUARANTINE)
             self.quarantined[name] = now + length
             self._quarantines[name] += 1
             if (node := self.fleet.nodes.get(name)) and node.state == "ready":
@@ -152,13 +155,13 @@ class Core:
         if node.name in self.quarantined:
             node.state = "quarantined"
         self.fleet.nodes[node.name] = node
-        self.ledger.absent.pop(node.name, None)
+        self.lifecycle.absent.pop(node.name, None)
         self._more_room(node)
 
     def _more_room(self, node: Node) -> None:
         self.fleet.changed(node)
-        self.ledger.install_on_newcomers()
-        self.waiting.unpark()
+        self.lifecycle.install_where_missing()
+        self.waiting.unblock()
         self._planner.stale = True
 
     def _on_node_measured(self, event: events.NodeMeasured) -> None:
@@ -168,7 +171,7 @@ class Core:
             self._planner.stale = True
         if event.memory is not None:
             if event.memory > node.memory:
-                self.waiting.unpark()
+                self.waiting.unblock()
             node.memory = event.memory
         node.round_trip = event.round_trip or node.round_trip
         node.bandwidth = event.bandwidth or node.bandwidth
@@ -186,11 +189,11 @@ class Core:
     def _on_node_left(self, node: Node, why: str, lost: bool, now: float) -> None:
         self._rest(node, "gone")
         del self.fleet.nodes[node.name]
-        self.ledger.absent[node.name] = (now + self.rules.rejoin, node)
+        self.lifecycle.absent[node.name] = (now + self.config.rejoin, node)
         self._outcomes.abandon(node, why, lost, now)
 
     def _on_packages_installed(self, event: events.PackagesInstalled) -> None:
         self.fleet.nodes[event.name].packages[event.pip] = event.error or INSTALLED
         self.fleet.table.forget_needs()
-        self.waiting.unpark()
+        self.waiting.unblock()
         self._planner.stale = True

@@ -7,20 +7,20 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from broker.core.queues import Line
-from volunteer.runner.wire import Ending, Fault
-
-if TYPE_CHECKING:
-    from broker.core.estimator import Estimate, Features
-    from broker.core.planner import Round
+from broker.common.messages.jobs import Ending, Fault
+from broker.core.estimator import Estimate, Features
+from broker.core.queues import Fifo
+from broker.scheduling.problem import Indices, Plan, Problem, Search
 
 FinalState = Literal["succeeded", "failed", "cancelled", "expired"]
 
 
 @dataclass(frozen=True)
-class Rules:
+class CoreConfig:
+    """The settings that the core goes by."""
+
     quarantine: float = 60.0  # the first time; it doubles each time a node is sent back
     rejoin: float = 30.0  # how long a task that no present node can run waits for one that has just gone
     horizon: int = 512  # tasks that one round plans again; more with many slots
@@ -48,8 +48,10 @@ class Needs(NamedTuple):
 
 
 class Place(enum.Enum):
-    LIMBO = enum.auto()  # about to be admitted
-    PARKED = enum.auto()  # fits no node that takes work
+    """Which queue a task is in, or that it has left them all."""
+
+    ADMITTING = enum.auto()  # about to be admitted
+    BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
     OPEN = enum.auto()  # has no deadline
     QUEUED = enum.auto()  # not yet planned, or beyond the horizon
@@ -60,6 +62,8 @@ class Place(enum.Enum):
 
 @dataclass(eq=False, slots=True)
 class Batch:
+    """Tasks that were submitted together, and share a budget."""
+
     id: str
     unfinished: int  # counting tasks that have yet to be handed to the core
     budget: float | None = None
@@ -71,6 +75,8 @@ class Batch:
 
 @dataclass(eq=False, slots=True)
 class Task:
+    """An unfinished task: its options, and then its scheduling state."""
+
     id: int  # rises in arrival order
     batch: Batch
     estimate: Estimate  # `core.estimator.of(function key)`
@@ -92,7 +98,7 @@ class Task:
 
     needs: Needs = field(init=False)  # `wants`, less the nodes it failed on while others will do
     due: float = field(init=False)
-    place: Place = Place.LIMBO
+    place: Place = Place.ADMITTING
     stamp: int = 0  # changes with each move, which voids its entries in queues
     slot: Slot | None = None  # where it is planned
     round: Round | None = None  # the round that planned it
@@ -104,7 +110,9 @@ class Task:
     outgrown: int = 0  # times that it was stopped for memory
     least_memory: float = 0.0
     lacking: Fault | None = None  # the package or memory that some node turned out not to have
-    predicted_response: float | None = None
+    accepted_work: float = 0.0  # its estimate when it was accepted
+    predicted_at_acceptance: float | None = None
+    predicted_response: float | None = None  # when it was first sent
     expiry_set: bool = False
 
     def __post_init__(self) -> None:
@@ -119,6 +127,8 @@ class Task:
 
 @dataclass(eq=False, slots=True)
 class Attempt:
+    """One run of a task on one slot."""
+
     id: int
     task: Task
     slot: Slot
@@ -156,6 +166,8 @@ class Prices:
 
 @dataclass(eq=False)
 class Node:
+    """The core's record of a volunteer."""
+
     name: str
     tier: str
     prices: Prices
@@ -188,17 +200,34 @@ INSTALLING, INSTALLED = "installing", "installed"
 
 @dataclass(eq=False, slots=True)
 class Slot:
+    """One core of a node. It runs one attempt at a time."""
+
     node: Node
     number: int
     column: int = -1  # in the fleet's table
     attempts: list[Attempt] = field(default_factory=list)  # sent and not yet heard of, in order
-    planned: Line = field(default_factory=Line)
+    planned: Fifo[Task] = field(default_factory=Fifo)
     planned_work: float = 0.0
     reserved: float = 0.0
     freed: float = -math.inf  # when the last attempt that was heard of left the slot
     ran_until: float = -math.inf  # the end of the last run on record
     busy_until: float = -math.inf
     watch_at: float = math.inf  # when its first attempt becomes overdue
+
+
+@dataclass(eq=False)
+class Round:
+    """One scheduling round: a problem for the policy, and then its plan."""
+
+    number: int
+    problem: Problem
+    search: Search
+    tasks: list[Task]
+    stamps: list[int]
+    slots: list[Slot]  # the problem's, which are those of the fleet's table at the time
+    background: bool  # a search for a better plan than the one in force; nothing waits for it
+    plan: Plan | None = None
+    turn: Indices | None = None  # each task's position in the plan's order
 
 
 def tier_allows(needs: Needs, node: Node) -> bool:

@@ -3,29 +3,31 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from broker.common.messages.jobs import Fault, Outcome
 from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
-from broker.core.ledger import Ledger, could_run, reason
+from broker.core.lifecycle import Lifecycle, could_run, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
 from broker.core.waiting import Waiting
-from volunteer.runner.wire import Fault, Outcome
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
 MOST_OUTGROWN = 10
 
 
 class Outcomes:
-    def __init__(self, fleet: Fleet, waiting: Waiting, ledger: Ledger, commands: list[Command]) -> None:
+    """Finishes or retries the task of each attempt that ends, and learns from it."""
+
+    def __init__(self, fleet: Fleet, waiting: Waiting, lifecycle: Lifecycle, commands: list[Command]) -> None:
         self.strikes: Counter[str] = Counter()  # by name, so that rejoining does not clear them
         self.suspects: set[str] = set()  # nodes that have just run out of strikes
         self.slowed: list[Node] = []
-        self._fleet, self._waiting, self._ledger, self._commands = fleet, waiting, ledger, commands
+        self._fleet, self._waiting, self._lifecycle, self._commands = fleet, waiting, lifecycle, commands
 
     def ended(self, outcomes: Sequence[Outcome], now: float) -> None:
         touched: dict[Slot, None] = {}
         for outcome in outcomes:
-            attempt = self._ledger.attempts.pop(outcome["id"], None)
+            attempt = self._lifecycle.attempts.pop(outcome["id"], None)
             if attempt is None:
                 continue
             slot = attempt.slot
@@ -35,9 +37,9 @@ class Outcomes:
             elif outcome["ending"] == "returned":
                 slot.attempts[0].blocks = True
             if attempt.ending is None:
-                self._ledger.close(attempt, outcome["ending"], now, outcome)
+                self._lifecycle.close(attempt, outcome["ending"], now, outcome)
                 self._follow(attempt, outcome, now)
-                self._ledger.check_budget(attempt.task.batch)
+                self._lifecycle.check_budget(attempt.task.batch)
             elif printed := outcome.get("printed"):
                 self._commands.append(RecordPrinted(attempt.id, printed))
             slot.attempts.remove(attempt)
@@ -54,19 +56,19 @@ class Outcomes:
         for slot in node.slots:
             in_doubt = lost and len(slot.attempts) > 1
             for attempt in slot.attempts:
-                del self._ledger.attempts[attempt.id]
+                del self._lifecycle.attempts[attempt.id]
                 if attempt.ending is not None:
                     continue
                 task, running = attempt.task, lost and attempt is slot.attempts[0]
                 task.suspect |= in_doubt
-                self._ledger.close(attempt, "lost" if running else "returned", now)
+                self._lifecycle.close(attempt, "lost" if running else "returned", now)
                 if running and not (in_doubt and task.charged >= task.retries):
                     task.failed_on += () if struck else (node.name,)
                     struck = True
                     self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
                 else:
                     self._wait_again(task, now)
-                self._ledger.check_budget(task.batch)
+                self._lifecycle.check_budget(task.batch)
             slot.attempts.clear()
 
     def _follow(self, attempt: Attempt, outcome: Outcome, now: float) -> None:
@@ -74,8 +76,8 @@ class Outcomes:
         match outcome["ending"]:
             case "succeeded":
                 self._learn(attempt, outcome)
-                self._judge_nodes(task, node)
-                self._ledger.finish(task, "succeeded", now, None, node.name, outcome)
+                self._count_strikes(task, node)
+                self._lifecycle.finish(task, "succeeded", now, None, node.name, outcome)
             case "returned" | "cancelled":
                 self._hand_back(attempt, now)
             case "missing":
@@ -84,15 +86,15 @@ class Outcomes:
             case "memory":
                 self._outgrew(attempt, now)
             case "raised" if not task.retry_errors:
-                self._ledger.finish(task, "failed", now, fault, node.name, outcome)
+                self._lifecycle.finish(task, "failed", now, fault, node.name, outcome)
             case "timeout" if not task.attempts:
                 message = f"it was stopped after {attempt.run_time:.3g} s, having run past its timeout"
-                self._ledger.finish(task, "failed", now, reason("TimeoutError", message), node.name)
+                self._lifecycle.finish(task, "failed", now, reason("TimeoutError", message), node.name)
             case "timeout":
                 pass  # its other attempt may yet finish in time
             case "oversize":
                 message = "its result is larger than the broker's limits.payload"
-                self._ledger.finish(task, "failed", now, reason("ResultTooLarge", message), node.name)
+                self._lifecycle.finish(task, "failed", now, reason("ResultTooLarge", message), node.name)
             case _:
                 task.failed_on += (node.name,)
                 full = reason("DiskFull", f"it wrote more than the {node.disk:,.0f} MB of disk on offer")
@@ -109,16 +111,16 @@ class Outcomes:
         task, name = attempt.task, attempt.slot.node.name
         task.lacking = Fault(**{**fault, "message": f"{fault['message']} on node {name}"})
         task.wants = task.wants.without(node.name for node in nodes)
-        if self._others(task) or self._ledger.awaits_absent(task):
+        if self._others(task) or self._lifecycle.awaits_absent(task):
             self._wait_again(task, now)
         elif not task.attempts:
-            self._ledger.finish(task, "failed", now, task.lacking, name, outcome)
+            self._lifecycle.finish(task, "failed", now, task.lacking, name, outcome)
 
     def _wait_again(self, task: Task, now: float) -> None:
         if task.attempts:  # any further second attempt goes elsewhere
             task.needs = task.wants.without(task.failed_on)
         else:
-            self._ledger.admit(task, now)
+            self._lifecycle.admit(task, now)
 
     def _hand_back(self, attempt: Attempt, now: float) -> None:
         task, slot, waiting = attempt.task, attempt.slot, self._waiting
@@ -140,7 +142,7 @@ class Outcomes:
         elif not task.attempts:
             if task.charged > 1 and attempt.ending != "raised":
                 fault = Fault(**{**fault, "message": f"{fault['message']} ({task.charged} attempts failed)"})
-            self._ledger.finish(task, "failed", now, fault, attempt.slot.node.name, outcome)
+            self._lifecycle.finish(task, "failed", now, fault, attempt.slot.node.name, outcome)
 
     def _outgrew(self, attempt: Attempt, now: float) -> None:
         """Try again with twice the memory, at no cost to its retries, while some node has more."""
@@ -154,7 +156,7 @@ class Outcomes:
         )
         if task.outgrown > MOST_OUTGROWN:
             message = f"it ran out of memory {task.outgrown} times, the last at {peak:,.0f} MB"
-            self._ledger.finish(task, "failed", now, reason("MemoryError", message), node.name)
+            self._lifecycle.finish(task, "failed", now, reason("MemoryError", message), node.name)
         elif largest <= had:
             self._rule_out(attempt, [node, *others], reason("MemoryError", message), None, now)
         elif small := [other for other in others if other.memory <= peak]:
@@ -167,7 +169,7 @@ class Outcomes:
             task.estimate.saw_memory(peak)
             self._wait_again(task, now)
 
-    def _judge_nodes(self, task: Task, winner: Node) -> None:
+    def _count_strikes(self, task: Task, winner: Node) -> None:
         self.strikes.pop(winner.name, None)
         for name in set(task.failed_on) - {winner.name} if task.failed_on else ():
             self.strikes[name] += 1

@@ -1,18 +1,18 @@
 """Decides when to plan and on which tasks, and adopts the plans that come back."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from broker.core.acceptance import predict_from_plan
 from broker.core.commands import Command, MakePlan
 from broker.core.fleet import Fleet, Table, work_of
-from broker.core.model import Place, Rules, Slot, Task
+from broker.core.model import CoreConfig, Place, Round, Slot, Task
 from broker.core.queues import Heap
 from broker.core.snapshot import snapshot
 from broker.core.waiting import Sort, Waiting
-from broker.scheduling.problem import NOWHERE, Plan, Policy, Problem, Search
+from broker.scheduling.problem import NOWHERE, Plan, Policy, Search
 
 LONGEST_HORIZON = 8192
 SORTED_AT_ONCE = 5000  # tasks moved in one round to the queue of those past their deadlines
@@ -23,28 +23,15 @@ SEARCH_TIME, SEARCH_PAUSE = 0.03, 0.25
 HEADROOM = 1.3  # speed enlisted for the backlog, over what it needs on paper
 
 
-@dataclass(eq=False)
-class Round:
-    """One question to the policy."""
-
-    number: int
-    problem: Problem
-    search: Search
-    tasks: list[Task]
-    stamps: list[int]
-    table: Table
-    background: bool  # a search for a better plan than the one in force; nothing waits for it
-    plan: Plan | None = None
-    turn: NDArray[np.int64] | None = None  # each task's position in the plan's order
-
-
 class Planner:
+    """Asks the policy for one plan at a time, and puts the tasks on their slots when it comes."""
+
     def __init__(
-        self, policy: Policy, rules: Rules, fleet: Fleet, waiting: Waiting, commands: list[Command]
+        self, policy: Policy, config: CoreConfig, fleet: Fleet, waiting: Waiting, commands: list[Command]
     ) -> None:
         self.stale = False  # something has changed that a policy which plans again would care about
         self.next_round = math.inf
-        self._policy, self._rules = policy, rules
+        self._policy, self._config = policy, config
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._count = 0
         self._asked: Round | None = None
@@ -55,7 +42,7 @@ class Planner:
         self._wants_search = False
         self._last_slot = NOWHERE
         self._with_plans: list[Slot] = []
-        self._enlisted: tuple[Table, NDArray[np.bool_]] | None = None
+        self._backlog_slots: tuple[Table, NDArray[np.bool_]] | None = None
 
     @property
     def behind(self) -> bool:
@@ -103,7 +90,7 @@ class Planner:
             free_at += np.array([max(slot.planned_work, 0.0) for slot in table.slots]) / table.columns.mips
         self._count += 1
         search = Search(
-            seed=self._rules.seed + self._count,
+            seed=self._config.seed + self._count,
             steps=0 if policy.improves and not background else None,
             seconds=SEARCH_TIME if background else None,
             live=True,
@@ -111,7 +98,9 @@ class Planner:
             last_slot=self._last_slot if self._last_slot < len(table.slots) else NOWHERE,
         )
         problem = snapshot(tasks, self._fleet, free_at, now)
-        asked = Round(self._count, problem, search, tasks, [task.stamp for task in tasks], table, background)
+        asked = Round(
+            self._count, problem, search, tasks, [task.stamp for task in tasks], table.slots, background
+        )
         self._commands.append(MakePlan(asked))
         return asked
 
@@ -124,7 +113,7 @@ class Planner:
         return Plan(np.array(slots, dtype=np.int64), np.argsort(turns, kind="stable").astype(np.int64))
 
     def _size(self) -> int:
-        return max(self._rules.horizon, min(8 * len(self._fleet.table.slots), LONGEST_HORIZON))
+        return max(self._config.horizon, min(8 * len(self._fleet.table.slots), LONGEST_HORIZON))
 
     def _take_arrivals(self) -> list[Task]:
         waiting, tasks = self._waiting, list[Task]()
@@ -162,10 +151,10 @@ class Planner:
                 waiting.reconsider(task)
         tasks = self._top_up(late, waiting.overdue, size // 2, now)
         tasks += self._top_up(in_time, waiting.queued, size - len(tasks), now)
-        self._enlist(tasks, now)
+        self._choose_backlog_slots(tasks, now)
         return sorted(tasks, key=lambda task: task.id)
 
-    def _top_up(self, tasks: list[Task], heaps: dict[Sort, Heap], room: int, now: float) -> list[Task]:
+    def _top_up(self, tasks: list[Task], heaps: dict[Sort, Heap[Task]], room: int, now: float) -> list[Task]:
         waiting = self._waiting
         latest, most = max((task.due for task in tasks), default=-math.inf), len(tasks) + room
         while len(tasks) < most and (task := waiting.first_of(heaps)):
@@ -180,18 +169,18 @@ class Planner:
                 waiting.queue(task, work_of(task), overdue=task.due < now)
         return tasks[:room]
 
-    def _enlist(self, horizon: list[Task], now: float) -> None:
+    def _choose_backlog_slots(self, horizon: list[Task], now: float) -> None:
         """Pick the cheapest slots that can clear the tasks beyond the horizon in time.
 
         The policy cannot see those tasks, and would leave dearer slots idle until it was too late for them.
         """
         waiting, table = self._waiting, self._fleet.table
-        self._enlisted = None
+        self._backlog_slots = None
         if not waiting.backlog:
             return
         columns = table.columns
         by_price = np.argsort(columns.cpu_price / columns.mips, kind="stable")
-        enlisted = np.zeros(len(table.slots), dtype=bool)
+        backlog_slots = np.zeros(len(table.slots), dtype=bool)
         # Work was booked by the estimates of its day: correct it by how they have moved since.
         firsts = list(waiting.firsts(waiting.queued))
         drift = sum(map(work_of, firsts)) / sum(task.booked for task in firsts) if firsts else 1.0
@@ -206,13 +195,13 @@ class Planner:
                 rate = max(rate, total / (due - now) if due > now else math.inf)
             usable = by_price[allowed[by_price]]
             enough = np.searchsorted(np.cumsum(columns.mips[usable]), rate * HEADROOM)
-            enlisted[usable[: enough + 1]] = True
-        self._enlisted = (table, enlisted)
+            backlog_slots[usable[: enough + 1]] = True
+        self._backlog_slots = (table, backlog_slots)
 
-    def enlisted(self) -> NDArray[np.bool_] | None:
+    def backlog_slots(self) -> NDArray[np.bool_] | None:
         """The slots that take tasks from beyond the horizon when they have none planned."""
-        if self._enlisted and self._enlisted[0] is self._fleet.table and self._waiting.backlog:
-            return self._enlisted[1]
+        if self._backlog_slots and self._backlog_slots[0] is self._fleet.table and self._waiting.backlog:
+            return self._backlog_slots[1]
         return None
 
     def adopt(self, answered: Round, plan: Plan, seconds: float, now: float) -> None:
@@ -225,6 +214,7 @@ class Planner:
                 return
         else:
             self._asked = None
+            predict_from_plan(answered, plan)
             self._wants_search = self._policy.improves and (
                 self._answers_arrivals or now >= self._search_after
             )
@@ -239,7 +229,7 @@ class Planner:
             task = answered.tasks[row]
             if task.stamp != answered.stamps[row]:
                 continue
-            slot = answered.table.slots[columns[row]] if columns[row] != NOWHERE else None
+            slot = answered.slots[columns[row]] if columns[row] != NOWHERE else None
             if slot is None or slot.node.state != "ready":
                 waiting.reconsider(task)
                 continue

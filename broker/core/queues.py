@@ -1,17 +1,22 @@
 """Queues of tasks. An entry is void once its task has moved, so leaving a queue costs nothing."""
 
-from __future__ import annotations
-
 import heapq
 from collections import deque
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from broker.core.model import Task
+from typing import Generic, Protocol, TypeVar
 
 
-class Line:
+class Queued(Protocol):
+    """What a queue needs of a task."""
+
+    id: int
+    stamp: int
+
+
+Task = TypeVar("Task", bound=Queued)
+
+
+class Fifo(Generic[Task]):
     """First in, first out."""
 
     __slots__ = ("_entries",)
@@ -47,7 +52,7 @@ class Line:
         return (task for stamp, task in self._entries if task.stamp == stamp)
 
 
-class Heap:
+class Heap(Generic[Task]):
     """Least key first, then arrival order."""
 
     __slots__ = ("_entries",)

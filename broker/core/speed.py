@@ -3,7 +3,7 @@
 import math
 import statistics
 
-from broker.core.estimator import NOISE, PLAUSIBLE
+from broker.core.estimator import NOISE, is_plausible
 from broker.core.model import Node, Task
 
 NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
@@ -58,4 +58,4 @@ def _expected(task: Task) -> tuple[float, float] | None:
     if task.work is None:
         return (estimate.work(task.features), estimate.spread) if estimate.covers(task.features) else None
     work, spread = estimate.corrected(task.work)
-    return task.work if abs(math.log(work / task.work)) < math.log(PLAUSIBLE) else work, spread
+    return task.work if is_plausible(math.log(work / task.work)) else work, spread

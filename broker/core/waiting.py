@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from broker.core.estimator import Estimate
 from broker.core.model import Batch, Needs, Place, Slot, Task
-from broker.core.queues import Heap, Line
+from broker.core.queues import Fifo, Heap
 
 Sort = tuple[Needs, int]  # tasks that fit much the same nodes: their needs, and the scale of their memory
 
@@ -24,22 +24,26 @@ def _due_step(task: Task) -> float:
 
 
 class Waiting:
+    """The queues of all the tasks that are not on a node."""
+
     def __init__(self, by_deadline: bool) -> None:
         self.by_deadline = by_deadline  # the policy plans again each round, earliest deadline first
-        self.limbo: deque[tuple[int, Task]] = deque()
-        self.parked: dict[int, Task] = {}
-        self.unsized: dict[tuple[Estimate, Sort], Heap] = {}
-        self.open: OrderedDict[Sort, OrderedDict[Batch, Line]] = OrderedDict()  # in the order of their turns
-        self.queued: defaultdict[Sort, Heap] = defaultdict(Heap)
-        self.overdue: defaultdict[Sort, Heap] = defaultdict(Heap)  # queued, and past their deadlines
+        self.admitting: deque[tuple[int, Task]] = deque()
+        self.blocked: dict[int, Task] = {}
+        self.unsized: dict[tuple[Estimate, Sort], Heap[Task]] = {}
+        self.open: OrderedDict[Sort, OrderedDict[Batch, Fifo[Task]]] = (
+            OrderedDict()
+        )  # in the order of their turns
+        self.queued: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)
+        self.overdue: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)  # queued, and past their deadlines
         self.horizon: dict[int, Task] = {}  # planned, and to be planned again
         self.backlog: dict[Needs, dict[float, list[float]]] = {}  # [work, tasks] queued, by due time
         self.arrivals = False  # whether a task has been queued since the last round began
 
     def move(self, task: Task, place: Place) -> None:
         was = task.place
-        if was is Place.PARKED:
-            del self.parked[task.id]
+        if was is Place.BLOCKED:
+            del self.blocked[task.id]
         elif was is Place.QUEUED and self.by_deadline:
             self._unbook(task)
         elif was is Place.PLANNED:
@@ -57,15 +61,15 @@ class Waiting:
         task.slot = slot
 
     def reconsider(self, task: Task) -> None:
-        self.move(task, Place.LIMBO)
-        self.limbo.append((task.stamp, task))
+        self.move(task, Place.ADMITTING)
+        self.admitting.append((task.stamp, task))
 
-    def park(self, task: Task) -> None:
-        self.move(task, Place.PARKED)
-        self.parked[task.id] = task
+    def block(self, task: Task) -> None:
+        self.move(task, Place.BLOCKED)
+        self.blocked[task.id] = task
 
-    def unpark(self) -> None:
-        for task in list(self.parked.values()):
+    def unblock(self) -> None:
+        for task in list(self.blocked.values()):
             self.reconsider(task)
 
     def key(self, task: Task) -> float:
@@ -101,7 +105,7 @@ class Waiting:
             self.open[sort] = OrderedDict()
         lines = self.open[sort]
         if task.batch not in lines:
-            lines[task.batch] = Line()
+            lines[task.batch] = Fifo()
         if task.predicted_response is None:
             lines[task.batch].add(task)
         else:
@@ -143,14 +147,14 @@ class Waiting:
             if not steps:
                 del self.backlog[task.needs]
 
-    def firsts(self, heaps: dict[Sort, Heap]) -> Iterator[Task]:
+    def firsts(self, heaps: dict[Sort, Heap[Task]]) -> Iterator[Task]:
         for sort, heap in list(heaps.items()):
             if task := heap.first():
                 yield task
             else:
                 del heaps[sort]
 
-    def first_of(self, heaps: dict[Sort, Heap]) -> Task | None:
+    def first_of(self, heaps: dict[Sort, Heap[Task]]) -> Task | None:
         if len(heaps) == 1:
             return next(self.firsts(heaps), None)
         return min(self.firsts(heaps), key=lambda task: (self.key(task), task.id), default=None)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from broker.scheduling.kernels import Dice, chance, dice, draw, fits, helper, kernel, price
+from broker.scheduling.kernels import RandomState, chance, draw, fits, helper, kernel, price, random_state
 from broker.scheduling.problem import NOWHERE, Floats, Indices, Plan, Problem
 from broker.scheduling.queues import END, Entries, Queues, assess, least_fine, probe, put_in, stage, take_out
 
@@ -47,7 +47,7 @@ def anneal(problem: Problem, start: Plan, goal: Goal, seed: int, steps: int, sec
     state = np.array(
         [(cost, goal.most_cost, goal.charge, cost + goal.charge * late, late, goal.most_late)], _STATE
     )
-    best, random = queues.links(), dice(seed)
+    best, random = queues.links(), random_state(seed)
 
     cold = _COLD * goal.charge
     thoroughness = min(1.0, steps / len(placed) / min(_THOROUGH, 50 * len(placed)))
@@ -76,7 +76,7 @@ def _steer(charge: float, goal: Goal, state: Any) -> float:
 
 
 @helper
-def _propose(entries: Entries, by_work: Indices, count: int, random: Dice) -> tuple[int, int, int]:
+def _propose(entries: Entries, by_work: Indices, count: int, random: RandomState) -> tuple[int, int, int]:
     """A task, the slot it goes to, and the task that it swaps with there, or else that slot's head."""
     rank, move = draw(random, len(by_work)), draw(random, 16 * (2 * _NEAR + 1))
     near, move = rank + (move >> 4) - _NEAR, move & 15
@@ -97,7 +97,7 @@ def _price(tasks: Floats, slots: Floats, kind: Indices, ready: Floats, t: int, s
 
 
 @helper
-def _stray(entries: Entries, head: int, out: int, after: int, random: Dice) -> int:
+def _stray(entries: Entries, head: int, out: int, after: int, random: RandomState) -> int:
     """Usually `after`, but now and then any place in the queue, so that every order can be reached."""
     if draw(random, 16) != 0:
         return after
@@ -120,7 +120,7 @@ def _walk(
     by_work: Indices,
     states: Any,
     best: Indices,
-    random: Dice,
+    random: RandomState,
     steps: int,
     temperature: float,
     charge: float,

@@ -1,14 +1,22 @@
 """The three costs of running one task on one slot. Plain Python here; the kernels compile the same code."""
 
+from typing import Any, TypeVar
 
-def computation_cost(cpu_price: float, run_time: float, memory_price: float, memory: float) -> float:
+Amounts = TypeVar("Amounts", bound=Any)  # a float, or a NumPy array with one for each slot
+
+
+def computation_cost(
+    cpu_price: Amounts, run_time: Amounts, memory_price: Amounts, memory: Amounts | float
+) -> Amounts:
     """Memory is charged once, not by the second."""
-    return cpu_price * run_time + memory_price * memory
+    cost: Amounts = cpu_price * run_time + memory_price * memory
+    return cost
 
 
-def communication_cost(bandwidth_price: float, traffic: float) -> float:
+def communication_cost(bandwidth_price: Amounts, traffic: Amounts | float) -> Amounts:
     """`traffic` is the task's input plus its output."""
-    return bandwidth_price * traffic
+    cost: Amounts = bandwidth_price * traffic
+    return cost
 
 
 def violation_cost(response_time: float, deadline: float, qos: float, penalty: float) -> float:

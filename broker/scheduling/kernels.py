@@ -19,7 +19,7 @@ from broker.scheduling import costs
 from broker.scheduling.problem import NOWHERE, Floats, Indices, Problem
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Dice = NDArray[np.uint64]
+RandomState = NDArray[np.uint64]
 
 WORK, MEMORY, TRAFFIC, DEADLINE, QOS, PENALTY, WAITED, TRANSFER = range(8)
 MIPS, CAPACITY, ROUND_TRIP, BANDWIDTH, CPU_PRICE, MEMORY_PRICE, BANDWIDTH_PRICE, FREE_AT = range(8)
@@ -96,8 +96,11 @@ def response_time(tasks: Floats, slots: Floats, end: float, t: int, s: int) -> f
 def price(tasks: Floats, slots: Floats, t: int, s: int) -> float:
     """Computation plus communication cost: the part that does not depend on the order."""
     run_time = tasks[WORK, t] / slots[MIPS, s]
-    computation = _computation_cost(slots[CPU_PRICE, s], run_time, slots[MEMORY_PRICE, s], tasks[MEMORY, t])
-    return computation + _communication_cost(slots[BANDWIDTH_PRICE, s], tasks[TRAFFIC, t])
+    computation: float = _computation_cost(
+        slots[CPU_PRICE, s], run_time, slots[MEMORY_PRICE, s], tasks[MEMORY, t]
+    )
+    communication: float = _communication_cost(slots[BANDWIDTH_PRICE, s], tasks[TRAFFIC, t])
+    return computation + communication
 
 
 @helper
@@ -126,20 +129,20 @@ def first_least(scores: Floats) -> int:
 
 
 @helper
-def draw(state: Dice, count: int) -> int:
+def draw(state: RandomState, count: int) -> int:
     """A random number from 0 to `count - 1`, by a linear congruential generator's high bits."""
     state[0] = state[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
     return np.int64(((state[0] >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32))  # type: ignore[return-value]
 
 
 @helper
-def chance(state: Dice) -> float:
+def chance(state: RandomState) -> float:
     """A random number between 0 and 1, both left out."""
     return (draw(state, 1 << 30) + 0.5) / (1 << 30)
 
 
 @helper
-def any_slot(tasks: Floats, slots: Floats, ready: Floats, kind: int, t: int, state: Dice) -> int:
+def any_slot(tasks: Floats, slots: Floats, ready: Floats, kind: int, t: int, state: RandomState) -> int:
     """One of the slots that task `t` fits, all equally likely, or NOWHERE."""
     count = slots.shape[1]
     for _ in range(8 if count else 0):
@@ -154,7 +157,7 @@ def any_slot(tasks: Floats, slots: Floats, ready: Floats, kind: int, t: int, sta
     return chosen
 
 
-def dice(seed: int) -> Dice:
+def random_state(seed: int) -> RandomState:
     """The state for `draw` and `chance`. Each plan has its own, so threads do not disturb each other."""
     digest = hashlib.blake2b(str(seed).encode(), digest_size=8).digest()
     return np.array([int.from_bytes(digest)], np.uint64)

@@ -12,7 +12,7 @@ Mask = NDArray[np.bool_]
 
 LOST_A_SLOT = 2
 SHARE_OF_TIME_LEFT = 0.5
-PATIENCE = 10.0  # deadlines
+STARVATION_LIMIT = 10.0  # deadlines
 
 
 def is_overloaded(problem: Problem, lost: Mask, savable: Mask) -> bool:
@@ -32,4 +32,4 @@ def is_starving(problem: Problem, lost: Mask, savable: Mask) -> bool:
     """Patience counts in the longer of a task's own deadline and the mean of those that it gives way to."""
     tasks = problem.tasks
     usual = tasks.deadline[savable].mean() if savable.any() else 0.0
-    return bool((tasks.waited[lost] > PATIENCE * np.maximum(tasks.deadline[lost], usual)).any())
+    return bool((tasks.waited[lost] > STARVATION_LIMIT * np.maximum(tasks.deadline[lost], usual)).any())

@@ -6,9 +6,9 @@ import importlib
 import pkgutil
 from typing import TYPE_CHECKING
 
+from broker.common.errors import InputError
+from broker.common.spelling import closest, quote
 from broker.scheduling import policies
-from volunteer.errors import InputError
-from volunteer.spelling import closest, quote
 
 if TYPE_CHECKING:
     from broker.scheduling.problem import Policy

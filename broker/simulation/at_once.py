@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from broker.report import Record, summarise
+from broker.model.report import Record, summarise
 from broker.scheduling.outcome import predict
 from broker.scheduling.problem import NOWHERE, Floats, Policy, Problem, Search, Slots, Tasks
 from broker.simulation.records import Host, blank_records, node_records, why_never_run
@@ -55,4 +55,5 @@ def run_at_once(scenario: Scenario, policy: Policy, seed: int = 0) -> Record:
             record["error"] = why_never_run(task, scenario)
         else:
             record.update(hosts[slot].ran(task, start, response), predicted_response_time=response)
+            record["predicted_at_acceptance"] = response
     return summarise(policy.name, records, plan_time, nodes=node_records(scenario))

@@ -7,6 +7,8 @@ from collections.abc import Callable
 
 
 class Clock:
+    """The time, and the actions that are due later."""
+
     def __init__(self) -> None:
         self.now = 0.0
         self._due: list[tuple[float, int, Callable[[], None]]] = []

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from broker.report import METRICS
+from broker.model.report import METRICS
 from broker.scheduling.registry import get_policy
 from broker.simulation.at_once import run_at_once
 from broker.simulation.draws import draw_scenario
@@ -17,6 +17,8 @@ _USUAL = {"tasks": 200, "fog": 30, "cloud": 15}
 
 @dataclass(frozen=True)
 class Experiment:
+    """One of the paper's experiments: the quantity that it varies, and over which values."""
+
     number: int
     varies: str  # a key of `sizes`
     label: str
@@ -35,6 +37,8 @@ EXPERIMENTS = (
 
 @dataclass(frozen=True)
 class Spread:
+    """A metric over the runs at one point."""
+
     mean: float
     min: float
     max: float

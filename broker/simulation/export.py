@@ -5,8 +5,8 @@ import math
 import statistics
 from collections import defaultdict
 
-from broker.report import Record
-from volunteer.errors import InputError
+from broker.common.errors import InputError
+from broker.model.report import Record
 
 _NODE_KEYS = (
     *("name", "tier", "slots", "mips", "memory", "round_trip", "bandwidth"),

@@ -4,7 +4,7 @@ import heapq
 import math
 from collections import deque
 
-from broker.report import Record, summarise
+from broker.model.report import Record, summarise
 from broker.simulation.records import Host, blank_records, node_records
 from broker.simulation.scenario import Scenario, ScenarioTask
 

@@ -6,17 +6,16 @@ import time
 from dataclasses import replace
 from functools import partial
 
+from broker.common.messages.jobs import Outcome
 from broker.core import commands, events
 from broker.core.machine import Core
-from broker.core.model import Batch, Needs, Node, Prices, Rules, Task
-from broker.core.planner import Round
-from broker.report import Record, summarise
+from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Round, Task
+from broker.model.report import Record, summarise
 from broker.scheduling.problem import Policy
 from broker.simulation.clock import Clock
 from broker.simulation.records import blank_records, node_records, why_never_run
 from broker.simulation.scenario import Scenario, ScenarioNode
 from broker.simulation.virtual_nodes import VirtualNode
-from volunteer.runner.wire import Outcome
 
 
 def run_over_time(scenario: Scenario, policy: Policy, seed: int = 0) -> Record:
@@ -30,7 +29,7 @@ class _Simulation:
         self._scenario, self._policy = scenario, policy
         self._clock = Clock()
         # The core adds the round's number to the seed, so seeds are set far apart.
-        self._core = Core(policy, Rules(explain=False, seed=seed << 32))
+        self._core = Core(policy, CoreConfig(explain=False, seed=seed << 32))
         self._nodes: dict[str, VirtualNode] = {}
         self._records = [{**record, "history": []} for record in blank_records(scenario)]
         # The core numbers tasks in arrival order; this gives each number's place in the scenario.
@@ -105,7 +104,7 @@ class _Simulation:
                     self._plan(command.round)
                 case commands.Dispatch():
                     jobs = [(a.id, self._scenario.tasks[self._places[a.task.id]]) for a in command.attempts]
-                    self._nodes[command.slot.node.name].run(command.slot.number, jobs, command.patience)
+                    self._nodes[command.slot.node.name].run(command.slot.number, jobs, command.start_timeout)
                 case commands.Abort():
                     self._nodes[command.node].abort(command.attempts)
                 case commands.Measure():
@@ -155,6 +154,7 @@ class _Simulation:
             error=result.fault["message"] if result.fault else None,
             response_time=result.response_time,
             predicted_response_time=result.task.predicted_response,
+            predicted_at_acceptance=result.task.predicted_at_acceptance,
             met=result.met,
             violation_cost=result.violation_cost,
         )

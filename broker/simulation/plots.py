@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from broker.report import METRICS
+from broker.model.report import METRICS
 from broker.simulation.experiments import POLICIES, Experiment, Results
 
 _UNITS = {"deadlines_met_percent": " (%)", "makespan": " (s)"}

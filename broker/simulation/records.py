@@ -1,6 +1,6 @@
 """A simulated task's line in the report, in the shape of a live one."""
 
-from broker.report import COSTS, Record
+from broker.model.report import COSTS, Record
 from broker.scheduling import costs
 from broker.simulation.scenario import Scenario, ScenarioNode, ScenarioTask
 
@@ -21,6 +21,7 @@ def blank_records(scenario: Scenario) -> list[Record]:
             "required_tier": task.tier,
             "on_late": task.on_late,
             **dict.fromkeys(("start", "run_time", "response_time", "predicted_response_time")),
+            "predicted_at_acceptance": None,
             "met": None if task.deadline is None else False,
             **dict.fromkeys(COSTS, 0.0),
         }

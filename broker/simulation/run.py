@@ -1,6 +1,6 @@
 """A scenario and a policy in, a report out."""
 
-from broker.report import Record
+from broker.model.report import Record
 from broker.scheduling.problem import Policy
 from broker.scheduling.registry import warm
 from broker.simulation.at_once import run_at_once

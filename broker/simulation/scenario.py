@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from broker.options import OPTION_PARSERS
-from broker.settings import Defaults, Prices, TierPrices
-from volunteer.errors import InputError
-from volunteer.files import Document, Megabytes, Number, Parsed, Seconds, Whole, Work, validate_document
-from volunteer.files.collector import collector_paused
-from volunteer.spelling import quote
-from volunteer.units import LARGEST, SMALLEST
+from broker.common.errors import InputError
+from broker.common.files import Document, Megabytes, Number, Parsed, Seconds, Whole, Work, validate_document
+from broker.common.files.collector import collector_paused
+from broker.common.spelling import quote
+from broker.common.units import LARGEST, SMALLEST
+from broker.model.options import OPTION_PARSERS
+from broker.model.settings import Defaults, Prices, TierPrices
 
 _MOST_SLOTS = 4096
 _DEFAULTS, _PRICES = Defaults(), TierPrices()

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from broker.common.messages.jobs import Ending, Outcome
 from broker.simulation.clock import Clock
 from broker.simulation.scenario import ScenarioNode, ScenarioTask
-from volunteer.runner.wire import Ending, Outcome
 
 
 @dataclass(eq=False)
@@ -22,6 +22,8 @@ class _Job:
 
 
 class VirtualNode:
+    """Runs each attempt for its task's true work ÷ the node's speed."""
+
     def __init__(self, node: ScenarioNode, clock: Clock, tell: Callable[[list[Outcome]], None]) -> None:
         self.node = node
         self.present = True
@@ -29,13 +31,15 @@ class VirtualNode:
         self._queues: list[deque[_Job]] = [deque() for _ in range(node.slots)]  # the first is running
         self._slot_of: dict[int, int] = {}  # by attempt, until it ends
 
-    def run(self, slot: int, attempts: list[tuple[int, ScenarioTask]], patience: float | None) -> None:
+    def run(self, slot: int, attempts: list[tuple[int, ScenarioTask]], start_timeout: float | None) -> None:
         for attempt, task in attempts:
             self._queues[slot].append(_Job(attempt, task))
             self._slot_of[attempt] = slot
         self._start_next(slot)
-        if patience is not None:
-            self._clock.at(self._clock.now + patience, partial(self._hand_back, [a for a, _ in attempts]))
+        if start_timeout is not None:
+            self._clock.at(
+                self._clock.now + start_timeout, partial(self._hand_back, [a for a, _ in attempts])
+            )
 
     def abort(self, attempts: list[int]) -> None:
         for attempt in attempts:

@@ -45,3 +45,10 @@ def accounts(
 
     period = {"since": since, "until": until}
     return {**period, "volunteers": side("node"), "submitters": side("owner"), "total": _sum(rows)}
+
+
+def earned_between(sql: sqlite3.Connection, node: str, since: int, until: int) -> tuple[float, ...]:
+    """A volunteer's tasks, run time and earnings."""
+    query = """SELECT total(tasks), total(run_time), total(computation_cost + communication_cost)
+               FROM ledger WHERE period >= ? AND period < ? AND node = ?"""
+    return tuple(sql.execute(query, (since, until, node)).fetchone())

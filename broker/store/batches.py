@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from broker.common.spelling import quote
 from broker.core.estimator import Estimate, Features
 from broker.core.model import Batch, Blob, Needs, Task
-from broker.refusals import Conflict, NotFound
+from broker.model.refusals import MissingBlob, NotFound
 from broker.store.database import Database
-from volunteer.spelling import quote
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
 VISIBLE = "received NOT NULL AND NOT removed"
@@ -27,6 +27,8 @@ def task_id(number: int, index: int) -> str:
 
 @dataclass(eq=False, slots=True, kw_only=True)
 class StoredBatch(Batch):
+    """The core's batch, with what the store and the nodes need to know of it."""
+
     number: int
     owner: str
     channel: str | None
@@ -60,6 +62,8 @@ def find_task(sql: sqlite3.Connection, name: str, owner: str | None) -> tuple[sq
 
 
 class Batches:
+    """The rows of batches and their tasks."""
+
     def __init__(self, database: Database) -> None:
         self._database, self._sql = database, database.sql
 
@@ -83,7 +87,7 @@ class Batches:
     ) -> None:
         for digest in uses:  # an old one may have been removed while the batch was arriving
             if not self._sql.execute("SELECT 1 FROM blobs WHERE digest = ?", (digest,)).fetchone():
-                raise Conflict(f"blob {digest} has not been uploaded")
+                raise MissingBlob(digest)
         self._sql.executemany(f"INSERT INTO batch_functions VALUES ({number}, ?, ?, ?, ?, ?)", functions)
         self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 15)})", tasks)
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
@@ -95,7 +99,17 @@ class Batches:
         row: sqlite3.Row = self._sql.execute(query, (now, number)).fetchall()[0]
         return row
 
-    def discard(self, where: str, *values: object) -> None:
+    def discard(self, number: int) -> None:
+        self._discard("number = ?", number)
+
+    def discard_incomplete(self) -> None:
+        """Those that were still arriving when the broker last stopped."""
+        self._discard("received IS NULL AND NOT removed")
+
+    def discard_finished(self, before: float) -> None:
+        self._discard("finished < ? AND NOT removed", before)
+
+    def _discard(self, where: str, *values: object) -> None:
         """Hide batches and free their keys. `retention` deletes their rows."""
         self._sql.execute(f"UPDATE batches SET removed = 1, key = '#' || number WHERE {where}", values)
 

@@ -9,7 +9,8 @@ import tempfile
 from collections.abc import AsyncIterable, Callable, Container
 from pathlib import Path
 
-from broker.refusals import DiskFull, Invalid, TooLarge
+from broker.common.messages.driver import BlobSource
+from broker.model.refusals import DiskFull, Invalid, TooLarge
 from broker.store.clock import Clock
 from broker.store.database import Database
 
@@ -18,6 +19,8 @@ _WRITE_SIZE = 1 << 20
 
 
 class Blobs:
+    """Payloads by their SHA-256: small ones in SQLite, and the rest as files."""
+
     def __init__(self, database: Database, clock: Clock, home: Path, keep_free: float) -> None:
         self._database, self._clock, self._keep_free = database, clock, keep_free
         self.folder, self.incoming = home / "blobs", home / "incoming"
@@ -42,13 +45,14 @@ class Blobs:
         query = "UPDATE blobs SET touched = ? WHERE digest = ?"
         return self._database.sql.execute(query, (self._clock(), digest)).rowcount > 0
 
-    def source(self, digest: str) -> bytes | str:
-        """Its bytes, or the path of its file."""
+    def source(self, digest: str) -> BlobSource:
         query = (
             "SELECT iif(size, data, x'') FROM blobs WHERE digest = ?"  # an empty file has no piece to send
         )
         row = self._database.sql.execute(query, (digest,)).fetchone()
-        return bytes(row[0]) if row and row[0] is not None else str(self.folder / digest)
+        if row and row[0] is not None:
+            return BlobSource(digest, data=bytes(row[0]))
+        return BlobSource(digest, path=str(self.folder / digest))
 
     def put_small(self, data: bytes) -> str:
         digest = hashlib.sha256(data).hexdigest()

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, cast
 
+from broker.common.messages.jobs import Fault
 from broker.core.commands import RecordAttempt, RecordPrinted, RecordResult
 from broker.core.estimator import Estimate
 from broker.core.model import Node
 from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
-from volunteer.runner.wire import Fault
 
 Record = RecordAttempt | RecordPrinted | RecordResult
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
@@ -77,9 +77,9 @@ def write_records(
         fault = json.dumps(record.fault) if record.fault else None
         times = (record.response_time, task.predicted_response, record.met, record.violation_cost)
         where = (task.id, batch.number, batch.channel, record.state, now, record.node)
-        results.append((*where, *times, fault, digest, outcome.get("value")))
+        results.append((*where, *times, fault, digest, outcome.get("value"), task.predicted_at_acceptance))
     sql.executemany(f"INSERT INTO attempts VALUES ({', '.join('?' * 22)})", attempts)
-    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 13)})", results)
+    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 14)})", results)
     if printed:
         sql.executemany("UPDATE attempts SET printed = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():
@@ -135,3 +135,7 @@ def save_estimates(sql: sqlite3.Connection, estimates: set[Estimate], now: float
 def restore_estimate(sql: sqlite3.Connection, estimate: Estimate) -> None:
     if row := sql.execute("SELECT state FROM estimates WHERE key = ?", (estimate.key,)).fetchone():
         estimate.restore(json.loads(row[0]))
+
+
+def next_attempt(sql: sqlite3.Connection) -> int:
+    return int(sql.execute("SELECT coalesce(max(id), 0) + 1 FROM attempts").fetchone()[0])

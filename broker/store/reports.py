@@ -1,68 +1,34 @@
-"""Reading results, statuses and reports out of the store."""
+"""Reading statuses and reports out of the store."""
 
-import base64
 import json
 import sqlite3
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from broker.report import summarise
-from broker.store.batches import batch_id, task_id
+from broker.model.report import summarise
+from broker.store.batches import VISIBLE, batch_id, task_id
 from broker.store.records import COUNTS, error_line
 
 Record = dict[str, Any]
 
-PAGE_ROWS, PAGE_BYTES = 2000, 2 << 20
 HISTORY = (
     *("node", "tier", "slot", "outcome", "sent", "start", "run_time", "mips", "round_trip", "memory"),
     *("peak_memory", "input", "output", "computation_cost", "communication_cost", "error"),
 )
 
-_RESULTS = """
-SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json
-FROM results r CROSS JOIN batches b ON b.number = r.batch
-WHERE r.{column} = ? AND sequence > ? AND sequence <= ? AND NOT b.removed AND b.owner = coalesce(?, b.owner)
-ORDER BY sequence LIMIT ?
+_OWN = f"FROM batches WHERE {VISIBLE} AND owner = coalesce(?, owner)"
+_TOTALS = f"""
+SELECT count(*) AS batches, coalesce(sum(size - succeeded - failed - cancelled - expired), 0) AS unfinished,
+       coalesce(sum(met), 0) AS met, coalesce(sum(missed), 0) AS missed,
+       total(computation_cost + communication_cost + violation_cost) AS cost {_OWN}
 """
 _TASKS = """
 SELECT t.id, f.name AS function, deadline, qos, penalty, work, memory, state, node, response_time,
-       predicted_response_time, met, violation_cost, fault, t.tier, on_late
+       predicted_response_time, predicted_at_acceptance, met, violation_cost, fault, t.tier, on_late
 FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
 LEFT JOIN results r ON r.task = t.id WHERE t.id BETWEEN ? AND ?
 """
-
-
-def results_after(
-    sql: sqlite3.Connection, column: str, value: object, owner: str | None, after: int, until: int
-) -> list[Record]:
-    """The next page of a batch's or a channel's results, in the order that they finished."""
-    page, size = [], 0
-    rows = sql.execute(_RESULTS.format(column=column), (value, after, until, owner, PAGE_ROWS))
-    for sequence, batch, key, index, state, node, fault, digest, data, as_json in rows:
-        result = {
-            "sequence": sequence,
-            "batch": f"b{batch}",
-            "key": key,
-            "index": index,
-            "state": state,
-            "node": node,
-        }
-        if fault:
-            result["fault"] = json.loads(fault)
-            size += len(fault)
-        if data is not None:
-            result["value"] = base64.b64encode(data).decode()
-            size += len(data)
-        if digest:
-            result["large"] = True
-        if as_json:
-            result["json"] = True
-        page.append(result)
-        if size > PAGE_BYTES:
-            break
-    rows.close()
-    return page
 
 
 def printed_by(sql: sqlite3.Connection, first: int, last: int) -> dict[int, str]:
@@ -154,6 +120,7 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "run_time": counted.get("run_time"),
         "response_time": row["response_time"],
         "predicted_response_time": row["predicted_response_time"],
+        "predicted_at_acceptance": row["predicted_at_acceptance"],
         "met": None if row["met"] is None else bool(row["met"]),
         "computation_cost": sum((attempt["computation_cost"] for attempt in history), 0.0),
         "communication_cost": sum((attempt["communication_cost"] for attempt in history), 0.0),
@@ -176,3 +143,36 @@ def report(
         batch["policy"], tasks, batch["plan_time"], nodes=[nodes[name] for name in sorted(nodes)]
     )
     return {"batch": batch_id(batch["number"]), **data}
+
+
+def newest_batches(sql: sqlite3.Connection, owner: str | None, limit: int) -> list[sqlite3.Row]:
+    return sql.execute(f"SELECT * {_OWN} ORDER BY number DESC LIMIT ?", (owner, limit)).fetchall()
+
+
+def listed_batches(sql: sqlite3.Connection, owner: str | None, start: int, most: int) -> list[sqlite3.Row]:
+    """The unfinished first, and then the newest."""
+    query = f"SELECT * {_OWN} ORDER BY finished NOT NULL, number DESC LIMIT ? OFFSET ?"
+    return sql.execute(query, (owner, most, start)).fetchall()
+
+
+def totals(sql: sqlite3.Connection, owner: str | None) -> Record:
+    """Over all the batches that are kept."""
+    return dict(sql.execute(_TOTALS, (owner,)).fetchone())
+
+
+def function_name(sql: sqlite3.Connection, batch: int, task: int) -> str | None:
+    query = """SELECT name FROM batch_functions
+               WHERE batch = ? AND number = (SELECT function FROM tasks WHERE id = ?)"""
+    row = sql.execute(query, (batch, task)).fetchone()
+    return str(row[0]) if row else None
+
+
+def attempt_ids(sql: sqlite3.Connection, task: int) -> list[int]:
+    """In the order of the task's `history`."""
+    return [row[0] for row in sql.execute("SELECT id FROM attempts WHERE task = ? ORDER BY id", (task,))]
+
+
+def choice_of(sql: sqlite3.Connection, attempt: int) -> tuple[Record | None, int | None]:
+    """An attempt's own comparison of the nodes, or else the attempt that it travelled with."""
+    row = sql.execute("SELECT choice, leader FROM attempts WHERE id = ?", (attempt,)).fetchone()
+    return (json.loads(row["choice"] or "null"), row["leader"]) if row else (None, None)

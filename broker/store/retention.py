@@ -37,7 +37,7 @@ async def fold_ledger(database: Database, now: float) -> None:
 
 async def remove_old(database: Database, blobs: Blobs, now: float, retention: float) -> None:
     sql = database.sql
-    Batches(database).discard("finished < ? AND NOT removed", now - retention)
+    Batches(database).discard_finished(now - retention)
     for number, first, size in sql.execute(
         "SELECT number, first_task, size FROM batches WHERE removed"
     ).fetchall():

@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from broker.client.batch_file import import_function, read_batch_file
-from broker.options import Options
-from volunteer.errors import InputError
+from broker.common.errors import InputError
+from broker.model.options import Options
 
 JOBS = """
 from __future__ import annotations

@@ -12,7 +12,7 @@ from concurrent import futures as standard
 import pytest
 
 from broker import TaskError
-from tests.live import wait_for
+from harness.pool import wait_for
 
 SLOW = 60
 SLOTS = 2

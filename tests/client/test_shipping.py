@@ -10,7 +10,7 @@ import pytest
 
 from broker.client import shipping
 from broker.client.shipping import CodeShipper
-from volunteer.errors import InputError
+from broker.common.errors import InputError
 
 
 @pytest.fixture

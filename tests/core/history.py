@@ -11,7 +11,7 @@ from functools import partial
 
 from broker.core import commands, events
 from broker.core.machine import Core
-from broker.core.model import Node, Prices, Rules
+from broker.core.model import CoreConfig, Node, Prices
 from broker.store.batches import Batches
 from broker.store.blobs import Blobs
 from broker.store.database import Database
@@ -54,8 +54,8 @@ class Machine:
             assert not task.batch.stopped
         self.queues[command.slot.number].extend(command.attempts)
         self._start(command.slot.number)
-        if command.patience is not None:
-            history.after(command.patience, partial(self._hand_back, command.attempts))
+        if command.start_timeout is not None:
+            history.after(command.start_timeout, partial(self._hand_back, command.attempts))
 
     def abort(self, ids):
         for attempt in [attempt for queue in self.queues for attempt in queue if attempt.id in ids]:
@@ -104,7 +104,7 @@ class History:
         self.batches = Batches(self.database)
         self.blobs = Blobs(self.database, lambda: self.now, folder, 0.0)
         self.work = {}  # what each task really takes
-        self._rules = Rules(quarantine=1.0, rejoin=1.5, horizon=self.random.choice((4, 512)), seed=seed)
+        self._config = CoreConfig(quarantine=1.0, rejoin=1.5, horizon=self.random.choice((4, 512)), seed=seed)
         self._agenda, self._turns, self._life = [], itertools.count(), 0
         self._restart()
 
@@ -185,7 +185,7 @@ class History:
         self._machines, self._unwritten, self._plans = {}, [], 0
         self.finished = {row[0] for row in sql.execute("SELECT task FROM results")}
         first_attempt = sql.execute("SELECT coalesce(max(id), 0) + 1 FROM attempts").fetchone()[0]
-        self.core = Core(self.policy, self._rules, first_attempt)
+        self.core = Core(self.policy, self._config, first_attempt)
         for row in self.batches.unfinished():
             self.tell(events.Resumed())
             self._admit(row)

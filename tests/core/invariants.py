@@ -8,10 +8,10 @@ SLACK = 1e-6
 
 
 def check(core):
-    tasks = [task for batch in core.ledger.batches.values() for task in batch.tasks.values()]
+    tasks = [task for batch in core.lifecycle.batches.values() for task in batch.tasks.values()]
     _check_places(core, tasks)
     _check_slots(core)
-    for batch in core.ledger.batches.values():
+    for batch in core.lifecycle.batches.values():
         assert len(batch.tasks) <= batch.unfinished > 0
         assert batch.budget is None or batch.spent < batch.budget or batch.stopped
 
@@ -20,12 +20,12 @@ def _members(core):
     """The ids in each place's queues."""
     waiting = core.waiting
     return {
-        Place.LIMBO: [task.id for stamp, task in waiting.limbo if stamp == task.stamp],
-        Place.PARKED: list(waiting.parked),
+        Place.ADMITTING: [task.id for stamp, task in waiting.admitting if stamp == task.stamp],
+        Place.BLOCKED: list(waiting.blocked),
         Place.UNSIZED: [task.id for heap in waiting.unsized.values() for task in heap],
         Place.OPEN: [task.id for lines in waiting.open.values() for line in lines.values() for task in line],
         Place.QUEUED: [t.id for heap in (*waiting.queued.values(), *waiting.overdue.values()) for t in heap],
-        Place.SENT: list({a.task.id for a in core.ledger.attempts.values() if a.ending is None}),
+        Place.SENT: list({a.task.id for a in core.lifecycle.attempts.values() if a.ending is None}),
     }
 
 
@@ -41,7 +41,7 @@ def _check_places(core, tasks):
         assert task.place is not Place.DONE
         assert bool(task.attempts) == (task.place is Place.SENT)
         assert len(task.attempts) <= 2
-        if task.place is Place.PARKED:
+        if task.place is Place.BLOCKED:
             assert not core.fleet.fits_somewhere(task), "parked beside a node that it fits"
         if task.slot:
             assert task.place is Place.PLANNED
@@ -58,7 +58,7 @@ def _check_slots(core):
             assert slot.reserved == max((attempt.memory for attempt in slot.attempts), default=0.0)
             assert math.isclose(slot.planned_work, sum(task.booked for task in slot.planned), abs_tol=1e-3)
             sent |= {attempt.id: attempt for attempt in slot.attempts}
-    assert sent == core.ledger.attempts
+    assert sent == core.lifecycle.attempts
     table = core.fleet.table
     assert set(table.nodes) == {node for node in core.fleet.nodes.values() if node.state == "ready"}
     assert table.slots == [slot for node in table.nodes for slot in node.slots]
@@ -72,9 +72,9 @@ def _check_slots(core):
 def check_at_rest(core):
     """When no plan is being made and no tick is due: nothing is stranded, and no slot idles beside work."""
     waiting, fleet = core.waiting, core.fleet
-    tasks = [task for batch in core.ledger.batches.values() for task in batch.tasks.values()]
+    tasks = [task for batch in core.lifecycle.batches.values() for task in batch.tasks.values()]
     assert all(task.slot for task in tasks if task.place is Place.PLANNED), "planned on no slot"
-    if not core.ledger.attempts and core.next_wake == math.inf:
+    if not core.lifecycle.attempts and core.next_wake == math.inf:
         stranded = [task for task in tasks if fleet.fits_somewhere(task)]
         assert not stranded, [(task.id, task.place) for task in stranded]
     if waiting.arrivals:  # a round is due shortly
@@ -87,9 +87,9 @@ def check_at_rest(core):
 
 
 def check_empty(core):
-    assert not core.ledger.batches and not core.ledger.attempts
+    assert not core.lifecycle.batches and not core.lifecycle.attempts
     assert not any(_members(core).values())
-    assert not core.waiting.horizon and not core.waiting.backlog and not core.ledger.expiries
+    assert not core.waiting.horizon and not core.waiting.backlog and not core.lifecycle.expiries
     for node in core.fleet.nodes.values():
         assert abs(node.reserved) < SLACK
         assert not any(slot.attempts or slot.planned.first() for slot in node.slots)

@@ -4,14 +4,14 @@ import itertools
 
 from broker.core import commands, events
 from broker.core.machine import Core
-from broker.core.model import Batch, Needs, Node, Prices, Rules, Task
+from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Task
 from broker.scheduling.registry import get_policy
 from tests.core import invariants
 
 
 class Rig:
-    def __init__(self, policy="min-v", **rules):
-        self.core = Core(get_policy(policy), Rules(**rules))
+    def __init__(self, policy="min-v", **config):
+        self.core = Core(get_policy(policy), CoreConfig(**config))
         self.now = 0.0
         self.commands = []
         self.results = {}  # by task

@@ -13,8 +13,8 @@ def join(rig, name, mips=1000.0, price=1.0, round_trip=0.001, tier="fog", bandwi
     return node
 
 
-def cheap_and_fast(policy="min-v", **rules):
-    rig = Rig(policy, **rules)
+def cheap_and_fast(policy="min-v", **config):
+    rig = Rig(policy, **config)
     join(rig, "cheap")
     join(rig, "fast", mips=4000.0, price=10.0, tier="cloud")
     return rig
@@ -23,7 +23,7 @@ def cheap_and_fast(policy="min-v", **rules):
 def run_out(rig, seconds=lambda attempt: attempt.task.work / attempt.slot.node.mips):
     """Nodes run what they are sent, in order. Returns the attempts in the order that they ended."""
     ended, free = [], {}
-    while rig.core.ledger.batches:
+    while rig.core.lifecycle.batches:
         slots = [slot for node in rig.core.fleet.nodes.values() for slot in node.slots if slot.attempts]
         ends = {s: max(free.get(s, 0.0), s.attempts[0].sent) + seconds(s.attempts[0]) for s in slots}
         slot = min(ends, key=lambda s: ends[s] + s.node.round_trip, default=None)
@@ -253,3 +253,23 @@ def test_there_is_no_second_attempt_that_costs_more_than_it_saves_or_that_retrie
     (task,) = rig.submit(work=1000.0, deadline=3.0, **options)
     rig.wait(5.0)
     assert where(task) == ["cheap"]
+
+
+def test_the_prediction_at_acceptance_does_not_know_of_work_that_comes_later():
+    rig = Rig()
+    rig.join("only")
+    first, second = rig.submit(2, work=999, deadline=60)
+    assert [task.predicted_at_acceptance for task in (first, second)] == pytest.approx([1.001, 2.001])
+    rig.wait(0.5)
+    (urgent,) = rig.submit(work=4999, deadline=6)
+    rig.end_on(first, "only", seconds=0.5)
+    rig.end_on(urgent, "only", seconds=5)
+    assert second.predicted_response == pytest.approx(7, abs=0.05)
+    assert second.predicted_at_acceptance == pytest.approx(2.001)
+
+
+def test_tasks_without_deadlines_are_predicted_from_the_work_ahead_and_unsized_ones_not_at_all():
+    rig = Rig()
+    rig.join("only")
+    tasks = rig.submit(3, work=999) + rig.submit()
+    assert [task.predicted_at_acceptance for task in tasks] == pytest.approx([1.001, 2.001, 3.001, None])

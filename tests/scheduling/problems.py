@@ -1,19 +1,15 @@
-"""Problems for the tests to plan on, and how near to the best plan min-v-plus comes on one."""
+"""Problems for the tests to plan on."""
 
 import csv
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from hypothesis import strategies as st
 
-from broker.scheduling.outcome import predict
-from broker.scheduling.policies import min_v, min_v_plus
-from broker.scheduling.problem import Problem, Search, Slots, Tasks
+from broker.scheduling.problem import Problem, Slots, Tasks
 from broker.simulation.at_once import to_problem
 from broker.simulation.scenario import read_scenario
-from tests.scheduling import plain
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 EXPECTED = list(csv.DictReader((SCENARIOS / "expected.csv").read_text().splitlines()))
@@ -34,27 +30,6 @@ SLOT |= {"cpu_price": 1, "memory_price": 0, "bandwidth_price": 0}
 
 def saved(name):
     return to_problem(read_scenario(SCENARIOS / f"{name}.json"))
-
-
-def in_currency(problem, factor):
-    """With every price and penalty multiplied."""
-    keys = ("cpu_price", "memory_price", "bandwidth_price")
-    slots = replace(problem.slots, **{key: getattr(problem.slots, key) * factor for key in keys})
-    return replace(problem, slots=slots, tasks=replace(problem.tasks, penalty=problem.tasks.penalty * factor))
-
-
-def gap_to_best(problem):
-    """The part by which its objective exceeds the least of all plans that are no worse than Min-V's."""
-    greedy = min_v.plan(problem, Search())
-    most_cost, most_late = plain.figures(problem, greedy)
-    charge = min_v_plus.LATE_CHARGE * predict(problem, greedy).price.mean()
-    least = min(
-        cost + charge * late
-        for late, cost in plain.least_costs(problem).items()
-        if late <= most_late and cost <= most_cost * (1 + 1e-9)
-    )
-    cost, late = plain.figures(problem, min_v_plus.plan(problem, Search()))
-    return (cost + charge * late) / least - 1
 
 
 def build(tasks, slots, ready=None):

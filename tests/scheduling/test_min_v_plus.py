@@ -12,8 +12,9 @@ from broker.scheduling.policies import random as random_policy
 from broker.scheduling.problem import NOWHERE, Plan, Search
 from broker.simulation.at_once import to_problem
 from broker.simulation.draws import draw_scenario
-from tests.scheduling import plain
-from tests.scheduling.problems import EXPECTED, build, gap_to_best, in_currency, problems, saved
+from harness import exhaustive
+from harness.optimality import gap_to_best, in_currency
+from tests.scheduling.problems import EXPECTED, build, problems, saved
 
 
 def plan(problem, **search):
@@ -32,8 +33,8 @@ def test_it_never_meets_fewer_deadlines_than_min_v_nor_costs_more_but_to_save_so
     standing = random_policy.plan(problem, Search(seed=seed))
     standing.slot[::3] = NOWHERE
     made = plan(problem, steps=steps, live=live, seed=seed, previous=standing if seed % 2 else None)
-    cost, late = plain.figures(problem, made)
-    most_cost, most_late = plain.figures(problem, greedy(problem))
+    cost, late = exhaustive.figures(problem, made)
+    most_cost, most_late = exhaustive.figures(problem, greedy(problem))
     assert late <= most_late
     if cost > most_cost * (1 + 1e-9):
         savable = could_meet(problem)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from broker.scheduling.outcome import could_meet, predict
 from broker.scheduling.problem import NOWHERE, Search
 from broker.scheduling.registry import get_policy, policy_names
-from tests.scheduling import plain
+from harness import exhaustive
 from tests.scheduling.problems import build, problems, saved
 
 thorough = settings(deadline=None, max_examples=120)
@@ -22,7 +22,7 @@ def plan(name, problem, **search):
 @thorough
 @given(problems())
 def test_min_v_and_min_ccv_equal_the_plain_statement_of_their_rules(problem):
-    for name, rule in [("min-v", plain.min_v), ("min-ccv", plain.min_ccv)]:
+    for name, rule in [("min-v", exhaustive.min_v), ("min-ccv", exhaustive.min_ccv)]:
         made = plan(name, problem)
         assert (made.slot.tolist(), made.order.tolist()) == rule(problem)
 
@@ -47,18 +47,21 @@ def test_a_greedy_policy_needs_no_table_of_tasks_by_slots(name):
 @given(problems(), st.integers(0, 20))
 def test_round_robin_equals_the_plain_statement_of_its_rule(problem, turn):
     last = turn % (len(problem.slots) + 1) - 1
-    assert plan("round-robin", problem, last_slot=last).slot.tolist() == plain.round_robin(problem, last)
+    assert plan("round-robin", problem, last_slot=last).slot.tolist() == exhaustive.round_robin(problem, last)
 
 
 @thorough
 @given(problems())
 def test_a_prediction_equals_the_plain_statement_of_the_model(problem):
     made = plan("random", problem)
-    outcome, (cost, late) = predict(problem, made), plain.figures(problem, made)
+    outcome, (cost, late) = predict(problem, made), exhaustive.figures(problem, made)
     assert outcome.total_cost == pytest.approx(cost)
     assert outcome.deadlines_met == np.count_nonzero(made.slot != NOWHERE) - late
     assert could_meet(problem).tolist() == [
-        any(plain.place(problem, t, s, problem.slots.free_at[s])[3] for s in plain.fitting(problem, t))
+        any(
+            exhaustive.place(problem, t, s, problem.slots.free_at[s])[3]
+            for s in exhaustive.fitting(problem, t)
+        )
         for t in range(len(problem.tasks))
     ]
 
@@ -71,7 +74,7 @@ def test_every_policy_places_each_task_where_it_fits_and_leaves_the_problem_as_i
         made = plan(name, problem, steps=20, live=live)
         assert sorted(made.order) == list(range(len(problem.tasks)))
         for t, s in enumerate(made.slot):
-            assert s in (plain.fitting(problem, t) or [NOWHERE])
+            assert s in (exhaustive.fitting(problem, t) or [NOWHERE])
     assert repr(problem) == before
 
 
@@ -103,7 +106,7 @@ def fitness(problem, made):
     slots = range(len(problem.slots))
     busy = np.bincount(made.slot, problem.tasks.work, len(slots)) / problem.slots.mips
     cheapest = sum(
-        min(plain.place(problem, t, s, 0)[1] for s in plain.fitting(problem, t))
+        min(exhaustive.place(problem, t, s, 0)[1] for s in exhaustive.fitting(problem, t))
         for t in range(len(made.slot))
     )
     least_time = problem.tasks.work.sum() / problem.slots.mips.sum()

@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 
 import broker
+from broker.common.errors import InputError
 from broker.scheduling import costs, policies
 from broker.scheduling.registry import get_policy, policy_names, warm
 from broker.simulation.run import simulate
 from broker.simulation.scenario import read_scenario
 from tests import docs
 from tests.scheduling.problems import SCENARIOS
-from volunteer.errors import InputError
 
 
 def python(code, **options):

@@ -1,12 +1,12 @@
 import pytest
 
+from broker.common.errors import InputError
 from broker.scheduling.registry import get_policy
 from broker.simulation.draws import draw_stream
 from broker.simulation.export import to_scenario, to_text
 from broker.simulation.run import simulate
 from broker.simulation.scenario import read_scenario
 from tests.scheduling.problems import SCENARIOS
-from volunteer.errors import InputError
 
 NODES = "nodes:\n  - {name: a, mips: 1}\n"
 

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from broker import Task
+from broker.common.benchmark import spin
 from tests import docs
-from volunteer.runner.benchmark import spin
 
 
 def test_a_live_batch_written_as_a_scenario_costs_the_same_when_simulated(pool, client, tmp_path):

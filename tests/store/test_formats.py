@@ -10,6 +10,7 @@ from broker.store import reports
 from broker.store.batches import Batches, find_batch
 from broker.store.database import VERSION, Database
 from broker.store.records import restore_estimate
+from broker.store.results import results_after
 
 
 def schema(sql):
@@ -28,7 +29,7 @@ def test_the_first_format_is_brought_to_the_schema_of_a_new_store(database, tmp_
 
 
 def test_its_results_reports_and_output_can_be_read(database):
-    results = reports.results_after(database.sql, "batch", 1, None, 0, 100)
+    results = results_after(database.sql, "batch", 1, None, 0, 100)
     assert pickle.loads(base64.b64decode(results[0]["value"])) == 1024
     assert (results[1]["fault"]["type"], results[3]["large"]) == ("ValueError", True)
     report = reports.report(database.sql, find_batch(database.sql, "b1", "operator"), {}, [])

@@ -7,12 +7,12 @@ import sys
 import pytest
 
 from broker.cli.start import LOG_BYTES
-from broker.refusals import Conflict, NotFound
+from broker.common.ray.folder import MARK, remove_abandoned
+from broker.model.refusals import Conflict, NotFound
 from broker.store.accounts import accounts
 from broker.store.batches import Batches, find_batch
 from broker.store.blobs import Blobs
 from broker.store.retention import DAY, remove_old
-from volunteer.ray_folder import MARK, remove_abandoned
 
 
 class Store:

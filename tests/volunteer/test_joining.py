@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import pytest
 
+from broker.common.errors import InputError
+from broker.common.ssh import load_key
+from broker.common.ticket import Ticket
 from volunteer import daemon, joining
-from volunteer.errors import InputError
-from volunteer.home import Home
-from volunteer.link import Address, Dropped, Link
-from volunteer.ssh import load_key
-from volunteer.terms import Terms
-from volunteer.ticket import Ticket
+from volunteer.link import Address, Disconnected, Link
+from volunteer.owner.home import Home
+from volunteer.owner.terms import Terms
 
 TICKET = Ticket("volunteer", "127.0.0.1", 1, "pin", "secret")
 
@@ -99,7 +99,7 @@ def test_a_broker_out_of_reach_is_tried_ever_less_often_up_to_a_limit(join, monk
     async def unreachable(address, key):
         if len(waits) == 20:
             home.leave.touch()
-        raise Dropped("cannot reach the broker")
+        raise Disconnected("cannot reach the broker")
 
     def note(seconds):
         if seconds == daemon.POLL:
@@ -111,7 +111,7 @@ def test_a_broker_out_of_reach_is_tried_ever_less_often_up_to_a_limit(join, monk
     monkeypatch.setattr(asyncio, "sleep", note)
     monkeypatch.setattr(daemon.random, "uniform", max)
     volunteer = daemon.Daemon(home, Terms(), Address(TICKET.host, 1, TICKET.pin), None, None, said.append)
-    with pytest.raises(daemon.Left):
+    with pytest.raises(daemon.LeaveRequested):
         asyncio.run(volunteer._stay_joined())
     assert waits == sorted(waits)
     assert waits[0] < 1 and waits[-2:] == [daemon.LONGEST_BACKOFF] * 2

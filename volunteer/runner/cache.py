@@ -8,6 +8,8 @@ from pathlib import Path
 
 
 class Cache:
+    """The blobs that this node holds, and large results until they are fetched."""
+
     def __init__(self, root: Path) -> None:
         self.blobs, self.outbox, self._code = root / "blobs", root / "outbox", root / "code"
         for folder in (self.blobs, self.outbox, self._code):

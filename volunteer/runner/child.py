@@ -9,12 +9,12 @@ import signal
 import socket
 import subprocess
 import sys
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from volunteer.runner import tree
-from volunteer.runner.wire import Frames, frame
+from broker.common import processes
+from broker.common.messages.codec import decode_line, encode_line
+from broker.common.messages.jobs import NodeConfig
+from volunteer.runner.protocol import Call, Reply, Settings, Spin
 
 # A slot is one core, so libraries should not start a thread for each of the machine's.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -22,23 +22,7 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 PROGRAM = "from volunteer.runner.process import main; main()"
 
 
-@dataclass(frozen=True)
-class Conditions:
-    """What a node offers, and the broker's limits. Sizes are in MB."""
-
-    slots: int
-    share: float  # of a core, for each slot
-    memory: float
-    disk: float
-    folder: str | None  # for the cache and scratch folders; None for a temporary one
-    workdir: str | None  # where tasks start, if not in their scratch folder
-    confined: bool
-    allow_pip: bool
-    payload: float
-    output: float
-
-
-class Printed:
+class OutputBuffer:
     """The start and the end of what a task prints."""
 
     def __init__(self, limit: float) -> None:
@@ -85,36 +69,38 @@ def clear(folder: Path) -> None:
                 os.rmdir(parent)
 
 
-class Child:
-    def __init__(self, conditions: Conditions, scratch: Path, blobs: Path) -> None:
+class RunnerProcess:
+    """Starts a runner, passes it jobs, and collects what it prints."""
+
+    def __init__(self, config: NodeConfig, scratch: Path, blobs: Path) -> None:
         clear(scratch)
         self.work, self.result, temp = scratch / "work", scratch / "result", scratch / "tmp"
         self.temp = temp
         self.work.mkdir(exist_ok=True)
         temp.mkdir(exist_ok=True)
-        self.printed = Printed(conditions.output)
-        self._frames = Frames()
+        self.printed = OutputBuffer(config.output)
+        self._received = bytearray()
         self._link, theirs = socket.socketpair()
         self._output, writer = os.pipe()
         os.set_blocking(self._output, False)
-        settings = {
-            "link": theirs.fileno(),
-            "blobs": str(blobs),
-            "scratch": str(scratch),
-            "result": str(self.result),
-            "folder": conditions.workdir or str(self.work),
-            "own": conditions.workdir is not None,
-            "confined": conditions.confined,
-            "disk": conditions.disk,
-            "payload": conditions.payload,
-        }
+        settings = Settings(
+            link=theirs.fileno(),
+            blobs=str(blobs),
+            scratch=str(scratch),
+            result=str(self.result),
+            folder=config.workdir or str(self.work),
+            own=config.workdir is not None,
+            confined=config.confined,
+            disk=config.disk,
+            payload=config.payload,
+        )
         environment = ONE_THREAD | {n: v for n, v in os.environ.items() if not n.startswith("RAY_")}
         environment |= {"TMPDIR": str(temp), "PYTHONIOENCODING": "utf-8:backslashreplace"}
-        if conditions.confined:
+        if config.confined:
             environment["HOME"] = str(temp)
         with theirs, open(writer, "wb") as output:
             self._process = subprocess.Popen(
-                [sys.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(settings)],
+                [sys.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -132,22 +118,22 @@ class Child:
     def wait_until_warm(self) -> bool:
         hello = self._receive()
         if hello:
-            self.empty = self.resident = hello["resident"]
-            self.cpu_at_start = tree.cpu_time(self.pid)
+            self.empty = self.resident = hello.resident
+            self.cpu_at_start = processes.cpu_time(self.pid)
         return hello is not None
 
-    def ask(self, job: dict[str, Any]) -> dict[str, Any] | None:
+    def ask(self, request: Call | Spin) -> Reply | None:
         """Run a job. None if the runner died."""
         try:
-            self._link.sendall(frame(job))
+            self._link.sendall(encode_line(request))
         except OSError:
             return None
         reply = self._receive()
         if reply:
-            self.resident = reply.pop("resident")
+            self.resident = reply.resident
         return reply
 
-    def _receive(self) -> dict[str, Any] | None:
+    def _receive(self) -> Reply | None:
         while True:
             # With a timeout, since a forked child can hold the link open after the runner has died.
             ready = dict(self._poll.poll(200))
@@ -156,11 +142,15 @@ class Child:
             if self._link.fileno() in ready:
                 try:
                     data = self._link.recv(1 << 17)
-                    replies: list[dict[str, Any]] = self._frames.feed(data)
+                    self._received += data
+                    if data.endswith(b"\n"):
+                        line, self._received = bytes(self._received), bytearray()
+                        reply: Reply = decode_line(line, Reply)
+                        return reply
                 except (OSError, ValueError):
                     return None
-                if replies or not data:
-                    return replies[0] if replies else None
+                if not data:
+                    return None
             elif not self.alive():
                 return None
 
@@ -178,8 +168,8 @@ class Child:
     def kill(self) -> None:
         """End it and all that it started. Any thread may call this."""
         if self._process.returncode is None:
-            tree.send([self.pid], signal.SIGSTOP)
-            tree.kill_descendants(self.pid)
+            processes.send([self.pid], signal.SIGSTOP)
+            processes.kill_descendants(self.pid)
             self._process.kill()
 
     def close(self) -> str:

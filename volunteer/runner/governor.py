@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from volunteer.runner import tree
-from volunteer.runner.child import Conditions
+from broker.common import processes
+from broker.common.messages.jobs import NodeConfig
 from volunteer.runner.slot import Running, Slot
 
 THROTTLED_TICK, TICK = 0.004, 0.015
@@ -22,7 +22,7 @@ LAST_FREE = 100.0  # MB of the machine's memory that tasks leave free, whatever 
 
 
 @dataclass
-class Account:
+class CpuBudget:
     """A slot's CPU time in hand. In debt, its processes are stopped until the share has paid it off."""
 
     pid: int = 0
@@ -47,17 +47,19 @@ def _folder_size(folder: Path) -> float:
 
 
 class Governor:
+    """Threads that watch the running tasks, and pause or stop those past a limit."""
+
     def __init__(
         self,
-        conditions: Conditions,
+        config: NodeConfig,
         slots: list[Slot],
         busy: threading.Event,
         stored: list[Path],
         sweep: Callable[[], None],
     ) -> None:
-        self._conditions, self._slots, self._busy = conditions, slots, busy
+        self._config, self._slots, self._busy = config, slots, busy
         self._stored, self._sweep = stored, sweep
-        self._accounts = [Account() for _ in slots]
+        self._accounts = [CpuBudget() for _ in slots]
         self.memory_in_use = 0.0
         self._room = math.inf
         threading.Thread(target=self._govern, daemon=True).start()
@@ -66,10 +68,10 @@ class Governor:
     def saw_free_memory(self, free: float) -> float:
         """Returns the MB that tasks could take now, counting what they hold."""
         self._room = max(free + self.memory_in_use - LAST_FREE, 0.0)
-        return min(self._conditions.memory, free + self.memory_in_use)
+        return min(self._config.memory, free + self.memory_in_use)
 
     def _govern(self) -> None:
-        share = self._conditions.share
+        share = self._config.share
         last = time.monotonic()
         while True:
             self._busy.clear()
@@ -91,7 +93,7 @@ class Governor:
             last = now
 
     def _pause(self) -> float:
-        share = self._conditions.share
+        share = self._config.share
         if share >= 1:
             return TICK
         waits = (
@@ -101,8 +103,8 @@ class Governor:
         )
         return min(max(min(waits, default=THROTTLED_TICK), 0.001), 0.05)
 
-    def _throttle(self, slot: Slot, account: Account, now: float, elapsed: float) -> None:
-        child, share = slot.child, self._conditions.share
+    def _throttle(self, slot: Slot, account: CpuBudget, now: float, elapsed: float) -> None:
+        child, share = slot.child, self._config.share
         if child is None:
             account.stopped = []
             return
@@ -110,12 +112,12 @@ class Governor:
             account.pid, account.used = child.pid, child.cpu_at_start
             account.stopped, account.family, account.family_memory = [], [], 0.0
         if slot.running and now - account.counted_at >= FAMILY_PERIOD:
-            account.family = tree.descendants(child.pid)
+            account.family = processes.descendants(child.pid)
             members = [child.pid, *account.family] if account.family else []
-            account.family_memory = sum(map(tree.proportional, members))
+            account.family_memory = sum(map(processes.proportional, members))
             account.counted_at = now
         pids = [child.pid, *account.family]
-        used = sum(map(tree.cpu_time, pids))
+        used = sum(map(processes.cpu_time, pids))
         # A child's time vanishes when it exits and comes back when it is waited for: never count it twice.
         spent, account.used = max(0.0, used - account.used), max(used, account.used)
         account.credit = min(
@@ -124,17 +126,17 @@ class Governor:
         # A whole core is only exceeded by threads or children; do not stop a task over clock jitter.
         in_debt = account.credit < (-0.05 if share >= 1 and not account.stopped else 0)
         if in_debt and pids != account.stopped:
-            tree.send(pids, signal.SIGSTOP)
+            processes.send(pids, signal.SIGSTOP)
             account.stopped = pids
         elif not in_debt and account.stopped:
-            tree.send(account.stopped, signal.SIGCONT)
+            processes.send(account.stopped, signal.SIGCONT)
             account.stopped = []
 
-    def _check(self, slot: Slot, running: Running, account: Account, now: float) -> float:
+    def _check(self, slot: Slot, running: Running, account: CpuBudget, now: float) -> float:
         """Stop a task that is past its own limits. Returns the MB that its processes hold."""
         child = running.child
         held = max(
-            tree.resident(child.pid), account.family_memory if account.counted_at > running.began else 0
+            processes.resident(child.pid), account.family_memory if account.counted_at > running.began else 0
         )
         running.peak = max(running.peak, held - child.resident)
         if running.timeout is not None and now - running.began > running.timeout:
@@ -144,8 +146,8 @@ class Governor:
         return max(0.0, held - child.empty)
 
     def _check_total(self, sizes: list[tuple[float, Slot, Running]]) -> None:
-        self.memory_in_use = sum(size for size, _, running in sizes if not running.verdict)
-        if self.memory_in_use > min(self._conditions.memory, self._room) + MEMORY_SLACK:
+        self.memory_in_use = sum(size for size, _, running in sizes if not running.stop_reason)
+        if self.memory_in_use > min(self._config.memory, self._room) + MEMORY_SLACK:
             size, slot, running = max(sizes, key=lambda entry: entry[0] - (entry[2].memory or 0))
             running.peak = max(running.peak, size)
             slot.stop(running, "memory")
@@ -157,6 +159,6 @@ class Governor:
             self._sweep()
             sizes = [(_folder_size(s.scratch), s, running) for s in self._slots if (running := s.running)]
             written = sum(size for size, _, _ in sizes)
-            if written >= 1 and written + sum(map(_folder_size, self._stored)) > self._conditions.disk:
+            if written >= 1 and written + sum(map(_folder_size, self._stored)) > self._config.disk:
                 _, slot, running = max(sizes, key=lambda entry: entry[0])
                 slot.stop(running, "disk")

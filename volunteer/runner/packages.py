@@ -25,6 +25,8 @@ def _is_met(text: str) -> bool:
 
 
 class Packages:
+    """The sets of packages that are installed on this node."""
+
     def __init__(self, root: Path, allowed: bool) -> None:
         self._root, self._allowed = root, allowed
         self._folders: dict[tuple[str, ...], list[str]] = {(): []}

@@ -1,5 +1,6 @@
 """The runner: a child process that runs one slot's jobs in turn. The only place that runs user code."""
 
+import base64
 import contextlib
 import importlib
 import json
@@ -19,16 +20,17 @@ from typing import Any, BinaryIO
 
 import cloudpickle
 
-from volunteer.runner import tree
-from volunteer.runner.benchmark import spin
-from volunteer.runner.wire import INLINE_LIMIT, Fault, Frames, Stored, frame
-from volunteer.sandbox.landlock import restrict_writes
+from broker.common import processes
+from broker.common.benchmark import spin
+from broker.common.pickling import INLINE_LIMIT, Stored
+from broker.common.sandbox.landlock import restrict_writes
+from volunteer.runner.protocol import Call, Error, Reply, Settings, Spin, read_request, write_reply
 
 LONGEST_TEXT = 20_000
 
 
 class Oversize(Exception):
-    pass
+    """A result has passed the broker's limit."""
 
 
 class Spool:
@@ -53,11 +55,13 @@ class Spool:
         else:
             self._held += view
 
-    def close(self) -> dict[str, Any]:
+    def close(self, reply: Reply) -> Reply:
         if self._file is None:
-            return {"value": bytes(self._held)}
-        self._file.close()
-        return {"size": self._size}
+            reply.value = bytes(self._held)
+        else:
+            self._file.close()
+            reply.size = self._size
+        return reply
 
 
 class PeakMemory:
@@ -72,7 +76,7 @@ class PeakMemory:
 
     def _read(self) -> tuple[float, float]:
         if self._status < 0:
-            return 0.0, tree.resident(os.getpid())
+            return 0.0, processes.resident(os.getpid())
         fields = os.pread(self._status, 4096, 0).partition(b"VmHWM:")[2].split(None, 4)
         return int(fields[0]) * 1024 / 1e6, int(fields[3]) * 1024 / 1e6
 
@@ -94,7 +98,7 @@ def _cut(text: str) -> str:
     return f"{text[: LONGEST_TEXT // 2]}\n[… cut …]\n{text[-LONGEST_TEXT // 2 :]}"
 
 
-def describe(error: BaseException, context: str) -> Fault:
+def describe(error: BaseException, context: str) -> Error:
     try:
         message = str(error)
     except Exception:
@@ -105,7 +109,7 @@ def describe(error: BaseException, context: str) -> Fault:
     while frames and frames.tb_frame.f_code.co_filename == __file__:
         frames = frames.tb_next
     lines = traceback.format_exception(type(error), error, frames)
-    return Fault(type=type(error).__name__, message=_cut(context + message), traceback=_cut("".join(lines)))
+    return Error(type=type(error).__name__, message=_cut(context + message), traceback=_cut("".join(lines)))
 
 
 class _WithoutInit:
@@ -143,41 +147,45 @@ def _as_json(value: Any) -> Any:
 
 
 class Runner:
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self._blobs = Path(settings["blobs"])
-        self._result = Path(settings["result"])
-        self._folder: str = settings["folder"]
-        self._limit: float = settings["payload"]
+    """Loads a call, makes it, and packs what comes of it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._blobs = Path(settings.blobs)
+        self._result = Path(settings.result)
+        self._folder: str = settings.folder
+        self._limit: float = settings.payload
         self._paths: list[str] = []
         self._function = ("", b"")
 
-    def run(self, job: dict[str, Any]) -> dict[str, Any]:
+    def run(self, job: Call) -> Reply:
         context = "the function cannot be loaded: "
         began = time.perf_counter()
         try:
             os.chdir(self._folder)
-            self._use_paths(job["paths"])
-            function = self._load_function(job["function"])
+            self._use_paths(job.paths)
+            function = self._load_function(job.function)
             load_time = time.perf_counter() - began
             context = "an argument cannot be loaded: "
             args, kwargs = self._load_call(job)
             context = ""
             value = function(*args, **kwargs)
-            context = f"the result cannot be {'written as JSON' if job['json'] else 'pickled'}: "
-            return {"ending": "succeeded", "load_time": load_time, **self._pack(value, job["json"])}
+            context = f"the result cannot be {'written as JSON' if job.json else 'pickled'}: "
+            reply = self._pack(value, job.json)
+            reply.load_time = load_time
+            return reply
         except Oversize:
-            return {"ending": "oversize"}
+            return Reply("oversize")
         except BaseException as error:
-            reply: dict[str, Any] = {"ending": "raised", "fault": describe(error, context)}
+            reply = Reply("raised", fault=describe(error, context))
             if isinstance(error, ModuleNotFoundError) and error.name:
-                reply["ending"] = "missing"
+                reply.ending = "missing"
             # SystemExit and its like must not be raised in the submitter's program.
-            if isinstance(error, Exception) and not context and not job["json"]:
+            if isinstance(error, Exception) and not context and not job.json:
                 data = pickle_exception(error)
                 if data and len(data) <= self._limit * 1e6:
                     spool = Spool(self._result, self._limit)
                     spool.write(data)
-                    reply |= spool.close()
+                    spool.close(reply)
             return reply
 
     def _use_paths(self, paths: list[str]) -> None:
@@ -206,8 +214,9 @@ class Runner:
             self._function = (digest, data)
         return pickle.loads(data)
 
-    def _load_call(self, job: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-        args, kwargs = json.loads(job["call"]) if job["json"] else self._fetch(pickle.loads(job["call"]))
+    def _load_call(self, job: Call) -> tuple[list[Any], dict[str, Any]]:
+        data = base64.b64decode(job.call)
+        args, kwargs = json.loads(data) if job.json else self._fetch(pickle.loads(data))
         return [self._fetch(arg) for arg in args], {name: self._fetch(arg) for name, arg in kwargs.items()}
 
     def _fetch(self, value: Any) -> Any:
@@ -216,7 +225,7 @@ class Runner:
         with (self._blobs / value.digest).open("rb") as file:
             return pickle.load(file)
 
-    def _pack(self, value: Any, as_json: bool) -> dict[str, Any]:
+    def _pack(self, value: Any, as_json: bool) -> Reply:
         spool = Spool(self._result, self._limit)
         try:
             if as_json:
@@ -226,7 +235,7 @@ class Runner:
             else:
                 cloudpickle.dump(value, spool)
         finally:
-            packed = spool.close()
+            packed = spool.close(Reply())
         return packed
 
 
@@ -239,7 +248,7 @@ def _by_value(pickler: object, value: Any) -> Any:
     return NotImplemented
 
 
-def be_a_guest(disk: float, own: bool) -> None:
+def limit_self(disk: float, own: bool) -> None:
     """The user's own tasks, from `Client.local`, need not give way to the user's other programs."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with contextlib.suppress(ValueError):
@@ -255,35 +264,33 @@ def be_a_guest(disk: float, own: bool) -> None:
 
 
 def main() -> None:
-    tree.die_with_parent()
-    tree.adopt_orphans()
-    settings = json.loads(sys.argv.pop())
-    link = socket.socket(fileno=settings["link"])
+    processes.die_with_parent()
+    processes.adopt_orphans()
+    settings = Settings(**json.loads(sys.argv.pop()))
+    link = socket.socket(fileno=settings.link)
     link.set_inheritable(False)
-    be_a_guest(settings["disk"], settings["own"])
-    runner, memory, frames, pid = Runner(settings), PeakMemory(), Frames(), os.getpid()
-    if settings["confined"]:
-        restrict_writes([Path(settings["scratch"])])
+    limit_self(settings.disk, settings.own)
+    runner, memory, pid = Runner(settings), PeakMemory(), os.getpid()
+    if settings.confined:
+        restrict_writes([Path(settings.scratch)])
     ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign]
     streams = sys.stdout, sys.stderr
-    link.sendall(frame({"resident": memory.resident}))
-    while data := link.recv(1 << 17):
-        for job in frames.feed(data):
-            began = time.process_time()
-            if "spin" in job:
-                spin(job["spin"])
-                reply: dict[str, Any] = {"ending": "succeeded"}
-            else:
-                reply = runner.run(job)
-            if os.getpid() != pid:  # the task forked, and its child came back here
-                os._exit(0)
-            signal.alarm(0)
-            sys.stdout, sys.stderr = streams
-            reply["cpu_time"] = time.process_time() - began
-            reply["peak_memory"] = memory.growth()
-            reply["resident"] = memory.resident
-            reply["spoilt"] = streams[0].closed or streams[1].closed or _has_children() or _has_threads()
-            link.sendall(frame(reply))
+    link.sendall(write_reply(Reply(resident=memory.resident)))
+    for line in link.makefile("rb"):
+        request, began = read_request(line), time.process_time()
+        if isinstance(request, Spin):
+            spin(request.work)
+            reply = Reply()
+        else:
+            reply = runner.run(request)
+        if os.getpid() != pid:  # the task forked, and its child came back here
+            os._exit(0)
+        signal.alarm(0)
+        sys.stdout, sys.stderr = streams
+        reply.cpu_time, reply.peak_memory = time.process_time() - began, memory.growth()
+        reply.resident = memory.resident
+        reply.dirty = streams[0].closed or streams[1].closed or _has_children() or _has_threads()
+        link.sendall(write_reply(reply))
 
 
 def _has_threads() -> bool:

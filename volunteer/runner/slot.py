@@ -1,5 +1,6 @@
 """One slot: a queue of jobs, and the thread that runs them in turn."""
 
+import base64
 import os
 import threading
 import time
@@ -9,13 +10,14 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
 
-from volunteer.runner import tree
+from broker.common import processes
+from broker.common.messages.jobs import Ending, Fault, Job, NodeConfig, Outcome
+from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
-from volunteer.runner.child import Child, Conditions, clear
+from volunteer.runner.child import RunnerProcess, clear
 from volunteer.runner.packages import Packages
-from volunteer.runner.wire import Ending, Fault, Job, Outcome
+from volunteer.runner.protocol import Call, Error, Reply, Spin
 
 Deliver = Callable[[Outcome], None]
 
@@ -30,33 +32,35 @@ class Running:
     """A job under way, as the governor sees it."""
 
     id: int
-    child: Child
+    child: RunnerProcess
     began: float
     timeout: float | None = None
     memory: float | None = None
     peak: float = 0.0
-    verdict: Ending | None = None  # why it was stopped
+    stop_reason: Ending | None = None  # why it was stopped
 
 
 class Slot:
+    """Runs one job at a time, each in a runner, and tells how it ended."""
+
     def __init__(
         self,
-        conditions: Conditions,
+        config: NodeConfig,
         scratch: Path,
         cache: Cache,
         packages: Packages,
-        start_child: Callable[[Path], Child],
+        start_child: Callable[[Path], RunnerProcess],
         busy: threading.Event,
     ) -> None:
         self.scratch = scratch
         self.running: Running | None = None
-        self.child: Child | None = None
+        self.child: RunnerProcess | None = None
         self.warm: Future[None] = Future()
-        self._conditions, self._cache, self._packages = conditions, cache, packages
+        self._config, self._cache, self._packages = config, cache, packages
         self._start_child, self._busy = start_child, busy
         self._queue: deque[tuple[Job, Deliver]] = deque()
         self._changed = threading.Condition()
-        self._benchmark: Future[tuple[float, float] | None] | None = None
+        self._benchmark: Future[Speed | None] | None = None
         self._pip: list[str] | None = None  # the packages that the runner's imports came from
         threading.Thread(target=self._serve, daemon=True).start()
 
@@ -82,14 +86,14 @@ class Slot:
         for job, deliver in gone:
             deliver(Outcome(id=job["id"], ending=ending, run_time=0.0))
 
-    def stop(self, running: Running, verdict: Ending) -> None:
+    def stop(self, running: Running, stop_reason: Ending) -> None:
         with self._changed:
-            if self.running is running and running.verdict is None:
-                running.verdict = verdict
+            if self.running is running and running.stop_reason is None:
+                running.stop_reason = stop_reason
                 running.child.kill()
 
-    def measure(self) -> Future[tuple[float, float] | None]:
-        """MIPS, and what it would have been had no other program wanted the CPU. None if work came first."""
+    def measure(self) -> Future[Speed | None]:
+        """None if work came first."""
         with self._changed:
             self._benchmark = self._benchmark or Future()
             self._changed.notify()
@@ -155,51 +159,68 @@ class Slot:
 
     def _run(self, job: Job, running: Running) -> Outcome:
         child = running.child
-        reply: dict[str, Any] | None
+        reply: Reply | None
         try:
             code = [self._cache.code_folder(job["code"])] if job["code"] else []
         except (OSError, zipfile.BadZipFile) as error:
-            fault = Fault(type="OSError", message=f"its modules cannot be unpacked: {error}", traceback="")
-            reply = {"ending": "raised", "fault": fault, "spoilt": False, "peak_memory": 0.0}
+            reply = Reply("raised", fault=Error("OSError", f"its modules cannot be unpacked: {error}", ""))
         else:
             self._pip = job["pip"]
             paths = code + self._packages.paths(job["pip"])
             reply = child.ask(
-                {"function": job["function"], "call": job["call"], "json": job["json"], "paths": paths}
+                Call(job["function"], base64.b64encode(job["call"]).decode(), job["json"], paths)
             )
         run_time = time.monotonic() - running.began
         with self._changed:
             self.running = None
+
+        outcome = Outcome(id=job["id"], ending="crashed", run_time=run_time, peak_memory=running.peak)
         if reply is None:
             message = f"the task's process {self._retire()}"
-            reply = {"ending": running.verdict or "crashed", "peak_memory": 0.0}
-            if not running.verdict:
-                reply["fault"] = Fault(type="Crash", message=message, traceback="")
+            if running.stop_reason:
+                outcome["ending"] = running.stop_reason
+            else:
+                outcome["fault"] = Fault(type="Crash", message=message, traceback="")
         else:
-            if "size" in reply:
+            _copy_reply(reply, outcome)
+            if reply.size is not None:
                 child.result.rename(self._cache.outbox / str(job["id"]))
-            allowance = max(LEFTOVER_MEMORY, self._conditions.memory / self._conditions.slots / 4)
-            spoilt = reply.pop("spoilt") or not os.access(child.temp, os.W_OK)
-            if spoilt or running.verdict or child.resident - child.empty > allowance:
+            allowance = max(LEFTOVER_MEMORY, self._config.memory / self._config.slots / 4)
+            dirty = reply.dirty or not os.access(child.temp, os.W_OK)
+            if dirty or running.stop_reason or child.resident - child.empty > allowance:
                 self._retire()
             else:
                 clear(child.work)
-        reply.update(id=job["id"], run_time=run_time, peak_memory=max(reply["peak_memory"], running.peak))
         if printed := child.printed.take():
-            reply["printed"] = printed
-        return cast(Outcome, reply)
+            outcome["printed"] = printed
+        return outcome
 
-    def _run_benchmark(self) -> tuple[float, float] | None:
+    def _run_benchmark(self) -> Speed | None:
         running = self._begin(BENCHMARK)
         pid = running.child.pid
-        work, waited, used = 0.0, tree.kept_waiting(pid), tree.cpu_time(pid)
+        work, waited, used = 0.0, processes.kept_waiting(pid), processes.cpu_time(pid)
         try:
             while (elapsed := time.monotonic() - running.began) < BENCHMARK_TIME:
-                if self._queue or running.child.ask({"spin": BENCHMARK_STEP}) is None:
+                if self._queue or running.child.ask(Spin(BENCHMARK_STEP)) is None:
                     return None
                 work += BENCHMARK_STEP
         finally:
             with self._changed:
                 self.running = None
-        waited, used = tree.kept_waiting(pid) - waited, tree.cpu_time(pid) - used
-        return work / elapsed, work / min(elapsed, max(elapsed - waited, used / self._conditions.share))
+        waited, used = processes.kept_waiting(pid) - waited, processes.cpu_time(pid) - used
+        return Speed(work / elapsed, work / min(elapsed, max(elapsed - waited, used / self._config.share)))
+
+
+def _copy_reply(reply: Reply, outcome: Outcome) -> None:
+    outcome["ending"], outcome["cpu_time"], outcome["load_time"] = (
+        reply.ending,
+        reply.cpu_time,
+        reply.load_time,
+    )
+    outcome["peak_memory"] = max(outcome["peak_memory"], reply.peak_memory)
+    if reply.value is not None:
+        outcome["value"] = reply.value
+    if reply.size is not None:
+        outcome["size"] = reply.size
+    if error := reply.fault:
+        outcome["fault"] = Fault(type=error.type, message=error.message, traceback=error.traceback)

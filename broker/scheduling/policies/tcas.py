@@ -11,16 +11,16 @@ import numpy as np
 
 from broker.scheduling.kernels import (
     FREE_AT,
-    Dice,
+    RandomState,
     any_slot,
     chance,
-    dice,
     draw,
     end_time,
     fits,
     helper,
     kernel,
     price,
+    random_state,
     tables,
 )
 from broker.scheduling.problem import NOWHERE, Floats, Indices, Plan, Policy, Problem, Search
@@ -58,7 +58,7 @@ def _fitness(
 
 @kernel
 def _populate(
-    tasks: Floats, slots: Floats, kind: Indices, ready: Floats, genes: Genes, random: Dice
+    tasks: Floats, slots: Floats, kind: Indices, ready: Floats, genes: Genes, random: RandomState
 ) -> float:
     """Draw the first generation, and return the sum of each task's least price."""
     least_price = 0.0
@@ -74,7 +74,7 @@ def _populate(
 
 
 @helper
-def _spin(fitness: Floats, random: Dice) -> int:
+def _spin(fitness: Floats, random: RandomState) -> int:
     """Roulette, by accepting a random individual with the odds of its fitness, which is at most 1."""
     i = 0
     for _ in range(1000):
@@ -94,7 +94,7 @@ def _evolve(
     fitness: Floats,
     ideal: tuple[float, float],
     free: Floats,
-    random: Dice,
+    random: RandomState,
     generations: int,
 ) -> None:
     count = len(kind)
@@ -125,7 +125,7 @@ def plan(problem: Problem, search: Search) -> Plan:
     order = np.arange(count, dtype=np.int64)
     if not count or not len(problem.slots):
         return Plan(np.full(count, NOWHERE, np.int64), order)
-    arrays, random = tables(problem), dice(search.seed)
+    arrays, random = tables(problem), random_state(search.seed)
     genes, fitness = np.empty((POPULATION + 1, count), np.int32), np.empty(POPULATION)
     least_price = _populate(*arrays, genes, random)
     least_time = float(problem.tasks.work[genes[0] != NOWHERE].sum() / problem.slots.mips.sum())

@@ -1,0 +1,109 @@
+"""The joblib backend. See `broker.joblib`."""
+
+import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any
+
+import joblib
+from joblib.parallel import AutoBatchingMixin, ParallelBackendBase
+
+from broker.client.executor import Executor
+from broker.client.futures import TaskFuture, cancel_all
+from broker.common.errors import BrokerError, InputError
+
+Item = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
+
+
+def _as_task(items: list[Item]) -> tuple[Callable[..., list[Any]], list[Any]]:
+    """A function and its arguments. Each call's argument is one of the task's, so a large one travels once.
+
+    The function is a closure, which is pickled whole, so that nodes need not import this module.
+    """
+    shapes = [(function, len(args), tuple(kwargs)) for function, args, kwargs in items]
+
+    def run(calls: int, *values: Any) -> list[Any]:
+        import contextlib
+
+        try:
+            from joblib import parallel_config
+        except ImportError:
+            nested = contextlib.nullcontext()
+        else:
+            nested = parallel_config(backend="sequential")  # a slot is one core
+        results, rest = [], iter(values)
+        with nested:
+            for function, count, names in shapes[:calls]:
+                args = [next(rest) for _ in range(count)]
+                results.append(function(*args, **{name: next(rest) for name in names}))
+        return results
+
+    # Reports show this name, and tasks that have it share an estimate of their size.
+    first = items[0][0]
+    run.__qualname__ = str(getattr(first, "__qualname__", type(first).__name__))
+    run.__module__ = str(getattr(first, "__module__", None) or type(first).__module__)
+    return run, [len(items), *(value for _, args, kwargs in items for value in (*args, *kwargs.values()))]
+
+
+class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
+    default_n_jobs = -1
+    supports_retrieve_callback = True
+
+    def __init__(
+        self,
+        default: Callable[[], Executor],
+        client: Executor | None = None,
+        nesting_level: int | None = None,
+    ) -> None:
+        if client is not None and not isinstance(client, Executor):
+            raise InputError(f"client must be a Client or its options(...), not a {type(client).__name__}")
+        super().__init__(nesting_level=nesting_level)
+        self._executor = client or default()
+        self._unfinished: set[TaskFuture[Any]] = set()
+        self._lock = threading.Lock()
+
+    def effective_n_jobs(self, n_jobs: int | None) -> int:
+        if n_jobs == 0:
+            raise ValueError("n_jobs == 0 in Parallel has no meaning")
+        if n_jobs is not None and n_jobs > 0:
+            return n_jobs
+        return max(2, self._executor._max_workers + 1 + (n_jobs or -1))  # with 1, joblib would run them here
+
+    def submit(self, func: Any, callback: Callable[[Future[Any]], None] | None = None) -> Future[Any]:
+        future: Future[Any]
+        try:
+            function, values = _as_task(func.items)
+            future = task = self._executor.submit(function, *values)
+        except Exception as error:  # joblib submits from callbacks too, where an error would be lost
+            future = Future()
+            future.set_exception(error)
+        else:
+            with self._lock:
+                self._unfinished.add(task)
+            task.add_done_callback(self._forget)
+        if callback:
+            future.add_done_callback(callback)
+        return future
+
+    def _forget(self, future: Any) -> None:
+        with self._lock:
+            self._unfinished.discard(future)
+
+    def retrieve_result_callback(self, out: Future[Any]) -> Any:
+        return out.result()
+
+    def abort_everything(self, ensure_ready: bool = True) -> None:
+        with self._lock:
+            unfinished = list(self._unfinished)
+        with suppress(BrokerError, InputError):
+            cancel_all(unfinished, force=True)
+
+    def terminate(self) -> None:
+        self.reset_batch_stats()
+
+
+def register(default: Callable[[], Executor]) -> None:
+    """`default` gives the client to use where none is named."""
+    joblib.register_parallel_backend("broker", functools.partial(_Backend, default))

@@ -1,0 +1,68 @@
+"""Noticing that a peer has gone silent, or that this program should stop."""
+
+import asyncio
+import os
+import signal
+import time
+from collections.abc import Coroutine
+from typing import Any
+
+PARENT_VARIABLE = "FOG_BROKER_PARENT"  # set by `Client.local` to its own process id
+_TICK = 0.1
+_CLEAN_UP_TIME = 2.0
+
+
+class Watchdog:
+    """Counts silence only while this process runs, so that its own stall or sleep condemns no one."""
+
+    def __init__(self, timeout: float) -> None:
+        self.timeout = timeout
+        self.beat = timeout / 5  # how often the peer should speak
+        self._silence = 0.0
+
+    def heard(self) -> None:
+        self._silence = 0.0
+
+    async def expired(self) -> None:
+        """Returns soon enough that the peer's loss is acted on within the timeout."""
+        tick = self.timeout / 20
+        while self._silence < 0.85 * self.timeout:
+            began = time.monotonic()
+            await asyncio.sleep(tick)
+            self._silence += min(time.monotonic() - began, 2 * tick)
+
+
+async def first_of(*coroutines: Coroutine[Any, Any, Any]) -> Any:
+    """The result or exception of whichever ends first. The rest are cancelled and waited for."""
+    tasks = [asyncio.create_task(coroutine) for coroutine in coroutines]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        _cancel_until_done(tasks)
+        await asyncio.gather(*tasks, return_exceptions=True)
+    return next(task for task in tasks if task in done).result()
+
+
+def _cancel_until_done(tasks: list[asyncio.Task[Any]]) -> None:
+    """A cancellation can be lost, when it meets a timeout or an exception on its way."""
+    if unfinished := [task for task in tasks if task.cancel()]:
+        asyncio.get_running_loop().call_later(_CLEAN_UP_TIME, _cancel_until_done, unfinished)
+
+
+def is_orphan() -> bool:
+    parent = os.environ.get(PARENT_VARIABLE)
+    return parent is not None and os.getppid() != int(parent)
+
+
+async def stop_requested() -> None:
+    """Returns on Ctrl-C, SIGTERM or SIGHUP, or when the program that this one belongs to has died."""
+    stop = asyncio.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+
+    async def orphaned() -> None:
+        while not is_orphan():
+            await asyncio.sleep(2 * _TICK if PARENT_VARIABLE in os.environ else 3600)
+
+    await first_of(stop.wait(), orphaned())

@@ -1,0 +1,56 @@
+"""Encoding messages, and validating them against their declared types."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgpack
+import msgspec
+
+LARGEST_MESSAGE = 256 << 20  # bytes
+
+
+class BadMessage(ValueError):
+    """What arrived is not a message of the expected type."""
+
+
+def encode(message: object) -> bytes:
+    try:
+        return msgspec.msgpack.encode(message)
+    except UnicodeEncodeError:  # a lone surrogate, as in the name of a file that could not be decoded
+        plain = msgspec.to_builtins(message, builtin_types=(bytes,))
+        data: bytes = msgpack.packb(plain, unicode_errors="backslashreplace")
+        return data
+
+
+def decode(data: bytes, kind: Any) -> Any:
+    try:
+        return msgspec.msgpack.decode(data, type=kind)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise BadMessage(str(error)) from None
+
+
+def encode_line(message: object) -> bytes:
+    return msgspec.json.encode(message) + b"\n"
+
+
+def decode_line(line: bytes | str, kind: Any) -> Any:
+    try:
+        return msgspec.json.decode(line, type=kind)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise BadMessage(str(error)) from None
+
+
+class MessageStream:
+    """Turns a stream of bytes back into messages of one type, or of a union."""
+
+    def __init__(self, kind: Any, largest: int = LARGEST_MESSAGE) -> None:
+        self._kind = kind
+        self._unpacker = msgpack.Unpacker(max_buffer_size=largest)
+
+    def feed(self, data: bytes) -> Iterator[Any]:
+        try:
+            self._unpacker.feed(data)
+            for value in self._unpacker:
+                yield msgspec.convert(value, self._kind, builtin_types=(bytes,))
+        except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError) as error:
+            raise BadMessage(str(error)) from None

@@ -1,0 +1,146 @@
+"""What the broker and the Ray driver say to each other.
+
+The broker sends `Start` once, and then a `ToNode` for each order. The driver sends `Alive` as its heartbeat,
+and a `FromNode` for each report. A node is named by a key that the broker chooses when it attaches it.
+"""
+
+from msgspec import Struct
+
+from broker.common.messages.jobs import Amount, Job, NodeConfig, Outcome, Positive
+
+
+class _Message(Struct, tag=True, array_like=True):
+    pass
+
+
+class Start(_Message):
+    """Which cluster to drive."""
+
+    init: dict[str, str]  # arguments for `ray.init`
+    attached: bool  # someone else runs the cluster, so its nodes are to be listed
+    incoming: str  # the folder for large results
+    node_timeout: float
+
+
+class Attach(_Message):
+    """Start an agent on a Ray node, and measure it."""
+
+    ray_id: str
+    machine: str  # nodes of one machine take turns to run their benchmarks
+    config: NodeConfig
+
+
+class Detach(_Message):
+    """End the node's agent, and all that it is running."""
+
+
+class BlobSource(_Message):
+    """A blob to send to a node: its bytes if it is small, or else the path of its file."""
+
+    digest: str
+    data: bytes | None = None
+    path: str | None = None
+
+
+class Run(_Message):
+    """Run jobs on a slot. The fields are those of `broker.core.commands.Dispatch`."""
+
+    slot: int
+    jobs: list[Job]
+    start_timeout: float | None
+    hold: float
+    send: list[BlobSource]
+    forget: list[str]
+
+
+class Cancel(_Message):
+    """Stop these jobs, whether or not they have started."""
+
+    jobs: list[int]
+
+
+class Install(_Message):
+    """Install packages on the node."""
+
+    pip: list[str]
+
+
+class Measure(_Message):
+    """The node's speed is in doubt, so its benchmark should run again."""
+
+
+class Transferring(_Message):
+    """The gateway sees data moving, so the node's heartbeat may only be waiting behind it."""
+
+
+Order = Attach | Detach | Run | Cancel | Install | Measure | Transferring
+
+
+class ToNode(_Message):
+    """An order for the node that was attached with this key."""
+
+    key: int
+    order: Order
+
+
+class Ready(_Message):
+    """The node's slots are warm, and these are its first measurements."""
+
+    mips: Positive
+    memory: Amount
+    round_trip: Amount
+    bandwidth: Positive
+
+
+class Measured(_Message):
+    """New measurements of a node."""
+
+    mips: Positive | None = None
+    memory: Amount | None = None
+    round_trip: Amount | None = None
+    bandwidth: Positive | None = None
+
+
+class Ended(_Message):
+    """Jobs have ended, in this order."""
+
+    outcomes: list[Outcome]
+
+
+class Installed(_Message):
+    """The answer to `Install`."""
+
+    pip: list[str]
+    error: str | None
+
+
+class Failed(_Message):
+    """The node cannot be used any more."""
+
+    reason: str
+
+
+Report = Ready | Measured | Ended | Installed | Failed
+
+
+class FromNode(_Message):
+    """A report on the node that was attached with this key."""
+
+    key: int
+    report: Report
+
+
+class ListedNode(_Message):
+    """A node of a Ray cluster that someone else runs."""
+
+    ray_id: str
+    host: str
+    labels: dict[str, str]
+    cores: Amount
+    memory: Amount
+
+
+class Alive(_Message):
+    """The driver's heartbeat. It lists the nodes only of a cluster that someone else runs."""
+
+    nodes: list[ListedNode]

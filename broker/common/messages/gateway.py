@@ -1,0 +1,189 @@
+"""What a volunteer and the gateway say to each other: JSON lines on one channel of an SSH connection.
+
+    volunteer                                   gateway
+    Hello                                 →
+                                          ←     Welcome, or Refused
+    Paused                                →     while its owner's terms forbid work
+    AskPorts                              →     again if one of them is taken
+                                          ←     Ports
+    Started                               →
+    Draining, then Paused                 →     when the terms change
+    Leaving                               →
+    Heartbeat                             ⇄     Status
+                                          ←     Goodbye
+
+A connection carries at most one Ray node. For a new one the volunteer connects again. Every release must
+be able to read the `versions` of a `Hello`, and a `Refused`, so that it can be told to upgrade.
+"""
+
+import importlib.metadata
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from broker.common.messages.jobs import Amount, Positive
+
+VERSION = 2  # rises with any change to these messages, or to those of the agent
+SUBSYSTEM = "fog-broker"
+USER = "volunteer"
+CIPHERS = ["aes128-gcm@openssh.com", "chacha20-poly1305@openssh.com"]
+LOOPBACK = "127.0.0.1"
+PRICES = ("cpu_price", "memory_price", "bandwidth_price")
+
+Text = Annotated[str, Meta(max_length=200)]
+Port = Annotated[int, Meta(ge=1, le=65535)]
+
+
+class _Message(Struct, tag_field="kind", tag=str.lower):
+    pass
+
+
+class Versions(Struct):
+    """What must be equal on every member of a cluster. Patch releases of Python may differ."""
+
+    protocol: int
+    python: Text
+    ray: Text
+
+
+class AnyHello(Struct):
+    """The part of `Hello` that is the same in every release."""
+
+    versions: Versions
+
+
+class Hello(_Message):
+    """Who the volunteer is, and what it offers."""
+
+    versions: Versions
+    key: Text  # its fingerprint
+    name: Text
+    insists_on_name: bool
+    tier: Literal["fog", "cloud"] | None
+    prices: dict[str, Amount]
+    slots: Annotated[int, Meta(ge=1, le=1024)]
+    share: Annotated[float, Meta(gt=0, le=1)]
+    memory: Positive
+    disk: Positive
+    folder: str
+    workdir: str | None
+    sandbox: Annotated[str, Meta(pattern=r"\A(bubblewrap|landlock)\Z")] | None
+    allow_pip: bool
+    loopback: Text
+
+
+class AskPorts(_Message):
+    """The volunteer may work, and needs a block of ports for its Ray node."""
+
+
+class Started(_Message):
+    """Its Ray node is up."""
+
+    ray_id: Text
+
+
+class Draining(_Message):
+    """It takes no more work, and its running tasks have their grace period."""
+
+    reason: Text
+
+
+class Paused(_Message):
+    """It runs nothing, and stays connected."""
+
+    reason: Text
+
+
+class Leaving(_Message):
+    """It is about to disconnect, and should not be counted as lost."""
+
+
+class Heartbeat(_Message):
+    pass
+
+
+FromVolunteer = AskPorts | Started | Draining | Paused | Leaving | Heartbeat
+
+
+class Welcome(_Message):
+    """The name, tier and prices under which the volunteer has joined."""
+
+    name: str
+    tier: str
+    prices: dict[str, float]
+    timeout: Positive
+
+
+class Refused(_Message):
+    """Trying again in the same way will not help."""
+
+    message: str
+    code: str | None = None  # a `Refusal.code`
+
+
+class Ports(_Message):
+    """The first port of the volunteer's block and of the head's, and Ray's token."""
+
+    own: Port
+    head: Port
+    token: str
+    forward: bool  # false if the two share a loopback interface
+
+
+class RunningTask(Struct):
+    id: str | None
+    function: str | None
+    elapsed: float
+
+
+class Status(_Message):
+    """The broker's record of the volunteer, as in `broker nodes --json`. It is the gateway's heartbeat."""
+
+    name: str
+    tier: str
+    state: str
+    reason: str | None
+    slots: int
+    mips: float | None
+    memory: float | None
+    round_trip: float | None
+    bandwidth: float | None
+    cpu_price: float
+    memory_price: float
+    bandwidth_price: float
+    cpu_share: float
+    sandbox: str | None
+    running: list[RunningTask]
+    tasks: int
+    run_time: float
+    earned: float
+
+
+class Goodbye(_Message):
+    """The gateway is closing the connection. The volunteer may connect again."""
+
+    message: str
+
+
+FromGateway = Welcome | Refused | Ports | Status | Goodbye
+KEY_ENROLLED = "key_enrolled"  # the code of a refusal to enrol a key that has been revoked
+
+
+def versions() -> Versions:
+    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    return Versions(VERSION, python, importlib.metadata.version("ray"))
+
+
+def loopback_identity() -> str:
+    """Equal for two processes that share a loopback interface, and so need no ports forwarded."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.readlink('/proc/self/ns/net')}"
+    except OSError:
+        import psutil
+
+        return f"{socket.gethostname()} {psutil.boot_time():.0f}"

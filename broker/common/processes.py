@@ -1,0 +1,115 @@
+"""Finding, measuring and ending a process and all that it started. On Linux from /proc; elsewhere psutil.
+
+psutil will not do on Linux. Its CPU times come in ticks of 10 ms, and the governor throttles every 4 ms. And
+it finds children by reading every process of the machine: 565 µs among 71 processes, against 6 µs here.
+"""
+
+import contextlib
+import ctypes
+import os
+import signal
+import sys
+import time
+
+LINUX = sys.platform == "linux"
+_LISTS_CHILDREN = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
+_PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6
+_TICKS = os.sysconf("SC_CLK_TCK")
+_SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+
+
+def adopt_orphans() -> None:
+    """Keep descendants in this process's tree when their parents die, so that none can slip away."""
+    if LINUX:
+        ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def die_with_parent() -> None:
+    if LINUX:
+        ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, int(signal.SIGKILL), 0, 0, 0)
+
+
+def _read(path: str) -> bytes:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            return file.read()
+    except OSError:
+        return b""
+
+
+def children(pid: int) -> list[int]:
+    if not _LISTS_CHILDREN:
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            return [child.pid for child in psutil.Process(pid).children()]
+        return []
+    try:
+        threads = os.listdir(f"/proc/{pid}/task")
+    except OSError:
+        return []
+    return [
+        int(child) for thread in threads for child in _read(f"/proc/{pid}/task/{thread}/children").split()
+    ]
+
+
+def descendants(pid: int) -> list[int]:
+    found = children(pid)
+    for child in found:
+        found.extend(children(child))
+    return found
+
+
+def send(pids: list[int], number: int) -> None:
+    for pid in pids:
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, number)
+
+
+def kill_descendants(pid: int) -> None:
+    """Each is stopped before any is killed, so that none forks or is orphaned out of sight."""
+    stopped: set[int] = set()
+    while fresh := [child for child in descendants(pid) if child not in stopped]:
+        send(fresh, signal.SIGSTOP)
+        stopped.update(fresh)
+    send(list(stopped), signal.SIGKILL)
+
+
+def cpu_time(pid: int) -> float:
+    """Seconds of CPU used by a process and the children it has waited for; 0 if it is gone."""
+    if not LINUX:
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            return float(sum(psutil.Process(pid).cpu_times()[:4]))
+        return 0.0
+    try:
+        own = time.clock_gettime((~pid << 3) | 2)  # the process's CPU clock, far finer than /proc's ticks
+        fields = _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
+        return own + (int(fields[13]) + int(fields[14])) / _TICKS
+    except (OSError, IndexError):
+        return 0.0
+
+
+def kept_waiting(pid: int) -> float:
+    """Seconds that a process has been ready to run while others had the CPU, where the kernel tells."""
+    fields = _read(f"/proc/{pid}/schedstat").split()
+    return int(fields[1]) / 1e9 if fields else 0.0
+
+
+def resident(pid: int) -> float:
+    """MB of memory that a process holds."""
+    if not LINUX:
+        import psutil
+
+        with contextlib.suppress(psutil.Error):
+            return psutil.Process(pid).memory_info().rss / 1e6
+        return 0.0
+    fields = _read(f"/proc/{pid}/statm").split()
+    return int(fields[1]) * _PAGE_MB if fields else 0.0
+
+
+def proportional(pid: int) -> float:
+    """Like `resident`, but memory shared among forked processes is split between them. Slow."""
+    _, found, rest = _read(f"/proc/{pid}/smaps_rollup").partition(b"Pss:")
+    return int(rest.split(None, 1)[0]) * 1024 / 1e6 if found else resident(pid)

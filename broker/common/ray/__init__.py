@@ -1,0 +1,1 @@
+"""Starting a Ray node that listens on loopback only. `launcher` runs `node` as a child process."""

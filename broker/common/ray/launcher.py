@@ -1,0 +1,154 @@
+"""Starting and stopping a Ray node in a child process, inside a sandbox if asked."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import socket
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from broker.common import processes, sandbox
+from broker.common.messages.codec import decode_line, encode_line
+from broker.common.messages.ray_node import NodeStarted, StartNode
+from broker.common.ray.folder import RayFolder
+
+BLOCK_SIZE = 8  # ports a node owns: the head's GCS, two for the raylet, four for workers, and one kept shut
+START_TIMEOUT = 90.0
+
+
+class NodeFailed(Exception):
+    """The Ray node did not start."""
+
+
+def ray_environment(token: str | None) -> dict[str, str]:
+    """What must be set before `import ray`. Without a token it is for a cluster that someone else runs."""
+    environment = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "",
+        "RAY_DEFAULT_PYTHON_VERSION_MATCH_LEVEL": "minor",
+        "RAY_ROTATION_MAX_BYTES": str(2 << 20),
+        "RAY_ROTATION_BACKUP_COUNT": "1",
+    }
+    if token is not None:
+        environment |= {
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray's address at 127.0.0.1, on Linux too
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": token,
+        }
+    return environment
+
+
+def child_environment(token: str, sandbox_kind: str | None, folder: Path) -> dict[str, str]:
+    """The environment of a member of our own cluster, which no Ray setting of the user's may redirect."""
+    inherited = sandbox.clean_environment(folder) if sandbox_kind else os.environ
+    kept = {name: value for name, value in inherited.items() if not name.startswith("RAY_")}
+    return kept | ray_environment(token)
+
+
+def block_is_free(first: int) -> bool:
+    for port in range(first, first + BLOCK_SIZE):
+        with socket.socket() as probe:
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                return False
+    return True
+
+
+class StderrTail:
+    """Reads a child's standard error, and keeps the last line of it."""
+
+    def __init__(self, stream: asyncio.StreamReader) -> None:
+        self._last = "it died"
+        self._reader = asyncio.create_task(self._read(stream))
+
+    async def _read(self, stream: asyncio.StreamReader) -> None:
+        while data := await stream.read(65536):
+            if lines := data.decode(errors="replace").strip().splitlines():
+                self._last = lines[-1]
+
+    async def last(self) -> str:
+        await asyncio.wait([self._reader], timeout=1)
+        return self._last
+
+
+async def kill(process: asyncio.subprocess.Process) -> None:
+    """From outside, with all that it started, since a frozen process would never end itself."""
+    if process.returncode is None:
+        processes.kill_descendants(process.pid)
+        processes.send([process.pid], signal.SIGKILL)
+    if process.stdin:
+        process.stdin.close()
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(process.wait(), 5)
+
+
+class RayNode:
+    """A Ray node and all its processes, which end with `stop` or with this process, however it ends."""
+
+    def __init__(self) -> None:
+        self._folder = RayFolder()
+        self.folder = self._folder.path
+        self.ray_id = ""
+        self._process: asyncio.subprocess.Process | None = None
+
+    async def start(
+        self,
+        *,
+        first_port: int,
+        head_port: int,
+        token: str,
+        labels: Mapping[str, str],
+        sandbox_kind: str | None,
+        hidden: Sequence[Path],
+        writable: Sequence[Path] = (),
+        readable: Sequence[Path] = (),
+        program: str = "broker.common.ray.node",
+        link: int | None = None,
+    ) -> None:
+        """The node is the head if `head_port` is its own first port. `link` is a descriptor for `program`."""
+        links = [] if link is None else [link]
+        command = [sys.executable, "-P", "-m", program, *map(str, links)]
+        if sandbox_kind:
+            command = sandbox.confine(
+                command,
+                kind=sandbox_kind,
+                writable=[self.folder, *writable],
+                readable=readable,
+                hidden=hidden,
+            )
+        self._process = process = await asyncio.create_subprocess_exec(
+            *command,
+            stdin=asyncio.subprocess.PIPE,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.PIPE,
+            pass_fds=links,
+            cwd=self.folder,
+            env=child_environment(token, sandbox_kind, self.folder),
+            start_new_session=True,
+        )
+        assert process.stdin and process.stdout and process.stderr
+        self.stderr = stderr = StderrTail(process.stderr)
+        start = StartNode(first_port, first_port + BLOCK_SIZE - 1, head_port, dict(labels), str(self.folder))
+        process.stdin.write(encode_line(start))
+        try:
+            answer = await asyncio.wait_for(process.stdout.readline(), START_TIMEOUT)
+        except TimeoutError:
+            raise NodeFailed(f"Ray did not start within {START_TIMEOUT:.0f} s") from None
+        if not answer:
+            raise NodeFailed(f"Ray did not start: {await stderr.last()}")
+        self.ray_id = decode_line(answer, NodeStarted).ray_id
+
+    async def ended(self) -> None:
+        assert self._process
+        await self._process.wait()
+
+    async def stop(self) -> None:
+        try:
+            if self._process:
+                await kill(self._process)
+        finally:
+            self._folder.remove()

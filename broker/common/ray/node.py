@@ -1,0 +1,146 @@
+"""One Ray node that listens on loopback only and contacts nothing else. Run as a program by `launcher`.
+
+`ray start` cannot do this: it refuses to join a cluster at 127.0.0.1, and a head's API server queries cloud
+metadata addresses and a usage server. So this file, and no other, uses Ray's private API.
+
+It reads one JSON line of settings, answers with one, and takes the node down when its standard input closes.
+"""
+
+import importlib
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from broker.common import processes
+from broker.common.messages.codec import decode_line, encode_line
+from broker.common.messages.ray_node import NodeStarted, StartNode
+
+# Payloads travel inside calls, in pieces below this size, so the object store stays all but empty.
+INLINE_BYTES = 8 << 20
+SMALLEST_OBJECT_STORE = 80 << 20
+
+CLUSTER_CONFIG = {
+    "max_direct_call_object_size": INLINE_BYTES,
+    "task_rpc_inlined_bytes_limit": 2 * INLINE_BYTES,
+    # The runner lowers its own priority. The worker above it must answer heartbeats on a busy machine.
+    "worker_niceness": 0,
+    # Memory is policed a task at a time, by the governor.
+    "memory_monitor_refresh_ms": 0,
+    # Ray's own records are not used, and would cost every volunteer CPU and traffic.
+    "enable_metrics_collection": False,
+    "event_stats": False,
+    "task_events_report_interval_ms": 0,
+    "enable_worker_prestart": False,
+    "prestart_worker_first_driver": False,
+}
+
+
+def leave_out_agents(shut_port: int) -> None:
+    """A raylet insists on two agents, for metrics and runtime environments, and waits for their ports.
+
+    Neither is used here, and each is a Python process with open ports. `cat` stands in for them: it ends
+    when the raylet closes its input.
+    """
+    from ray._private import services
+
+    _raylet = importlib.import_module("ray._raylet")  # its type stub leaves out what is used here
+    start_process = services.start_ray_process
+    ports = {
+        _raylet.METRICS_AGENT_PORT_NAME: -1,
+        _raylet.METRICS_EXPORT_PORT_NAME: -1,
+        _raylet.DASHBOARD_AGENT_LISTEN_PORT_NAME: -1,
+        _raylet.RUNTIME_ENV_AGENT_PORT_NAME: shut_port,
+    }
+
+    def start_process_without_agents(command: list[str], *args: Any, **kwargs: Any) -> Any:
+        flags = dict(part.split("=", 1) for part in command if "=" in part)
+        for agent in ("--dashboard_agent_command", "--runtime_env_agent_command"):
+            if agent in flags:
+                command[command.index(f"{agent}={flags[agent]}")] = f"{agent}=sh -c cat"
+        for name, port in ports.items() if "--dashboard_agent_command" in flags else ():
+            _raylet.persist_port(flags["--session_dir"], flags["--node_id"], name, port)
+        return start_process(command, *args, **kwargs)
+
+    services.start_ray_process = start_process_without_agents
+
+
+def start(settings: StartNode) -> Any:
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    first, last = settings.first_port, settings.last_port
+    leave_out_agents(shut_port=last)
+    Node.start_api_server = lambda *args, **kwargs: None
+    head = settings.head_port == first
+    role: dict[str, Any] = (
+        {"gcs_server_port": first, "no_monitor": True, "_system_config": CLUSTER_CONFIG}
+        if head
+        else {"gcs_address": f"127.0.0.1:{settings.head_port}"}
+    )
+    parameters = RayParams(
+        node_ip_address="127.0.0.1",
+        node_manager_port=first + 1,
+        object_manager_port=first + 2,
+        min_worker_port=first + 3,
+        max_worker_port=last - 1,
+        num_cpus=0 if head else 1,
+        num_gpus=0,
+        labels=settings.labels,
+        object_store_memory=SMALLEST_OBJECT_STORE,
+        plasma_directory=settings.folder,
+        include_log_monitor=False,
+        include_dashboard=False,
+        temp_dir=settings.folder,
+        **role,
+    )
+    return Node(parameters, head=head, shutdown_at_exit=False)
+
+
+def main(meanwhile: Callable[[], object]) -> None:
+    """The head's process is also the driver, since Ray looks for a driver's node in its own sandbox."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())
+    processes.adopt_orphans()
+    settings = decode_line(sys.stdin.readline(), StartNode)
+    answer = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(2, 1)
+    # The answer to a closed input must not wait for Ray, which can take a minute to give up on a start.
+    threading.Thread(target=end_with_input, args=(Path(settings.folder),), daemon=True).start()
+    try:
+        node = start(settings)
+        answer.write(encode_line(NodeStarted(node.node_id)))
+        threading.Thread(target=end_with_node, args=(node, Path(settings.folder)), daemon=True).start()
+        meanwhile()
+    except Exception:
+        traceback.print_exc()
+    finally:
+        end(Path(settings.folder))
+
+
+def end_with_node(node: Any, folder: Path) -> None:
+    while node.remaining_processes_alive():
+        time.sleep(0.25)
+    print("one of Ray's processes died", file=sys.stderr, flush=True)
+    end(folder)
+
+
+def end_with_input(folder: Path) -> None:
+    while os.read(0, 4096):
+        pass
+    end(folder)
+
+
+def end(folder: Path) -> None:
+    processes.kill_descendants(os.getpid())
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(threading.Event().wait)

@@ -1,0 +1,81 @@
+"""The first program of a confined command: `enter [VIEW] -- COMMAND...`.
+
+It leaves the terminal, lays a view on itself with Landlock if given one, and becomes the command.
+"""
+
+import contextlib
+import ctypes
+import fcntl
+import json
+import os
+import signal
+import sys
+import termios
+from collections.abc import Iterator
+from pathlib import Path
+
+import msgspec
+
+from broker.common.sandbox import landlock, mounts
+from broker.common.sandbox.landlock import READ, READ_DIR, WRITE, call
+from broker.common.sandbox.view import View
+
+_CAPABILITY_VERSION_3 = 0x20080522
+
+
+def main(arguments: list[str]) -> None:
+    divide = arguments.index("--")
+    command = arguments[divide + 1 :]
+    try:
+        _leave_terminal()
+        if divide:
+            _confine(msgspec.convert(json.loads(arguments[0]), View))
+        for ignored_by_python in (signal.SIGPIPE, signal.SIGXFSZ):
+            signal.signal(ignored_by_python, signal.SIG_DFL)
+        os.execvp(command[0], command)
+    except OSError as error:
+        sys.exit(f"cannot start {command[0]} in the sandbox: {error}")
+
+
+def _leave_terminal() -> None:
+    """A process can type into its controlling terminal, and so into the owner's shell."""
+    try:
+        os.setsid()
+    except PermissionError:  # already the leader of a group
+        with contextlib.suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
+            fcntl.ioctl(terminal, termios.TIOCNOTTY)
+
+
+def _confine(seen: View) -> None:
+    if mounts.possible(seen):
+        mounts.enter(seen)
+    os.chdir(seen.start)
+    landlock.restrict(READ | WRITE, list(_grants(seen)))
+    # Landlock has set no_new_privs, so not even root gets these back by running a program.
+    call("capset", (ctypes.c_uint32 * 2)(_CAPABILITY_VERSION_3, 0), (ctypes.c_uint32 * 6)())
+
+
+def _grants(seen: View) -> Iterator[tuple[str, int]]:
+    hidden = [Path(path) for path, access in seen.rules.items() if access == "hide"]
+    yield "/proc", READ
+    yield from ((device, READ | WRITE) for device in (*mounts.DEVICES, mounts.SHARED_MEMORY))
+    yield from ((folder, READ_DIR) for folder in seen.listable)
+    for path, access in seen.rules.items():
+        if access != "hide":
+            rights = READ | WRITE if access == "write" else READ
+            yield from ((str(part), rights) for part in _around(Path(path), hidden))
+
+
+def _around(path: Path, hidden: list[Path]) -> Iterator[Path]:
+    """Landlock can only allow, so a folder that holds a hidden path is allowed entry by entry."""
+    inside = [other for other in hidden if other.is_relative_to(path)]
+    if not inside:
+        yield path
+    elif path not in inside:
+        for entry in path.iterdir():
+            if not entry.is_symlink():
+                yield from _around(entry, inside)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

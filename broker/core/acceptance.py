@@ -1,0 +1,58 @@
+"""What is predicted of a task's response time as it is accepted, before any of its wait is known.
+
+It is recorded, to be compared with what came about, and decides nothing.
+"""
+
+from collections.abc import Sequence
+
+from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.model import Round, Task
+from broker.scheduling.problem import NOWHERE, Plan
+
+AT_ONCE = 0.25  # seconds from its receipt within which a plan counts as made at acceptance
+
+
+class AcceptedWork:
+    """The work of the unfinished tasks, as it was estimated when each was accepted."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._all = self._with_deadlines = 0.0
+
+    def add(self, tasks: Sequence[Task], now: float) -> None:
+        """Predicts as if the work ahead of each were shared out evenly. A task of unknown size gets none."""
+        columns = self._fleet.table.columns
+        slots, speed, round_trips = len(columns), float(columns.mips.sum()), float(columns.round_trip.sum())
+        for task in tasks:
+            if not is_sized(task):
+                continue
+            work = task.accepted_work = work_of(task)
+            if slots:
+                ahead = self._all if task.deadline is None else self._with_deadlines
+                wait = max(ahead - (slots - 1) * work, 0.0) / speed
+                own = work * slots / speed + round_trips / slots
+                task.predicted_at_acceptance = now - task.received + wait + own
+            self._count(task, work)
+
+    def remove(self, task: Task) -> None:
+        self._count(task, -task.accepted_work)
+
+    def _count(self, task: Task, work: float) -> None:
+        self._all += work
+        if task.deadline is not None:
+            self._with_deadlines += work
+
+
+def predict_from_plan(answered: Round, plan: Plan) -> None:
+    """A plan that follows straight on a task's arrival knows its slot, and so predicts it better."""
+    waited, slots = answered.problem.tasks.waited, answered.problem.slots
+    if waited.min() > AT_ONCE:
+        return
+    free, columns, waits = slots.free_at.tolist(), plan.slot.tolist(), waited.tolist()
+    for row in plan.order.tolist():
+        task, column = answered.tasks[row], columns[row]
+        if column != NOWHERE:
+            node = answered.slots[column].node
+            free[column] += task.booked / node.mips
+            if waits[row] <= AT_ONCE and task.round is None and task.predicted_response is None:
+                task.predicted_at_acceptance = waits[row] + free[column] + node.round_trip

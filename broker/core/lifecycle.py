@@ -1,0 +1,236 @@
+"""Admits tasks, prices their attempts, and gives each task its one final state."""
+
+import heapq
+import math
+
+from broker.common.messages.jobs import Ending, Fault, Outcome
+from broker.core.acceptance import AcceptedWork
+from broker.core.commands import Abort, Command, Install, RecordAttempt, RecordResult
+from broker.core.fleet import Fleet, is_sized, sure_work, work_of
+from broker.core.model import (
+    INSTALLED,
+    INSTALLING,
+    Attempt,
+    Batch,
+    FinalState,
+    Node,
+    Place,
+    Task,
+    tier_allows,
+)
+from broker.core.waiting import Waiting
+from broker.scheduling import costs
+
+ADMITTED_AT_ONCE = 2000  # so that no one event holds up the broker
+ANY_NODE = ""  # stands for the nodes that were there before the broker started
+
+
+def reason(kind: str, message: str) -> Fault:
+    return Fault(type=kind, message=message, traceback="")
+
+
+def could_run(task: Task, node: Node) -> bool:
+    """Now or after a rest, as far as is known."""
+    wants = task.wants
+    return (
+        tier_allows(wants, node)
+        and node.name not in wants.excluded
+        and (task.memory or 0.0) <= node.memory
+        and wants.disk <= node.disk
+        and node.packages.get(wants.pip, INSTALLING) in (INSTALLING, INSTALLED)
+    )
+
+
+class Lifecycle:
+    """The unfinished batches and attempts, from admission to their final state."""
+
+    def __init__(self, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
+        self.batches: dict[str, Batch] = {}
+        self.attempts: dict[int, Attempt] = {}  # sent and not yet heard of
+        self.expiries: list[tuple[float, int, Task]] = []
+        self.absent: dict[str, tuple[float, Node | None]] = {}  # nodes that may be back, and until when
+        self._fleet, self._waiting, self._commands = fleet, waiting, commands
+        self.accepted = AcceptedWork(fleet)
+        self._installing: set[tuple[str, ...]] = set()
+
+    def admit(self, task: Task, now: float) -> None:
+        """Put a task where it should wait."""
+        fleet, waiting = self._fleet, self._waiting
+        waiting.move(task, Place.ADMITTING)
+        if task.batch.stopped:
+            return self.finish(task, "cancelled", now, reason("Cancelled", task.batch.stopped))
+        task.needs = task.wants
+        if task.failed_on:
+            task.needs = task.wants.without(task.failed_on)
+            if not fleet.fits_somewhere(task):
+                task.needs = task.wants
+        if task.wants.pip and task.wants.pip not in self._installing:
+            self._install(task)
+        if task.drop and task.deadline is not None and not task.expiry_set:
+            task.expiry_set = True
+            heapq.heappush(self.expiries, (self._latest_start(task), task.id, task))
+        if not fleet.fits_somewhere(task):
+            if (fault := self._unrunnable(task)) and not self.awaits_absent(task):
+                return self.finish(task, "failed", now, fault)
+            waiting.block(task)
+        elif task.deadline is None:
+            waiting.hold_open(task)
+        elif is_sized(task):
+            waiting.queue(task, work_of(task))
+            waiting.arrivals = True
+        else:
+            waiting.hold_unsized(task)
+
+    def admit_some(self, now: float) -> None:
+        admitting = self._waiting.admitting
+        for _ in range(min(len(admitting), ADMITTED_AT_ONCE)):
+            stamp, task = admitting.popleft()
+            if task.stamp == stamp:
+                self.admit(task, now)
+
+    def _install(self, task: Task) -> None:
+        pip = task.wants.pip
+        nodes = [node for node in self._fleet.table.nodes if tier_allows(task.wants, node)]
+        for node in nodes:
+            if pip not in node.packages:
+                node.packages[pip] = INSTALLING
+                self._commands.append(Install(node.name, pip))
+        if task.wants.tier is None:
+            self._installing.add(pip)
+
+    def install_where_missing(self) -> None:
+        """After a node has joined, or an install may be tried again."""
+        self._installing.clear()
+        for batch in self.batches.values():
+            task = next(iter(batch.tasks.values()), None)
+            if task and task.wants.pip:
+                self._install(task)
+
+    def _unrunnable(self, task: Task) -> Fault | None:
+        """A fault if every node that is large enough has been tried, and lacks what the task needs."""
+        wants = task.wants
+        if not wants.pip and not task.lacking:
+            return None
+        fault = None
+        for node in (node for node in self._fleet.nodes.values() if tier_allows(wants, node)):
+            if could_run(task, node):
+                return None
+            error = node.packages.get(wants.pip, INSTALLING)
+            if node.name in wants.excluded:
+                fault = task.lacking
+            elif error not in (INSTALLING, INSTALLED) and (task.memory or 0.0) <= node.memory:
+                message = f"{', '.join(wants.pip)} cannot be installed on node {node.name}: {error}"
+                fault = fault or reason("ImportError", message)
+        return fault
+
+    def awaits_absent(self, task: Task) -> bool:
+        """Whether a node that may be back soon could run it. If so, the first to rejoin must not fail it."""
+        return any(node is None or could_run(task, node) for _, node in self.absent.values())
+
+    def give_up_on_absent(self, now: float) -> float:
+        """Returns when to do so next."""
+        for name in [name for name, (until, _) in self.absent.items() if until <= now]:
+            del self.absent[name]
+            for task in [task for task in self._waiting.blocked.values() if task.lacking or task.wants.pip]:
+                self._waiting.reconsider(task)
+        return min((until for until, _ in self.absent.values()), default=math.inf)
+
+    def _latest_start(self, task: Task) -> float:
+        """After this time not even the best node, were it free, could meet the task's deadline."""
+        table = self._fleet.table
+        if not (work := sure_work(task)) or not self._fleet.fits_somewhere(task):
+            return task.due
+        times = work / table.columns.mips + table.columns.round_trip
+        return task.due - float(times[table.allowed(task.needs)].min())
+
+    def expire_due(self, now: float) -> None:
+        for _ in range(ADMITTED_AT_ONCE):
+            if not self.expiries or self.expiries[0][0] > now:
+                return
+            task = heapq.heappop(self.expiries)[2]
+            if task.place in (Place.SENT, Place.DONE):
+                task.expiry_set = False
+            elif (latest_start := self._latest_start(task)) > now:
+                heapq.heappush(self.expiries, (latest_start, task.id, task))
+            else:
+                self.expire(task, now)
+
+    def expire(self, task: Task, now: float) -> None:
+        task.estimate.unchecked += now < task.due
+        message = f"dropped after {now - task.received:.3g} s: it could no longer meet its deadline"
+        self.finish(task, "expired", now, reason("Expired", f"{message} of {task.deadline:g} s"))
+
+    def stop(self, batch: Batch, why: str) -> None:
+        """Cancel all that is waiting, and whatever comes back to wait."""
+        batch.stopped = batch.stopped or why
+        for task in batch.tasks.values():
+            if task.place is not Place.SENT:
+                self._waiting.reconsider(task)
+
+    def close(self, attempt: Attempt, ending: Ending, now: float, outcome: Outcome | None = None) -> None:
+        """Price an attempt. Without an outcome, its run time is taken from the broker's own clock."""
+        task, slot = attempt.task, attempt.slot
+        prices = slot.node.prices
+        task.attempts = tuple(other for other in task.attempts if other is not attempt)
+        attempt.ending = ending
+        if outcome:
+            attempt.run_time = outcome["run_time"]
+            attempt.peak_memory = outcome.get("peak_memory", 0.0)
+            attempt.output = outcome.get("size", len(outcome.get("value", b""))) / 1e6
+            began = max(attempt.sent, slot.ran_until)
+            if attempt.staging > 0.005:
+                began = max(began, now - slot.node.round_trip - attempt.run_time)
+            attempt.start = max(attempt.sent, min(began, now - attempt.run_time))
+        else:
+            running = slot.attempts[0] is attempt
+            attempt.start = min(attempt.start, now)
+            attempt.run_time = max(now - attempt.start, 1e-6) if running else 0.0
+        if attempt.run_time:
+            slot.ran_until = attempt.start + attempt.run_time
+            memory = max(task.memory or 0.0, attempt.peak_memory)
+        elif attempt.input > task.input:  # it never ran, but it took blobs to the node
+            memory = 0.0
+        else:
+            return
+        attempt.billed_memory = memory
+        attempt.computation_cost = costs.computation_cost(
+            prices.cpu_price, attempt.run_time, prices.memory_price, memory
+        )
+        attempt.communication_cost = costs.communication_cost(
+            prices.bandwidth_price, attempt.input + attempt.output
+        )
+        task.batch.spent += attempt.computation_cost + attempt.communication_cost
+        fault, printed = (outcome.get("fault"), outcome.get("printed")) if outcome else (None, None)
+        self._commands.append(RecordAttempt(attempt, fault, printed))
+
+    def check_budget(self, batch: Batch) -> None:
+        if batch.budget is not None and batch.spent >= batch.budget and not batch.stopped:
+            self.stop(batch, f"its batch's budget of {batch.budget:g} is spent")
+
+    def finish(
+        self,
+        task: Task,
+        state: FinalState,
+        now: float,
+        fault: Fault | None = None,
+        node: str | None = None,
+        outcome: Outcome | None = None,
+    ) -> None:
+        for attempt in task.attempts:
+            self.close(attempt, "cancelled", now)
+            self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
+            self.check_budget(task.batch)
+        self._waiting.move(task, Place.DONE)
+        batch = task.batch
+        self.accepted.remove(task)
+        del batch.tasks[task.id]
+        batch.unfinished -= 1
+        if not batch.unfinished:
+            del self.batches[batch.id]
+        response = now - task.received if state in ("succeeded", "failed") else None
+        met, violation = None, 0.0
+        if task.deadline is not None:
+            met = state == "succeeded" and now - task.received <= task.deadline
+            if response is not None:
+                violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+        self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome))

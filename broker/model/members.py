@@ -1,0 +1,23 @@
+"""An enrolled volunteer, and what the gateway needs of the record of them."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+
+@dataclass(frozen=True)
+class Volunteer:
+    """A volunteer's name, and what its invitation fixed."""
+
+    name: str
+    tier: str | None = None
+    caps: dict[str, float] = field(default_factory=dict)  # the most that it may charge
+
+
+class Enrolments(Protocol):
+    """Each method raises a `Refusal` for someone who may not join. The store implements it."""
+
+    def check_invitation(self, secret: str) -> None: ...
+
+    def volunteer(self, fingerprint: str) -> Volunteer | None: ...
+
+    def enrol(self, secret: str, fingerprint: str, wanted: str, insisted: bool) -> Volunteer: ...

@@ -1,0 +1,63 @@
+"""The broker's replies that the client acts on. It ignores keys that a newer broker adds."""
+
+from typing import Any, Literal, NotRequired, TypedDict, TypeVar
+
+import msgspec
+
+from broker.common.errors import BrokerError
+from broker.common.messages.jobs import Fault
+
+T = TypeVar("T")
+
+
+class About(TypedDict):
+    """The reply to `GET /v1/broker`."""
+
+    version: str
+    python: str
+    policy: str
+    limits: dict[str, int | float]
+    caller: str
+
+
+class Accepted(TypedDict):
+    """A batch that has been stored."""
+
+    id: str
+    size: int
+
+
+class Cancelled(TypedDict):
+    """The positions of the tasks that a request has cancelled."""
+
+    tasks: list[int]
+
+
+class Refused(TypedDict):
+    """A `Refusal`, as the API sends it."""
+
+    detail: str
+    code: NotRequired[str]
+
+
+class Result(TypedDict):
+    """One line of a stream of results."""
+
+    sequence: int
+    batch: str
+    key: str
+    index: int
+    state: Literal["succeeded", "failed", "cancelled", "expired"]
+    node: str | None
+    fault: NotRequired[Fault]
+    value: NotRequired[str]  # base64 of the result or the exception
+    large: NotRequired[bool]  # the value is to be downloaded apart
+    json: NotRequired[bool]  # the value is JSON, not a pickle
+    printed: NotRequired[str]
+
+
+def checked(reply: Any, kind: type[T]) -> T:
+    try:
+        return msgspec.convert(reply, kind)
+    except msgspec.ValidationError as error:
+        raise BrokerError(f"the broker's reply cannot be read ({error}); is it a fog-broker?") from None

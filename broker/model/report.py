@@ -1,0 +1,192 @@
+"""The report on a batch or a scenario: one shape, live or simulated, in seconds and MB."""
+
+from __future__ import annotations
+
+import copy
+import html
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+from broker.common.public import public
+from broker.common.terminal import plain
+
+Record = dict[str, Any]
+
+COSTS = ("computation_cost", "communication_cost", "violation_cost")
+METRICS = {
+    "total_cost": "Total cost",
+    "computation_cost": "Computation cost",
+    "communication_cost": "Communication cost",
+    "violation_cost": "Violation cost",
+    "deadlines_met_percent": "Deadlines met",
+    "makespan": "Makespan",
+}
+_HTML_ROWS = 20
+_HTML_COLUMNS = ("id", "state", "node", "deadline", "response_time", "met", *COSTS, "error")
+_HTML_CELL = 200  # characters
+_NOT_MATHS = 'class="tex2jax_ignore mathjax_ignore"'  # or a notebook typesets what lies between dollar signs
+
+
+def summarise(
+    policy: str,
+    tasks: list[Record],
+    plan_time: float,
+    *,
+    nodes: list[Record] | None = None,
+    makespan: float | None = None,
+) -> Record:
+    """Total the tasks' records. Each of `nodes` gets a line, even if it ran nothing, and keeps its keys."""
+    totals = {cost: math.fsum(task.get(cost) or 0.0 for task in tasks) for cost in COSTS}
+    judged = [task["met"] for task in tasks if _is_judged(task)]
+    return {
+        "policy": policy,
+        "total_cost": sum(totals.values()),
+        **totals,
+        "deadlines_met_percent": 100.0 * sum(judged) / len(judged) if judged else 100.0,
+        "makespan": _makespan(tasks) if makespan is None else makespan,
+        "plan_time": plan_time,
+        "nodes": _node_lines(tasks, nodes or []),
+        "tasks": tasks,
+    }
+
+
+def _is_judged(task: Record) -> bool:
+    return task.get("deadline") is not None and task.get("met") is not None
+
+
+def _attempts(task: Record) -> list[Record]:
+    """A task without a history is its own only attempt."""
+    return [attempt for attempt in task.get("history") or [task] if attempt.get("node") is not None]
+
+
+def _makespan(tasks: list[Record]) -> float:
+    busy: defaultdict[tuple[str, int], float] = defaultdict(float)
+    for task in tasks:
+        for attempt in _attempts(task):
+            busy[attempt["node"], attempt.get("slot") or 0] += attempt.get("run_time") or 0.0
+    return max(busy.values(), default=0.0)
+
+
+def _node_lines(tasks: list[Record], nodes: list[Record]) -> list[Record]:
+    """A node is charged for every attempt it made; a task, and its violation, count where it ended."""
+    blank = {"tasks": 0, "attempts": 0, "deadlines": 0, "met": 0, "busy_time": 0.0}
+    blank |= dict.fromkeys(("total_cost", *COSTS), 0.0)
+    lines = {node["name"]: {"tier": None, **node, **blank} for node in nodes}
+
+    def line_of(record: Record) -> Record:
+        name = record["node"]
+        if name not in lines:
+            lines[name] = {"name": name, "tier": record.get("tier"), **blank}
+        return lines[name]
+
+    for task in tasks:
+        for attempt in _attempts(task):
+            line = line_of(attempt)
+            line["attempts"] += 1
+            line["busy_time"] += attempt.get("run_time") or 0.0
+            line["computation_cost"] += attempt.get("computation_cost") or 0.0
+            line["communication_cost"] += attempt.get("communication_cost") or 0.0
+        if task.get("node") is not None:
+            line = line_of(task)
+            line["tasks"] += 1
+            line["violation_cost"] += task.get("violation_cost") or 0.0
+            if _is_judged(task):
+                line["deadlines"] += 1
+                line["met"] += bool(task["met"])
+    for line in lines.values():
+        line["total_cost"] = sum(line[cost] for cost in COSTS)
+    return list(lines.values())
+
+
+def format_cost(cost: float) -> str:
+    """Two decimals, or three significant digits where those would hide the figure."""
+    if 0 < cost < 0.0001:
+        return "< 0.0001"
+    return f"{cost:.3g}".ljust(4, "0") if 0 < cost < 0.9995 or cost >= 1e12 else f"{cost:,.2f}"
+
+
+def format_seconds(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if 0 < seconds < 0.9995 else f"{seconds:,.2f} s"
+
+
+def format_metric(data: Record, metric: str) -> str:
+    if metric == "deadlines_met_percent":
+        return f"{data[metric]:.1f}%" if any(map(_is_judged, data["tasks"])) else "-"
+    return format_seconds(data[metric]) if metric == "makespan" else format_cost(data[metric])
+
+
+def headline(data: Record) -> str:
+    """Such as `Batch 7, min-v: 10 tasks (9 succeeded, 1 failed)`."""
+    states = Counter(task["state"] for task in data["tasks"])
+    count = len(data["tasks"])
+    batch = f"Batch {data['batch']}, " if data.get("batch") is not None else ""
+    detail = ", ".join(f"{number:,} {state}" for state, number in states.most_common())
+    tasks = f"{count:,} task{'' if count == 1 else 's'} ({detail})" if count else "no tasks"
+    return plain(f"{batch}{data['policy']}: {tasks}")
+
+
+@public
+class Report:
+    """A report's figures as attributes. It prints as a summary, and shows as a table in a notebook."""
+
+    def __init__(self, data: Record) -> None:
+        self._data = data
+        self.batch: str | None = data.get("batch")
+        self.policy: str = data["policy"]
+        self.total_cost: float = data["total_cost"]
+        self.computation_cost: float = data["computation_cost"]
+        self.communication_cost: float = data["communication_cost"]
+        self.violation_cost: float = data["violation_cost"]
+        self.deadlines_met_percent: float = data["deadlines_met_percent"]
+        self.makespan: float = data["makespan"]
+        self.plan_time: float = data["plan_time"]
+        self.nodes: list[Record] = data.get("nodes", [])
+        self.tasks: list[Record] = data["tasks"]
+
+    def to_dict(self) -> Record:
+        """A copy of the report, as `broker report --json` prints it."""
+        return copy.deepcopy(self._data)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row a task, in submission order."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("Report.to_pandas() needs pandas: pip install pandas") from None
+        return pandas.DataFrame(self.tasks)
+
+    def __str__(self) -> str:
+        lines = [f"  {label:<20}{format_metric(self._data, key):>12}" for key, label in METRICS.items()]
+        return "\n".join([headline(self._data), *lines])
+
+    def __repr__(self) -> str:
+        cost, met = (format_metric(self._data, key) for key in ("total_cost", "deadlines_met_percent"))
+        return f"<Report {headline(self._data)}, total cost {cost}, deadlines met {met}>"
+
+    def _repr_html_(self) -> str:
+        rows = ([task.get(column) for column in _HTML_COLUMNS] for task in self.tasks[:_HTML_ROWS])
+        hidden = len(self.tasks) - _HTML_ROWS
+        return "".join(
+            [
+                f"<p><strong>{html.escape(headline(self._data))}</strong></p>",
+                _html_table(METRICS.values(), [[format_metric(self._data, key) for key in METRICS]]),
+                _html_table(_HTML_COLUMNS, rows) if self.tasks else "",
+                f"<p>{hidden:,} more in <code>.tasks</code></p>" if hidden > 0 else "",
+            ]
+        )
+
+
+def _html_table(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    def row(tag: str, cells: Iterable[object]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_html_cell(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row("td", cells) for cells in rows)
+    return f"<table {_NOT_MATHS}><thead>{row('th', header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _html_cell(value: object) -> str:
+    if value is None:
+        return ""
+    return html.escape(f"{value:.4g}" if isinstance(value, float) else plain(str(value)[:_HTML_CELL]))

@@ -1,0 +1,193 @@
+"""The broker's settings: flags over environment variables over a file over the defaults."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from broker.common.errors import InputError
+from broker.common.files import Megabytes, Number, Parsed, Seconds, Whole, load, validate
+from broker.common.files.scalars import Plain
+from broker.model.home import broker_home
+from broker.model.options import OPTION_PARSERS, Options
+
+__all__ = ["Defaults", "Limits", "Prices", "Settings", "TierPrices", "load_settings"]
+
+_Port = Annotated[Whole, Field(le=65535)]
+_Name = Annotated[str, Field(min_length=1)]
+_TLS_FILES = ("tls_certificate", "tls_key")
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", str_strip_whitespace=True)
+
+
+class Prices(_Section):
+    """What a node of one tier charges, unless its owner says otherwise."""
+
+    cpu_price: Number = Field(description="For each second that a task runs")
+    memory_price: Number = Field(description="For each MB that a task holds, charged once")
+    bandwidth_price: Number = Field(description="For each MB of a task's input and output")
+
+
+def _price(name: str, default: float) -> Any:
+    return Field(default=default, description=Prices.model_fields[name].description)
+
+
+class FogPrices(Prices):
+    cpu_price: Number = _price("cpu_price", 0.35)
+    memory_price: Number = _price("memory_price", 0.02)
+    bandwidth_price: Number = _price("bandwidth_price", 0.015)
+
+
+class CloudPrices(Prices):
+    cpu_price: Number = _price("cpu_price", 1.55)
+    memory_price: Number = _price("memory_price", 0.035)
+    bandwidth_price: Number = _price("bandwidth_price", 0.075)
+
+
+class TierPrices(_Section):
+    fog: FogPrices = Field(default=FogPrices(), description="Prices of fog nodes")
+    cloud: CloudPrices = Field(default=CloudPrices(), description="Prices of cloud nodes")
+
+    def of(self, tier: str) -> Prices:
+        return {"fog": self.fog, "cloud": self.cloud}[tier]
+
+
+class Defaults(_Section):
+    """The options of a task that does not give its own."""
+
+    deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None = Field(
+        default=None, description="Time from a task's receipt to its result"
+    )
+    qos: Annotated[float, Parsed(OPTION_PARSERS["qos"])] = Field(
+        default=95.0, description="Lateness up to (100 - qos)% of the deadline costs nothing"
+    )
+    penalty: Annotated[float, Parsed(OPTION_PARSERS["penalty"])] = Field(
+        default=0.3, description="Cost of each further 1% of lateness"
+    )
+    work: Annotated[float, Parsed(OPTION_PARSERS["work"])] | None = Field(
+        default=None, description="A task's size in MI; learnt if not set"
+    )
+    memory: Annotated[float, Parsed(OPTION_PARSERS["memory"])] | None = Field(
+        default=None, description="Memory that a task needs; learnt if not set"
+    )
+    timeout: Annotated[float, Parsed(OPTION_PARSERS["timeout"])] | None = Field(
+        default=None, description="Longest that an attempt may run"
+    )
+    retries: Annotated[int, Parsed(OPTION_PARSERS["retries"])] = Field(
+        default=3, description="Further attempts after one is lost"
+    )
+    on_late: Annotated[Literal["run", "drop"], Parsed(OPTION_PARSERS["on_late"])] = Field(
+        default="run", description="Whether to run or drop a task that can no longer meet its deadline"
+    )
+    tier: Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None = Field(
+        default=None, description="Run only on fog or only on cloud nodes"
+    )
+
+    def options(self) -> Options:
+        return Options(**dict(self))
+
+
+class Limits(_Section):
+    """Bounds on what is submitted, and on what is kept of it."""
+
+    payload: Megabytes = Field(
+        default=2000.0, gt=0, description="Size of a task's arguments, and of its result"
+    )
+    tasks: Whole = Field(default=2_000_000, gt=0, description="Tasks in a batch")
+    output: Megabytes = Field(default=0.064, description="How much is kept of what a task prints")
+    free_disk: Megabytes = Field(
+        default=100.0, description="Disk space kept free; below it, new work is refused"
+    )
+
+
+class Settings(_Section):
+    """Durations are in seconds and sizes in MB."""
+
+    host: _Name = Field(default="127.0.0.1", description="Address on which the API and the gateway listen")
+    port: _Port = Field(default=8470, description="Port of the HTTP API; 0 takes any free port")
+    gateway_port: _Port = Field(
+        default=8471, description="Port that volunteers connect to; 0 takes any free port"
+    )
+    address: _Name | None = Field(
+        default=None, description="Host name put in tickets, by which others reach the broker"
+    )
+    policy: _Name = Field(default="min-v-plus", description="Scheduling policy")
+    ray_address: _Name | None = Field(
+        default=None, description="An existing Ray cluster to use instead of volunteers"
+    )
+    sandbox: bool = Field(default=True, description="Confine the head's Ray node")
+    tls_certificate: Path | None = Field(
+        default=None, description="PEM certificate with which the API serves HTTPS"
+    )
+    tls_key: Path | None = Field(default=None, description="PEM private key of that certificate")
+    prices: TierPrices = Field(default=TierPrices(), description="Prices by tier")
+    defaults: Defaults = Field(default=Defaults(), description="Options of a task that does not give its own")
+    node_timeout: Seconds = Field(default=5.0, gt=0, description="Silence after which a node counts as lost")
+    quarantine: Seconds = Field(
+        default=60.0, description="How long a node that keeps failing tasks is left out"
+    )
+    retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
+    limits: Limits = Field(default=Limits(), description="Limits on what is submitted")
+
+
+def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
+    """The settings in force. A flag of None was not given; a nested one is named like `limits_tasks`."""
+    paths = {"_".join(path): path for path in _setting_paths(Settings)}
+    merged: dict[str, Any] = {}
+    if file := _settings_file(config):
+        _apply(merged, load(file, Settings), file.parent)
+    for name, path in paths.items():
+        variable = f"BROKER_{name.upper()}"
+        if text := os.environ.get(variable, "").strip():
+            _apply(merged, validate(Settings, _nest(path, Plain(text)), variable), Path())
+    for name, value in flags.items():
+        if value is not None:
+            given = _nest(paths.get(name, (name,)), value)
+            _apply(merged, validate(Settings, given, f"--{name.replace('_', '-')}"), Path())
+    settings = validate(Settings, merged, "settings")
+    _check(settings)
+    return settings
+
+
+def _settings_file(config: Path | None) -> Path | None:
+    if named := config or os.environ.get("BROKER_CONFIG"):
+        return Path(os.path.expanduser(named))
+    at_home = broker_home() / "settings.yaml"
+    return at_home if os.path.lexists(at_home) else None
+
+
+def _setting_paths(model: type[BaseModel]) -> Iterator[tuple[str, ...]]:
+    for name, field in model.model_fields.items():
+        if isinstance(field.default, BaseModel):
+            yield from ((name, *rest) for rest in _setting_paths(type(field.default)))
+        else:
+            yield (name,)
+
+
+def _nest(path: tuple[str, ...], value: object) -> dict[str, object]:
+    return {path[0]: _nest(path[1:], value) if path[1:] else value}
+
+
+def _apply(merged: dict[str, Any], layer: BaseModel, folder: Path) -> None:
+    """Copy what `layer` sets into `merged`, with its paths taken from `folder`."""
+    for name in layer.model_fields_set:
+        value = getattr(layer, name)
+        if isinstance(value, BaseModel):
+            _apply(merged.setdefault(name, {}), value, folder)
+        elif isinstance(value, Path):
+            merged[name] = (folder / os.path.expanduser(value)).absolute()
+        else:
+            merged[name] = value
+
+
+def _check(settings: Settings) -> None:
+    """The rules that join two settings, which may come from different places."""
+    if (settings.tls_certificate is None) != (settings.tls_key is None):
+        given, missing = _TLS_FILES if settings.tls_key is None else reversed(_TLS_FILES)
+        raise InputError(f"{given} is set but {missing} is not; set both or neither")
+    if settings.port == settings.gateway_port != 0:
+        raise InputError(f"port and gateway_port are both {settings.port}; give each its own")

@@ -1,0 +1,108 @@
+"""Routes for submitting, watching and cancelling batches."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path, Query, Request, Response
+from starlette.responses import JSONResponse, StreamingResponse
+
+from broker.model.refusals import TooLarge
+from broker.server.api.context import Caller, context_of
+from broker.server.intake import read_batch
+from broker.server.schema import BatchHeader, Cancellation, Digests
+from broker.store import reports, results
+from broker.store.batches import batch_id, find_task
+
+router = APIRouter(prefix="/v1", tags=["batches"])
+
+_LINES = {"oneOf": [{"$ref": f"#/components/schemas/{name}"} for name in ("BatchHeader", "TaskLine")]}
+BATCH_BODY = {"requestBody": {"required": True, "content": {"application/x-ndjson": {"schema": _LINES}}}}
+
+
+@router.post("/batches", status_code=201, openapi_extra=BATCH_BODY)
+async def submit(request: Request) -> Response:
+    """Submit a batch as JSON lines: a header, then one line a task. It is stored before the reply."""
+    context = context_of(request)
+    header, lines = await read_batch(request.stream(), BatchHeader)
+    row = await context.service.intake.receive(context.caller, header, lines)
+    return JSONResponse({"id": batch_id(row["number"]), "size": row["size"]}, 201)
+
+
+@router.post("/blobs/missing")
+async def missing_blobs(context: Caller, body: Digests) -> list[str]:
+    """Which of these have yet to be uploaded."""
+    with context.service.database.transaction():
+        return [digest for digest in body.digests if not context.service.blobs.claim(digest)]
+
+
+@router.put("/blobs/sha256/{digest}", status_code=204)
+async def upload_blob(
+    context: Caller, request: Request, digest: Annotated[str, Path(pattern="^[0-9a-f]{64}$")]
+) -> None:
+    """Upload a large argument, a large function or a zip of modules."""
+    blobs, limit = context.service.blobs, context.service.settings.limits.payload
+    size = int(request.headers.get("content-length", 0)) / 1e6
+    if size > limit:
+        raise TooLarge(f"a payload of {size:,.0f} MB is larger than limits.payload ({limit:,g} MB)")
+    blobs.check_room(size)
+    await blobs.receive(digest, request.stream(), limit)
+
+
+@router.get("/batches")
+async def list_batches(
+    context: Caller, limit: Annotated[int, Query(ge=1, le=10_000)] = 50
+) -> list[dict[str, Any]]:
+    """The caller's batches, newest first. The operator sees everyone's."""
+    return context.service.views.statuses(context.owner, limit)
+
+
+@router.get("/batches/{batch}")
+async def status(context: Caller, batch: str) -> dict[str, Any]:
+    """Counts and costs so far, and why its tasks wait."""
+    return context.service.views.status(context.batch(batch))
+
+
+@router.get("/batches/{batch}/report")
+async def report(context: Caller, batch: str) -> Response:
+    """Costs, deadlines met, and a record of every task and attempt."""
+    data = await context.service.views.report(context.batch(batch))
+    tasks = data.pop("tasks")
+
+    async def pieces() -> AsyncIterator[str]:
+        yield json.dumps(data)[:-1] + ', "tasks": ['
+        for start in range(0, len(tasks), 200):
+            yield ("," if start else "") + json.dumps(tasks[start : start + 200])[1:-1]
+            await asyncio.sleep(0)
+        yield "]}"
+
+    return StreamingResponse(pieces(), media_type="application/json")
+
+
+@router.get("/tasks/{task}")
+async def task_record(context: Caller, task: str) -> dict[str, Any]:
+    """One task as the report has it, with what it printed."""
+    service = context.service
+    row, index = find_task(service.database.sql, task, context.owner)
+    number, batch = (
+        row["first_task"] + index,
+        service.engine.core.lifecycle.batches.get(batch_id(row["number"])),
+    )
+    live = {number: service.views.live_task(batch.tasks[number])} if batch and number in batch.tasks else {}
+    record = reports.task_records(service.database.sql, row, live, index, 1)[0]
+    return record | {"printed": reports.printed_by(service.database.sql, number, number).get(number, "")}
+
+
+@router.post("/batches/{batch}/cancel")
+async def cancel(context: Caller, batch: str, body: Cancellation | None = None) -> dict[str, Any]:
+    """Cancel a batch, or some of its tasks. The reply's `tasks` are those that are now cancelled."""
+    service, body = context.service, body or Cancellation()
+    await service.engine.cancel(
+        context.batch(batch), body.tasks, body.running, f"cancelled by {context.caller}"
+    )
+    row = context.batch(batch)
+    status = service.views.status(row)
+    if body.tasks is not None:
+        status["tasks"] = results.cancelled_among(service.database.sql, row, body.tasks)
+    return status

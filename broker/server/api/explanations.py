@@ -1,0 +1,49 @@
+"""The route behind `broker explain`: finds a task's record and the comparison that placed it."""
+
+import sqlite3
+from typing import Any
+
+from fastapi import APIRouter
+
+from broker.core.choice import compare
+from broker.core.machine import Core
+from broker.server.api.context import Caller
+from broker.server.explanation import Record, counted_attempt, explain
+from broker.store import reports
+from broker.store.batches import batch_id, find_task
+
+router = APIRouter(prefix="/v1", tags=["batches"])
+
+
+def _choice_of(core: Core, sql: sqlite3.Connection, attempt: int) -> tuple[Record | None, int | None]:
+    """An attempt's own comparison, or else the attempt that it travelled with."""
+    if live := core.lifecycle.attempts.get(attempt):
+        return live.choice, live.leader
+    return reports.choice_of(sql, attempt)
+
+
+@router.get("/tasks/{task}/explanation")
+async def explanation(context: Caller, task: str) -> dict[str, Any]:
+    """In plain `lines`: why a task went where it did, why it still waits, or where its time went."""
+    service = context.service
+    sql, core = service.database.sql, service.engine.core
+    for _ in range(3):
+        row, index = find_task(sql, task, context.owner)
+        number, batch = row["first_task"] + index, core.lifecycle.batches.get(batch_id(row["number"]))
+        live = batch.tasks.get(number) if batch else None
+        states = {number: service.views.live_task(live)} if live else {}
+        record = reports.task_records(sql, row, states, index, 1)[0]
+        if live or record["state"] != "waiting":
+            break
+        await service.engine.journal.settled()  # it may have ended a moment ago
+
+    now, choice, leader = service.clock(), None, None
+    if live and live.attempts:
+        choice, leader = _choice_of(core, sql, live.attempts[0].id)
+    elif live:
+        choice = compare(live, core.fleet, now, "waiting", None)
+    elif record["state"] != "waiting" and (counted := counted_attempt(record)) is not None:
+        choice, leader = _choice_of(core, sql, reports.attempt_ids(sql, number)[counted])
+    if leader is not None:
+        choice = _choice_of(core, sql, leader)[0]
+    return explain(record, row["policy"], now - row["received"], choice, borrowed=leader is not None)

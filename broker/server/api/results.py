@@ -1,0 +1,95 @@
+"""Routes that push results as they finish."""
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Response
+from starlette.responses import FileResponse, StreamingResponse
+
+from broker.model.refusals import NotFound, Refusal
+from broker.server.api.context import Caller, Context
+from broker.store import reports, results
+from broker.store.batches import batch_id, find_task
+
+router = APIRouter(prefix="/v1", tags=["results"])
+
+KEEP_ALIVE = 5.0  # a blank line this often lets a client tell a quiet broker from a dead link
+
+After = Annotated[
+    int, Query(ge=0, lt=2**63, description="The `sequence` of the last result already received")
+]
+
+
+def _with_printed(context: Context, page: list[dict[str, Any]], first_task: int) -> None:
+    for result in page:
+        number = first_task + result["index"]
+        result["printed"] = reports.printed_by(context.service.database.sql, number, number).get(number, "")
+
+
+async def _stream(
+    context: Context, key: int | str, after: int, follow: bool = True, printed: bool = False
+) -> AsyncIterator[str]:
+    """Read from the store at the client's own pace, so that a slow one holds nothing in memory."""
+    journal, sql = context.service.engine.journal, context.service.database.sql
+    column = "batch" if isinstance(key, int) else "channel"
+    with journal.watch(key) as news:
+        yield "\n"
+        while True:
+            news.clear()
+            try:
+                context.check_still_allowed()
+            except Refusal:
+                return
+            page = results.results_after(sql, column, key, context.owner, after, journal.shown)
+            batch = results.batch_progress(sql, key, after) if isinstance(key, int) else None
+            if page:
+                if printed and batch:
+                    page = page[:50]
+                    _with_printed(context, page, batch[0])
+                after = page[-1]["sequence"]
+                yield "".join([json.dumps(result) + "\n" for result in page])
+                await asyncio.sleep(0)
+            elif not follow or (column == "batch" and (batch is None or batch[1])):
+                return
+            else:
+                timer = asyncio.get_running_loop().call_later(KEEP_ALIVE, news.set)
+                shown = journal.shown
+                await news.wait()
+                timer.cancel()
+                if journal.shown == shown or timer.when() <= asyncio.get_running_loop().time():
+                    yield "\n"
+
+
+@router.get("/results")
+async def channel_results(context: Caller, channel: str, after: After = 0) -> Response:
+    """The results of every batch submitted with this channel, one JSON line each. It never ends."""
+    return StreamingResponse(_stream(context, channel, after), media_type="application/x-ndjson")
+
+
+@router.get("/batches/{batch}/results")
+async def batch_results(
+    context: Caller, batch: str, after: After = 0, follow: bool = True, printed: bool = False
+) -> Response:
+    """A batch's results as they finish, one JSON line each, until the last.
+
+    `value` is the base64 of a pickled result or exception. With `large`, it is at /v1/tasks/{task}/value.
+    """
+    stream = _stream(context, context.batch(batch)["number"], after, follow, printed)
+    return StreamingResponse(stream, media_type="application/x-ndjson")
+
+
+@router.get("/tasks/{task}/value")
+async def task_value(context: Caller, task: str) -> Response:
+    """A finished task's pickled result or exception."""
+    service = context.service
+    batch, index = find_task(service.database.sql, task, context.owner)
+    row = results.result_of(service.database.sql, batch["first_task"] + index, service.engine.journal.shown)
+    if row is None or (row["digest"] is None and row["value"] is None):
+        raise NotFound(f"task {batch_id(batch['number'])}.{index} has no value")
+    if row["digest"]:
+        response = FileResponse(service.blobs.folder / row["digest"], media_type="application/octet-stream")
+        response.chunk_size = 1 << 20
+        return response
+    return Response(row["value"], media_type="application/octet-stream")

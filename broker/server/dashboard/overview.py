@@ -1,0 +1,232 @@
+"""The pages that list nodes and batches."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from markupsafe import Markup
+
+from broker.model.report import Record, format_cost
+from broker.server.dashboard.markup import (
+    NOTHING,
+    Content,
+    ago,
+    aside,
+    badge,
+    bar,
+    card,
+    clip,
+    count,
+    duration,
+    el,
+    join,
+    link,
+    megabytes,
+    pager,
+    share_met,
+    table,
+    tiles,
+)
+from broker.server.dashboard.risk import TASKS_NAMED, Risk, TaskAtRisk
+
+PAGE = 50  # rows
+GLANCE = 10  # rows of each list on the overview
+RUNNING_NAMED = 3  # for each node
+
+_EXAMPLE = """from broker import Client
+
+with Client() as client:
+    soon = client.options(deadline=2)
+    future = soon.submit(pow, 2, 10)
+    print(future.result())"""
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """One page of nodes, and totals over them all."""
+
+    shown: list[Record]
+    total: int
+    ready: int
+    slots: int
+    busy: int
+    can_invite: bool
+
+
+@dataclass(frozen=True)
+class Batches:
+    """One page of batches, and totals over them all."""
+
+    shown: list[Record]
+    totals: Record  # batches, unfinished, running, met, missed and cost
+    risks: dict[str, Risk]
+    now: float
+
+
+def overview(nodes: Nodes, batches: Batches) -> Markup:
+    totals, risks = batches.totals, batches.risks.values()
+    judged = totals["met"] + totals["missed"]
+    summary = tiles(
+        ("Nodes ready", f"{nodes.ready:,}", f"{nodes.busy:,} of {count(nodes.slots, 'slot')} busy"),
+        (
+            "Tasks waiting",
+            f"{max(totals['unfinished'] - totals['running'], 0):,}",
+            f"{totals['running']:,} running",
+        ),
+        ("At risk", risk_figure(risks), "of missing a deadline"),
+        (
+            "Deadlines met",
+            share_met(totals["met"], totals["missed"]),
+            f"{totals['met']:,} of {judged:,}" if judged else "none judged yet",
+        ),
+        ("Cost so far", format_cost(totals["cost"]), count(totals["batches"], "batch", "batches")),
+    )
+
+    def more(total: int, place: str) -> Markup | None:
+        return el("a", f"All {total:,} {place}", href=f"#/{place}") if total > GLANCE else None
+
+    return join(
+        el("h1.unseen", "Overview"),
+        summary,
+        card("Nodes", _node_table(nodes), note=more(nodes.total, "nodes")),
+        card("Batches", _batch_table(batches), note=more(totals["batches"], "batches")),
+        risk_card(risks),
+    )
+
+
+def node_list(nodes: Nodes, page: int) -> Markup:
+    listed = card("Nodes", _node_table(nodes), pager("#/nodes?", page, PAGE, nodes.total))
+    return join(el("h1.unseen", "Nodes"), listed)
+
+
+def batch_list(batches: Batches, page: int) -> Markup:
+    listed = card(
+        "Batches", _batch_table(batches), pager("#/batches?", page, PAGE, batches.totals["batches"])
+    )
+    return join(el("h1.unseen", "Batches"), listed)
+
+
+def _how(title: str, *steps: tuple[str, str]) -> Markup:
+    return el("div.how", el("h3", title), ((el("p", say), el("pre", command)) for say, command in steps))
+
+
+def _node_table(nodes: Nodes) -> Markup:
+    if not nodes.total and not nodes.can_invite:
+        return el("p.empty", "No node is present. Tasks wait until one joins.")
+    if not nodes.total:
+        return _how(
+            "No volunteer has joined yet",
+            ("To lend this machine's cores:", 'volunteer join "$(broker invite)"'),
+            (
+                "For another machine, let the broker listen to it, and send its owner a ticket:",
+                "broker start --host 0.0.0.0\nbroker invite",
+            ),
+            ("They run:", "volunteer join TICKET"),
+        )
+    figures = (">MIPS", ">Memory", ">Round trip", ">Prices", ">Earned")
+    return table(["Node", "State", "*Running", *figures], map(_node_row, nodes.shown))
+
+
+def _node_row(node: Record) -> list[Content]:
+    running = [
+        el(
+            "li",
+            link(task["id"]) if task["id"] else "Someone else's task",
+            el("span.quiet", " ", clip(task["function"] or "", 32), " · ", duration(task["elapsed"]))
+            if task["id"]
+            else None,
+        )
+        for task in node["running"][:RUNNING_NAMED]
+    ]
+    if (more := len(node["running"]) - RUNNING_NAMED) > 0:
+        running.append(el("li.quiet", f"and {more:,} more"))
+    prices: Content = NOTHING
+    if node["cpu_price"] is not None:
+        others = f"{node['memory_price']:g} memory · {node['bandwidth_price']:g} traffic"
+        prices = f"{node['cpu_price']:g} CPU", aside(others)
+    return [
+        (el("b", node["name"]), aside(node["tier"] and f"{node['tier']} · ", count(node["slots"], "slot"))),
+        (badge(node["state"]), aside(clip(node["reason"] or "", 200))),
+        el("ul", running) if running else el("span.quiet", "Nothing"),
+        NOTHING if node["mips"] is None else f"{node['mips']:,.0f}",
+        megabytes(node["memory"]),
+        duration(node["round_trip"]),
+        prices,
+        (format_cost(node["earned"]), aside(count(node["tasks"], "task"))),
+    ]
+
+
+def _batch_table(batches: Batches) -> Markup:
+    if not batches.totals["batches"]:
+        return _how(
+            "No batch has been submitted yet",
+            ("From a batch file:", "broker submit FILE"),
+            ("Or from Python:", _EXAMPLE),
+        )
+    headings = ["Batch", "State", "*Progress", ">Deadlines met", ">At risk", ">Cost"]
+    return table(headings, (_batch_row(status, batches) for status in batches.shown))
+
+
+def _batch_row(status: Record, batches: Batches) -> list[Content]:
+    risk, judged = batches.risks.get(status["id"]), status["met"] + status["missed"]
+    return [
+        (
+            link(status["id"]),
+            " ",
+            el("b", clip(status["name"] or "", 60)),
+            aside(f"{status['owner']} · {ago(batches.now - status['received'])}"),
+        ),
+        badge(status["state"]),
+        (progress(status), aside(state_counts(status))),
+        (
+            share_met(status["met"], status["missed"]),
+            aside(f"{status['met']:,} of {judged:,}" if judged else ""),
+        ),
+        risk_figure([risk]) if risk else NOTHING,
+        format_cost(status["total_cost"]),
+    ]
+
+
+def state_counts(status: Record) -> str:
+    states = ("succeeded", "failed", "expired", "cancelled", "running", "waiting")
+    return ", ".join(f"{status[state]:,} {state}" for state in states if status[state]) or "no tasks"
+
+
+def progress(status: Record) -> Markup:
+    parts = {
+        "on-time": status["succeeded"],
+        "failed": status["failed"] + status["expired"] + status["cancelled"],
+        "running": status["running"],
+    }
+    return bar(((kind, n / (status["size"] or 1)) for kind, n in parts.items()), state_counts(status))
+
+
+def risk_figure(risks: Iterable[Risk]) -> Content:
+    risks = list(risks)
+    tasks = sum(risk.tasks for risk in risks)
+    if not tasks:
+        return "0"
+    exact = all(risk.exact for risk in risks)
+    return el("span.alert", f"{tasks:,.0f}" if exact else f"≈{float(f'{tasks:.2g}'):,.0f}")
+
+
+def risk_card(risks: Iterable[Risk], linked: bool = True) -> Markup | None:
+    tasks = sorted((task for risk in risks for task in risk.soonest), key=lambda task: task.left)
+    rows = [
+        [
+            link(task.id, linked),
+            badge("running" if task.running else "waiting"),
+            f"in {duration(task.left)}" if task.left > 0 else f"{duration(-task.left)} ago",
+            _outlook(task),
+        ]
+        for task in tasks[:TASKS_NAMED]
+    ]
+    listed = table(["Task", "State", "Due", "*Outlook"], rows)
+    return card("Tasks at risk", listed, note="Those due soonest") if rows else None
+
+
+def _outlook(task: TaskAtRisk) -> str:
+    if task.stranded:
+        return "No present node can take it"
+    if task.late_by is None:
+        return "Past its deadline, and its size is not known yet"
+    return f"Expected to end {duration(task.late_by)} late"

@@ -1,0 +1,183 @@
+"""Gathers each page. The event loop only copies a bounded amount from the core; a thread reads and draws."""
+
+import asyncio
+import datetime
+import heapq
+import sqlite3
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import cast
+
+from markupsafe import Markup
+
+from broker.core.model import Attempt
+from broker.model.report import Record
+from broker.server.dashboard import batch_page, documents, overview, task_page
+from broker.server.dashboard.cache import PageCache
+from broker.server.dashboard.charts import charts
+from broker.server.dashboard.markup import join
+from broker.server.dashboard.risk import Risk, at_risk
+from broker.server.service import Service
+from broker.store import reports
+from broker.store.batches import StoredBatch, batch_id, find_batch
+from broker.store.timelines import Bar, read_figures
+
+
+class Pages:
+    """The caller must have checked that a batch is the viewer's to see: its pages are shared."""
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._cache = service, PageCache()
+
+    async def front(self, owner: str | None) -> Markup:
+        risks = await self._risks()
+
+        async def make() -> Markup:
+            nodes = self._nodes(owner, 0, overview.GLANCE)
+            batches = await self._batches(owner, risks, 0, overview.GLANCE)
+            return await asyncio.to_thread(overview.overview, nodes, batches)
+
+        return await self._cache.get(("overview", owner), make)
+
+    async def nodes(self, owner: str | None, page: int) -> Markup:
+        async def make() -> Markup:
+            nodes = self._nodes(owner, (page - 1) * overview.PAGE, overview.PAGE)
+            return await asyncio.to_thread(overview.node_list, nodes, page)
+
+        return await self._cache.get(("nodes", owner, page), make)
+
+    async def batches(self, owner: str | None, page: int) -> Markup:
+        risks = await self._risks()
+
+        async def make() -> Markup:
+            batches = await self._batches(owner, risks, (page - 1) * overview.PAGE, overview.PAGE)
+            return await asyncio.to_thread(overview.batch_list, batches, page)
+
+        return await self._cache.get(("batches", owner, page), make)
+
+    async def batch(self, row: sqlite3.Row, show: batch_page.Show, page: int) -> Markup:
+        """Three pieces, so that the slow ones do not hold back the quick."""
+        name, final, get = batch_id(row["number"]), row["finished"] is not None, self._cache.get
+        risk = None if final else (await self._risks()).get(name)
+
+        async def tasks() -> Markup:
+            start, size = (page - 1) * batch_page.PAGE, batch_page.PAGE
+            live = self._live(row, start, size)
+
+            def read(sql: sqlite3.Connection) -> Markup:
+                found = batch_page.read_tasks(sql, row, live, show, start, size)
+                return batch_page.task_card(row, name, found, show, page)
+
+            return await self._service.database.read(read)
+
+        return join(
+            await get(("summary", name, final), lambda: self._summary(row, risk), final),
+            await get(("charts", name, final), lambda: self._charts(row, True), final),
+            overview.risk_card([risk] if risk else []),
+            await get(("tasks", name, final, show, page), tasks, final),
+        )
+
+    async def file(self, row: sqlite3.Row) -> str:
+        name = batch_id(row["number"])
+
+        async def make() -> str:
+            service, live = self._service, self._live(row, 0, 1000)
+            risk = at_risk(service.engine.core, service.clock()).get(name)
+            content = join(
+                await self._summary(row, risk),
+                await self._charts(row, False),
+                overview.risk_card([risk] if risk else [], linked=False),
+                await service.database.read(lambda sql: batch_page.task_cards_for_file(sql, row, live)),
+            )
+            received, written = (
+                f"{datetime.datetime.fromtimestamp(time, datetime.UTC):%Y-%m-%d %H:%M} UTC"
+                for time in (row["received"], service.clock())
+            )
+            footnote = f"Received {received}. Written {written} by fog-broker {service.version}."
+            return documents.standalone(f"Batch {name} · fog-broker", content, footnote)
+
+        return await self._cache.once(make)
+
+    async def task(self, row: sqlite3.Row, index: int, explain: Callable[[], Awaitable[Record]]) -> Markup:
+        async def make() -> Markup:
+            lines, live = (await explain())["lines"], self._live(row, index, 1)
+            return await self._service.database.read(
+                lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index), lines)
+            )
+
+        return await self._cache.get(("task", row["number"], index), make)
+
+    async def _risks(self) -> dict[str, Risk]:
+        async def make() -> dict[str, Risk]:
+            return at_risk(self._service.engine.core, self._service.clock())
+
+        return await self._cache.get("risks", make)
+
+    def _nodes(self, owner: str | None, start: int, most: int) -> overview.Nodes:
+        service = self._service
+        present, ready = service.monitor.present, service.engine.core.fleet.table
+        names = heapq.nsmallest(start + most, present)[start:]
+        return overview.Nodes(
+            shown=[service.views.node(present[name], owner) for name in names],
+            total=len(present),
+            ready=len(ready.nodes),
+            slots=len(ready.slots),
+            busy=len(ready.slots) - int(ready.idle.sum()),
+            can_invite=owner is None and not service.settings.ray_address,
+        )
+
+    def _under_way(self) -> list[Attempt]:
+        """The first on each slot; others may have been sent to wait behind it."""
+        slots = (slot for node in self._service.engine.core.fleet.nodes.values() for slot in node.slots)
+        return [slot.attempts[0] for slot in slots if slot.attempts and slot.attempts[0].ending is None]
+
+    async def _batches(
+        self, owner: str | None, risks: dict[str, Risk], start: int, most: int
+    ) -> overview.Batches:
+        batches = (cast(StoredBatch, attempt.task.batch) for attempt in self._under_way())
+        running = Counter(batch.id for batch in batches if owner in (None, batch.owner))
+        own = {name: risk for name, risk in risks.items() if owner in (None, risk.owner)}
+        now = self._service.clock()
+
+        def read(sql: sqlite3.Connection) -> overview.Batches:
+            rows = reports.listed_batches(sql, owner, start, most)
+            shown = [_status(row, running[batch_id(row["number"])]) for row in rows]
+            totals = dict(reports.totals(sql, owner), running=running.total())
+            return overview.Batches(shown, totals, own, now)
+
+        return await self._service.database.read(read)
+
+    def _live(self, row: sqlite3.Row, start: int, most: int) -> dict[int, Record]:
+        batch = self._service.engine.core.lifecycle.batches.get(batch_id(row["number"]))
+        tasks, first = batch.tasks if batch else {}, row["first_task"] + start
+        reasons: dict[object, str] = {}
+        live_task = self._service.views.live_task
+        return {n: live_task(tasks[n], reasons) for n in range(first, first + most) if n in tasks}
+
+    async def _summary(self, row: sqlite3.Row, risk: Risk | None) -> Markup:
+        name = batch_id(row["number"])
+        row = find_batch(self._service.database.sql, name, None)
+        status = _status(row, sum(attempt.task.batch.id == name for attempt in self._under_way()))
+        batch = self._service.engine.core.lifecycle.batches.get(name)
+        first = next(iter(batch.tasks.values()), None) if batch and not status["running"] else None
+        reason = self._service.views.live_task(first).get("reason") if first else None
+        return batch_page.summary(status, reason, risk, self._service.clock())
+
+    async def _charts(self, row: sqlite3.Row, linked: bool) -> Markup:
+        name, now, running = batch_id(row["number"]), self._service.clock() - row["received"], []
+        for attempt in self._under_way():
+            task, slot, start = attempt.task, attempt.slot, min(attempt.start - row["received"], now)
+            if task.batch.id == name:
+                index = task.id - row["first_task"]
+                running.append(
+                    Bar(slot.node.name, slot.number, start, now, "running", 1, index, task.deadline)
+                )
+        return await self._service.database.read(
+            lambda sql: charts(name, read_figures(sql, find_batch(sql, name, None), running), linked)
+        )
+
+
+def _status(row: sqlite3.Row, running: int) -> Record:
+    """The row may be newer than the count of running tasks."""
+    unfinished: int = reports.status(row, 0)["waiting"]
+    return reports.status(row, min(running, unfinished))

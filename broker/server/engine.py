@@ -1,0 +1,220 @@
+"""Runs the core on the event loop: feeds it events, and carries out its commands."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import sqlite3
+import time
+from collections import deque
+from collections.abc import Callable, Coroutine, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, cast
+
+from broker.common.messages import driver
+from broker.common.messages.jobs import Job
+from broker.core import commands, events
+from broker.core.estimator import Estimate
+from broker.core.machine import Core
+from broker.core.model import Attempt, CoreConfig, Round, Task
+from broker.scheduling.problem import Policy
+from broker.server.journal import Journal
+from broker.store.batches import Batches, StoredBatch
+from broker.store.blobs import Blobs
+from broker.store.clock import Clock
+from broker.store.database import Database
+from broker.store.records import next_attempt, restore_estimate
+
+log = logging.getLogger(__name__)
+
+QUICK_PLAN = 50_000  # tasks × slots that a greedy policy plans faster than a thread could be woken
+QUICK_POLICY = 0.002  # seconds: a policy that has taken longer on such a problem is not greedy
+
+
+class Engine:
+    """The core, with the clock, the store and the cluster attached."""
+
+    def __init__(
+        self, policy: Policy, rules: CoreConfig, database: Database, blobs: Blobs, clock: Clock
+    ) -> None:
+        first_attempt = next_attempt(database.sql)
+        self.core = Core(policy, rules, first_attempt)
+        self.batches = Batches(database)
+        self.journal = Journal(database, blobs, clock, self.spawn, self._release_held)
+        self.send: Callable[[str, driver.Order], None] = lambda node, order: None
+        self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._database, self._blobs, self._clock = database, blobs, clock
+        self._events: deque[events.Event] = deque()
+        self._handling = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._planners = ThreadPoolExecutor(2, "plan")
+        self._slowest_quick_plan = math.inf
+        self._held: list[commands.Dispatch] = []
+        self._admitting: dict[str, asyncio.Task[None]] = {}
+        self._background: set[asyncio.Task[None]] = set()
+
+    def tell(self, event: events.Event) -> None:
+        self._events.append(event)
+        if self._handling or self.failure.done():
+            return
+        self._handling = True
+        try:
+            while self._events:
+                for command in self.core.handle(self._events.popleft(), self._clock()):
+                    self._carry_out(command)
+            self._set_timer()
+        except Exception as error:
+            self._fail(error)
+        finally:
+            self._handling = False
+
+    def _fail(self, error: BaseException) -> None:
+        """State that may be wrong must not be acted on. The store is right, and a new start reads it."""
+        if not self.failure.done():
+            self.failure.set_exception(error)
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        def done(task: asyncio.Task[None]) -> None:
+            self._background.discard(task)
+            if not task.cancelled() and (error := task.exception()):
+                self._fail(error)
+
+        task = asyncio.create_task(work)
+        self._background.add(task)
+        task.add_done_callback(done)
+        return task
+
+    def _set_timer(self) -> None:
+        wake = self.core.next_wake
+        if wake < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = wake
+            self._timer = asyncio.get_running_loop().call_later(max(wake - self._clock(), 0.0), self._tick)
+
+    def _tick(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        if self.core.next_wake <= self._clock():
+            self.tell(events.Tick())
+        else:
+            self._set_timer()
+
+    def _carry_out(self, command: commands.Command) -> None:
+        match command:
+            case commands.RecordAttempt() | commands.RecordResult() | commands.RecordPrinted():
+                self.journal.add(command)
+            case commands.Dispatch() if self.journal.blocked:
+                self._held.append(command)  # more results would only pile up in memory
+            case commands.Dispatch():
+                self._dispatch(command)
+            case commands.MakePlan():
+                self._plan(command.round)
+            case commands.Abort():
+                self.send(command.node, driver.Cancel(command.attempts))
+            case commands.Install():
+                self.send(command.node, driver.Install(list(command.pip)))
+            case commands.Measure():
+                self.send(command.node, driver.Measure())
+
+    def _release_held(self) -> None:
+        held, self._held = self._held, []
+        for command in held:
+            if command.slot.node.state != "gone":
+                self._dispatch(command)
+
+    def _dispatch(self, command: commands.Dispatch) -> None:
+        rows = self.batches.calls([attempt.task.id for attempt in command.attempts])
+        jobs = [_job(attempt, rows[attempt.task.id]) for attempt in command.attempts]
+        send = [self._blobs.source(blob.digest) for blob in command.send]
+        slot = command.slot
+        self.send(
+            slot.node.name,
+            driver.Run(slot.number, jobs, command.start_timeout, command.hold, send, command.forget),
+        )
+
+    def _plan(self, asked: Round) -> None:
+        small = not asked.background and len(asked.problem.tasks) * len(asked.problem.slots) <= QUICK_PLAN
+
+        def plan() -> events.PlanMade:
+            began, cpu_began = time.perf_counter(), time.thread_time()
+            made = self.core.policy.plan(asked.problem, asked.search)
+            if small:
+                recent = 0.0 if self._slowest_quick_plan == math.inf else 0.9 * self._slowest_quick_plan
+                self._slowest_quick_plan = max(recent, time.thread_time() - cpu_began)
+            return events.PlanMade(asked, made, time.perf_counter() - began)
+
+        async def plan_in_thread() -> None:
+            self.tell(await asyncio.get_running_loop().run_in_executor(self._planners, plan))
+
+        if small and self._slowest_quick_plan < QUICK_POLICY:
+            self._events.appendleft(plan())
+        else:
+            self.spawn(plan_in_thread())
+
+    def estimate_of(self, key: str) -> Estimate:
+        known = key in self.core.estimator
+        estimate = self.core.estimator.of(key)
+        if not known:
+            restore_estimate(self._database.sql, estimate)
+        return estimate
+
+    def admit(self, row: sqlite3.Row) -> None:
+        """Hand a stored batch to the core: its first tasks now, and the rest between other work."""
+        batch = self.batches.revive(row)
+        chunks = self.batches.tasks_of(batch, self.estimate_of)
+        tasks = next(chunks, [])
+        more = len(tasks) < batch.unfinished
+        self.tell(events.TasksArrived(batch, tasks))
+        if more:
+            self._admitting[batch.id] = self.spawn(self._admit_rest(batch, chunks))
+
+    async def _admit_rest(self, batch: StoredBatch, chunks: Iterator[list[Task]]) -> None:
+        try:
+            for tasks in chunks:
+                self.tell(events.TasksArrived(batch, tasks))
+                await asyncio.sleep(0.002)  # several turns of the loop, which a request needs to get through
+        finally:
+            del self._admitting[batch.id]
+
+    async def cancel(self, row: sqlite3.Row, indexes: list[int] | None, running_too: bool, why: str) -> None:
+        """Returns once the cancellation would survive a crash."""
+        name = self.batches.revive(row).id
+        if indexes is None:
+            with contextlib.suppress(sqlite3.OperationalError):  # on a full disk the results record it later
+                self.batches.stop(row["number"], why)
+            self.tell(events.CancelRequested(name, None, running_too, why))
+            while running_too and name in self.core.lifecycle.batches:
+                await asyncio.sleep(0.005)
+        else:
+            if admitting := self._admitting.get(name):
+                await asyncio.shield(admitting)
+            ids = [row["first_task"] + index for index in indexes if index < row["size"]]
+            for start in range(0, len(ids), 1000):
+                self.tell(events.CancelRequested(name, ids[start : start + 1000], running_too, why))
+                await asyncio.sleep(0)
+        await self.journal.settled()
+
+    def close(self) -> None:
+        if not self.failure.done():
+            self.failure.cancel()
+        for task in self._background:
+            task.cancel()
+        self._planners.shutdown(wait=False, cancel_futures=True)
+        self.journal.close()
+
+
+def _job(attempt: Attempt, row: sqlite3.Row) -> Job:
+    task = attempt.task
+    batch = cast(StoredBatch, task.batch)
+    return Job(
+        id=attempt.id,
+        function=task.blobs[0].digest,
+        code=batch.code,
+        pip=batch.pip,
+        call=row["call"],
+        json=batch.json,
+        blobs=[blob.digest for blob in task.blobs],
+        timeout=row["timeout"],
+        memory=None if task.memory is None else attempt.memory,
+    )

@@ -1,0 +1,141 @@
+"""Who may use the broker: invitations, enrolled volunteers and submitters. Secrets are kept as hashes."""
+
+import hashlib
+import hmac
+import json
+import secrets
+import sqlite3
+from collections.abc import Callable
+
+from broker.common.names import NAME_RULE, is_name
+from broker.common.spelling import quote
+from broker.model.members import Volunteer
+from broker.model.refusals import Conflict, DiskFull, Invalid, KeyEnrolled, NotFound, Unauthorised
+from broker.store.database import Database
+
+OPERATOR = "operator"
+ASK_AGAIN = "ask the broker's operator for a new one"
+
+
+def _hash(secret: str) -> str:
+    """Secrets are long and random, so a fast hash is enough."""
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+class Members:
+    """The rows of invitations, volunteers and submitters."""
+
+    def __init__(self, database: Database, clock: Callable[[], float], operator_token: str) -> None:
+        self._database, self._sql, self._clock = database, database.sql, clock
+        self._operator = _hash(operator_token)
+
+    def _expiry(self, lifetime: float | None) -> float | None:
+        return None if lifetime is None else self._clock() + lifetime
+
+    def _has_expired(self, row: sqlite3.Row) -> bool:
+        return row["expires"] is not None and row["expires"] < self._clock()
+
+    def invite_volunteers(
+        self, tier: str | None, caps: dict[str, float], lifetime: float | None, uses: int
+    ) -> str:
+        secret = secrets.token_urlsafe(18)
+        values = (_hash(secret), tier, json.dumps(caps), self._expiry(lifetime), uses)
+        self._sql.execute("INSERT INTO invitations VALUES (?, ?, ?, ?, ?)", values)
+        return secret
+
+    def invite_submitter(self, name: str | None, lifetime: float | None) -> tuple[str, str]:
+        """Returns their name and token. A name is never given out twice, since batches belong to it."""
+        taken = {row[0] for row in self._sql.execute("SELECT name FROM members")} | {OPERATOR}
+        if name is None:
+            name = next(f"submitter-{n}" for n in range(1, len(taken) + 1) if f"submitter-{n}" not in taken)
+        elif not is_name(name):
+            raise Invalid(f"{quote(name)} cannot be a name: {NAME_RULE}")
+        elif name in taken:
+            raise Conflict(f"the name {name} has been used already; choose another")
+        token = secrets.token_urlsafe(24)
+        values = (_hash(token), name, self._expiry(lifetime))
+        self._sql.execute("INSERT INTO members VALUES (?, ?, 'submitter', NULL, ?, 0)", values)
+        return name, token
+
+    def caller(self, token: str) -> str:
+        """The name behind a bearer token."""
+        hashed = _hash(token)
+        if hmac.compare_digest(hashed, self._operator):
+            return OPERATOR
+        query = "SELECT * FROM members WHERE credential = ? AND role = 'submitter'"
+        row = self._sql.execute(query, (hashed,)).fetchone()
+        if row is None:
+            raise Unauthorised(f"the broker does not know this ticket or token; {ASK_AGAIN}")
+        if row["revoked"]:
+            raise Unauthorised(f"this ticket has been revoked; {ASK_AGAIN}")
+        if self._has_expired(row):
+            raise Unauthorised(f"this ticket has expired; {ASK_AGAIN}")
+        return str(row["name"])
+
+    def check_invitation(self, secret: str) -> None:
+        row = self._sql.execute(
+            "SELECT * FROM invitations WHERE secret_hash = ?", (_hash(secret),)
+        ).fetchone()
+        if row is None:
+            raise Unauthorised(f"the broker does not know this ticket; {ASK_AGAIN}")
+        if row["uses_left"] <= 0:
+            raise Unauthorised(f"this ticket is spent: it has been used as often as it allows; {ASK_AGAIN}")
+        if self._has_expired(row):
+            raise Unauthorised(f"this ticket has expired; {ASK_AGAIN}")
+
+    def volunteer(self, fingerprint: str) -> Volunteer | None:
+        """None for a key that was never enrolled."""
+        row = self._sql.execute(
+            """SELECT name, revoked, tier, caps FROM members JOIN invitations ON secret_hash = invitation
+               WHERE credential = ?""",
+            (fingerprint,),
+        ).fetchone()
+        if row and row["revoked"]:
+            raise Unauthorised(
+                f"volunteer {row['name']} has been revoked; it needs a new ticket to join again"
+            )
+        return Volunteer(row["name"], row["tier"], json.loads(row["caps"])) if row else None
+
+    def enrol(self, secret: str, fingerprint: str, wanted: str, insisted: bool) -> Volunteer:
+        """Spend one use of an invitation. A name that was not insisted on is numbered if it is taken."""
+        if not is_name(wanted):
+            raise Invalid(f"{quote(wanted)} cannot be a name: {NAME_RULE}")
+        try:
+            return self._enrol(secret, fingerprint, wanted, insisted)
+        except sqlite3.OperationalError as error:
+            raise DiskFull(f"the broker cannot write to its store ({error}); try again later") from None
+
+    def _enrol(self, secret: str, fingerprint: str, wanted: str, insisted: bool) -> Volunteer:
+        with self._database.transaction() as sql:
+            self.check_invitation(secret)
+            if sql.execute("SELECT 1 FROM members WHERE credential = ?", (fingerprint,)).fetchone():
+                raise KeyEnrolled("this key has been enrolled before")
+            query = "SELECT name FROM members WHERE NOT revoked OR role = 'submitter'"
+            taken = {row[0] for row in sql.execute(query)} | {OPERATOR}
+            if wanted in taken and insisted:
+                raise Conflict(
+                    f"the name {wanted} is taken; choose another --name, or have the operator free it with "
+                    f"`broker revoke {wanted}`"
+                )
+            names = [wanted, *(f"{wanted[:50]}-{n}" for n in range(2, len(taken) + 2))]
+            name = next(name for name in names if name not in taken)
+            sql.execute(
+                "UPDATE invitations SET uses_left = uses_left - 1 WHERE secret_hash = ?", (_hash(secret),)
+            )
+            values = (fingerprint, name, _hash(secret))
+            sql.execute("INSERT INTO members VALUES (?, ?, 'volunteer', ?, NULL, 0)", values)
+        enrolled = self.volunteer(fingerprint)
+        assert enrolled
+        return enrolled
+
+    def revoke(self, name: str) -> str:
+        """Returns their role. A volunteer's ticket is spent too, or it could enrol a new key with it."""
+        with self._database.transaction() as sql:
+            query = "UPDATE members SET revoked = 1 WHERE name = ? AND NOT revoked RETURNING role, invitation"
+            rows = sql.execute(query, (name,)).fetchall()
+            if not rows:
+                raise NotFound(f"there is no volunteer or submitter named {quote(name)}")
+            sql.execute(
+                "UPDATE invitations SET uses_left = 0 WHERE secret_hash = ?", (rows[0]["invitation"],)
+            )
+        return str(rows[0]["role"])

@@ -1,0 +1,1 @@
+ALTER TABLE results ADD COLUMN predicted_at_acceptance REAL;

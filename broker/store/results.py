@@ -1,0 +1,96 @@
+"""Reading tasks' final states and values out of the store."""
+
+import base64
+import json
+import sqlite3
+from collections.abc import Sequence
+from typing import Any, Literal
+
+Record = dict[str, Any]
+PAGE_ROWS, PAGE_BYTES = 2000, 2 << 20
+
+_RESULTS = """
+SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json
+FROM results r CROSS JOIN batches b ON b.number = r.batch
+WHERE r.{column} = ? AND sequence > ? AND sequence <= ? AND NOT b.removed AND b.owner = coalesce(?, b.owner)
+ORDER BY sequence LIMIT ?
+"""
+
+
+def results_after(
+    sql: sqlite3.Connection, column: str, value: object, owner: str | None, after: int, until: int
+) -> list[Record]:
+    """The next page of a batch's or a channel's results, in the order that they finished."""
+    page, size = [], 0
+    rows = sql.execute(_RESULTS.format(column=column), (value, after, until, owner, PAGE_ROWS))
+    for sequence, batch, key, index, state, node, fault, digest, data, as_json in rows:
+        result = {
+            "sequence": sequence,
+            "batch": f"b{batch}",
+            "key": key,
+            "index": index,
+            "state": state,
+            "node": node,
+        }
+        if fault:
+            result["fault"] = json.loads(fault)
+            size += len(fault)
+        if data is not None:
+            result["value"] = base64.b64encode(data).decode()
+            size += len(data)
+        if digest:
+            result["large"] = True
+        if as_json:
+            result["json"] = True
+        page.append(result)
+        if size > PAGE_BYTES:
+            break
+    rows.close()
+    return page
+
+
+def last_sequence(sql: sqlite3.Connection) -> int:
+    row = sql.execute("SELECT seq FROM sqlite_sequence WHERE name = 'results'").fetchone()
+    return int(row[0]) if row else 0
+
+
+def result_of(sql: sqlite3.Connection, task: int, until: int = 2**62) -> sqlite3.Row | None:
+    query = "SELECT * FROM results WHERE task = ? AND sequence <= ?"
+    row: sqlite3.Row | None = sql.execute(query, (task, until)).fetchone()
+    return row
+
+
+def batch_progress(sql: sqlite3.Connection, batch: int, after: int) -> tuple[int, bool] | None:
+    """Its first task's id, and whether all its results are among those up to `after`."""
+    query = """SELECT first_task, finished NOT NULL AND (SELECT coalesce(max(sequence), 0) FROM results
+               WHERE batch = number) <= ? FROM batches WHERE number = ?"""
+    row = sql.execute(query, (after, batch)).fetchone()
+    return (row[0], bool(row[1])) if row else None
+
+
+def cancelled_among(sql: sqlite3.Connection, batch: sqlite3.Row, indexes: list[int]) -> list[int]:
+    query = """SELECT task - :first FROM results WHERE state = 'cancelled'
+               AND task IN (SELECT value + :first FROM json_each(:indexes) WHERE value < :size)"""
+    values = {"first": batch["first_task"], "indexes": json.dumps(indexes), "size": batch["size"]}
+    return [row[0] for row in sql.execute(query, values)]
+
+
+def indexes_of(
+    sql: sqlite3.Connection, batch: sqlite3.Row, which: Literal["missed", "failed"], start: int, most: int
+) -> list[int]:
+    """A page of the tasks that missed their deadlines, or that failed."""
+    query = f"""SELECT task - :first FROM results WHERE task BETWEEN :first AND :first + :size - 1
+                AND {"met = 0" if which == "missed" else "state = 'failed'"}
+                ORDER BY task LIMIT :most OFFSET :start"""
+    values = {"first": batch["first_task"], "size": batch["size"], "most": most, "start": start}
+    return [row[0] for row in sql.execute(query, values)]
+
+
+def count_between(
+    sql: sqlite3.Connection, after: int, until: int, bounds: Sequence[float]
+) -> list[sqlite3.Row]:
+    """For each state, `met`, and number of bounds that the response time passes: a count and two sums."""
+    bucket = " + ".join(f"(response_time > {bound})" for bound in bounds)
+    query = f"""SELECT state, met, {bucket} AS bucket, count(*), total(response_time), total(violation_cost)
+                FROM results WHERE sequence > ? AND sequence <= ? GROUP BY state, met, bucket"""
+    return sql.execute(query, (after, until)).fetchall()

@@ -1,0 +1,1 @@
+"""Starts real brokers, volunteers and network hosts for the tests and the benchmarks. Not shipped."""

@@ -1,0 +1,103 @@
+"""`broker start --ray-address`, on a cluster made with stock `ray start`.
+
+Stock Ray listens on every interface and calls out, so it runs on a host that has only loopback.
+"""
+
+import secrets
+import signal
+import subprocess
+from types import SimpleNamespace
+
+import pytest
+
+from broker.cluster.attached import Attached
+from broker.cluster.monitor import Monitor
+from broker.common.messages.driver import Alive, Failed, FromNode, ListedNode
+from broker.model.settings import Settings
+from harness.pool import family, signal_all, wait_for
+from tests.sites import BrokerSite
+
+ADDRESS = "127.0.0.2:6379"
+
+
+def start_ray(host, name, *flags):
+    log = host.home / f"{name}.log"
+    command = ["ray", "start", "--block", "--node-ip-address", "127.0.0.2", "--num-cpus", "1", *flags]
+    with log.open("w") as file:
+        process = host.popen(
+            [*command, "--object-store-memory", "100000000"], stdout=file, stderr=subprocess.STDOUT
+        )
+
+    def is_up():
+        assert process.poll() is None, log.read_text()
+        return "Ray runtime started" in log.read_text()
+
+    wait_for(is_up, 120, f"Ray's {name} to start")
+    return process
+
+
+@pytest.fixture(scope="module")
+def cluster(network):
+    host = network.loopback_only("ray")
+    # With this file in its home, Ray does not ask cloud metadata addresses where it is.
+    (host.home / "ray_bootstrap_config.yaml").write_text("{}")
+    host.environment |= {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": ""}
+    host.environment |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    host.environment |= {"PYTHONUNBUFFERED": "1", "TMPDIR": str(host.home)}
+    start_ray(host, "head", "--head", "--include-dashboard=false", "--temp-dir", host.home)
+    worker = start_ray(host, "worker", "--address", ADDRESS, "--labels", "tier=cloud,name=rack,cpu_price=0.7")
+    broker = BrokerSite(host)
+    try:
+        broker.start("--ray-address", ADDRESS)
+        broker.wait_until("ready", "rack")
+        yield SimpleNamespace(broker=broker, worker=worker)
+    finally:
+        broker.stop()
+
+
+def test_tier_and_prices_come_from_labels_and_the_rest_is_measured(cluster):
+    rack = cluster.broker.nodes()["rack"]
+    assert (rack["tier"], rack["cpu_price"], rack["memory_price"], rack["slots"]) == ("cloud", 0.7, 0.035, 1)
+    assert min(rack["mips"], rack["memory"], rack["round_trip"], rack["bandwidth"]) > 0
+
+
+def test_a_batch_runs_on_the_labelled_node_only(cluster):
+    tasks = cluster.broker.script("""
+        shared = os.urandom(3_000_000)
+        batch = client.submit_batch([Task(lambda data, n: data[n:], args=(shared, n)) for n in range(6)])
+        assert list(batch.results()) == [shared[n:] for n in range(6)]
+        show(batch.report().to_dict()["tasks"])
+    """)
+    assert {task["node"] for task in tasks} == {"rack"}
+
+
+def test_broker_nodes_says_why_an_unlabelled_node_gets_no_work(cluster):
+    assert "is unused: it has no tier label" in cluster.broker.run("broker", "nodes").stdout
+
+
+def test_such_a_broker_invites_no_volunteers(cluster):
+    done = cluster.broker.run("broker", "invite", check=False)
+    assert (done.returncode, "takes no volunteers" in done.stderr) == (2, True)
+
+
+def test_an_address_with_no_cluster_behind_it_is_one_line(network):
+    broker = BrokerSite(network.loopback_only("empty"))
+    done = broker.run("broker", "start", "--ray-address", ADDRESS, check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "no Ray cluster answers" in done.stderr
+
+
+def test_a_bad_price_label_and_a_node_without_this_project_are_explained():
+    head = SimpleNamespace(send=lambda *order: None)
+    Attached(Settings(), monitor := Monitor(head, [].append))
+    labelled = [{"name": "bare", "tier": "fog"}, {"name": "odd", "tier": "fog", "cpu_price": "cheap"}]
+    head.on_message(Alive([ListedNode(labels["name"], "rack", labels, 1, 100) for labels in labelled]))
+    failed = Failed("ModuleNotFoundError: No module named 'volunteer'")
+    head.on_message(FromNode(monitor.present["bare"].key, failed))
+    assert "install the broker's release" in monitor.present["bare"].reason
+    assert "its label cpu_price" in monitor.present["odd"].reason
+
+
+def test_a_node_that_dies_takes_no_more_work(cluster):
+    signal_all(family(cluster.worker), signal.SIGKILL)
+    wait_for(lambda: cluster.broker.nodes().get("rack", {}).get("state") in (None, "lost"))

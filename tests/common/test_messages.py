@@ -1,0 +1,20 @@
+import pytest
+
+from broker.common.messages.codec import BadMessage, MessageStream, decode, encode
+from broker.common.messages.driver import Alive, Failed, FromNode, Installed
+
+
+def test_messages_come_out_whole_however_the_stream_is_cut():
+    sent = [FromNode(1, Installed(["six"], None)), Alive([]), FromNode(2, Failed("x" * 1000))]
+    data, stream = b"".join(map(encode, sent)), MessageStream(Alive | FromNode)
+    assert [message for byte in data for message in stream.feed(bytes([byte]))] == sent
+
+
+def test_text_that_is_not_unicode_is_spelt_out():
+    assert decode(encode(Failed("caf\udce9")), Failed).reason == "caf\\udce9"
+
+
+@pytest.mark.parametrize("data", [b"\xc1", encode(["Nonsense"]), encode(Failed("x" * 2000))])
+def test_garbage_an_unknown_type_and_too_long_a_message_are_refused(data):
+    with pytest.raises(BadMessage):
+        list(MessageStream(Failed, largest=1000).feed(data))

@@ -1,0 +1,104 @@
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+from broker.common.errors import InputError
+from broker.model.home import broker_home
+from broker.model.options import OPTION_NAMES, Options
+from broker.model.settings import Defaults, Settings, load_settings
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path, monkeypatch):
+    for variable in [name for name in os.environ if name.startswith("BROKER_")]:
+        monkeypatch.delenv(variable)
+    monkeypatch.setenv("BROKER_HOME", str(tmp_path))
+    return tmp_path
+
+
+def test_the_home_is_in_the_users_data_folder_unless_named(home, monkeypatch):
+    assert broker_home() == home
+    monkeypatch.delenv("BROKER_HOME")
+    assert broker_home().parts[-2:] == ("fog-broker", "broker")
+
+
+def test_nothing_needs_setting():
+    settings = load_settings(None, {"port": None})
+    assert settings == Settings()
+    assert (settings.host, settings.policy) == ("127.0.0.1", "min-v-plus")
+    assert settings.defaults.options() == Options(qos=95, penalty=0.3, retries=3, on_late="run")
+
+
+def test_every_option_can_have_a_default():
+    assert tuple(Defaults.model_fields) == OPTION_NAMES
+
+
+def test_flags_beat_the_environment_which_beats_the_file(home, monkeypatch):
+    (home / "settings.yaml").write_text("port: 1\ngateway_port: 2\nlimits: {tasks: 3, payload: 1GB}")
+    monkeypatch.setenv("BROKER_PORT", "10")
+    monkeypatch.setenv("BROKER_GATEWAY_PORT", "20")
+    monkeypatch.setenv("BROKER_LIMITS_TASKS", "3e1")
+    monkeypatch.setenv("BROKER_SANDBOX", "no")
+    settings = load_settings(None, {"port": 0, "gateway_port": None})
+    assert (settings.port, settings.gateway_port, settings.sandbox) == (0, 20, False)
+    assert (settings.limits.tasks, settings.limits.payload) == (30, 1000)
+
+
+def test_a_named_file_beats_the_variable_which_beats_the_home(home, monkeypatch):
+    for name in ("settings", "variable", "flag"):
+        (home / f"{name}.yaml").write_text(f"address: {name}")
+    assert load_settings(None, {}).address == "settings"
+    monkeypatch.setenv("BROKER_CONFIG", str(home / "variable.yaml"))
+    assert load_settings(None, {}).address == "variable"
+    assert load_settings(home / "flag.yaml", {}).address == "flag"
+
+
+def test_setting_one_price_keeps_the_others(home, monkeypatch):
+    (home / "settings.yaml").write_text("prices: {cloud: {cpu_price: 2}}")
+    monkeypatch.setenv("BROKER_PRICES_CLOUD_MEMORY_PRICE", "0")
+    prices = load_settings(None, {}).prices
+    assert dict(prices.of("cloud")) == {"cpu_price": 2, "memory_price": 0, "bandwidth_price": 0.075}
+    assert dict(prices.of("fog")) == {"cpu_price": 0.35, "memory_price": 0.02, "bandwidth_price": 0.015}
+
+
+def test_null_in_the_environment_clears_what_the_file_set(home, monkeypatch):
+    (home / "settings.yaml").write_text("defaults: {deadline: 2s}")
+    monkeypatch.setenv("BROKER_DEFAULTS_DEADLINE", "null")
+    assert load_settings(None, {}).defaults.deadline is None
+
+
+def test_tls_files_are_relative_to_the_file_and_come_as_a_pair(home, monkeypatch):
+    (home / "settings.yaml").write_text("tls_certificate: tls/cert.pem")
+    with pytest.raises(InputError, match="tls_certificate is set but tls_key is not"):
+        load_settings(None, {})
+    monkeypatch.setenv("BROKER_TLS_KEY", "key.pem")
+    settings = load_settings(None, {})
+    assert (settings.tls_certificate, settings.tls_key) == (home / "tls/cert.pem", Path.cwd() / "key.pem")
+
+
+def test_an_error_names_where_the_value_came_from(home, monkeypatch):
+    with pytest.raises(InputError, match=r"^--gateway-port: .*65535"):
+        load_settings(None, {"gateway_port": 70000})
+    with pytest.raises(InputError, match="both 8471"):
+        load_settings(None, {"port": 8471})
+    with pytest.raises(InputError, match="no such file"):
+        load_settings(home / "absent.yaml", {})
+    monkeypatch.setenv("BROKER_DEFAULTS_QOS", "101")
+    with pytest.raises(InputError, match=r"^BROKER_DEFAULTS_QOS: .*from 0 to 100"):
+        load_settings(None, {})
+    (home / "settings.yaml").write_text("port: 1\npolcy: min-v")
+    with pytest.raises(InputError, match="line 2: unknown key 'polcy'; did you mean 'policy'"):
+        load_settings(None, {})
+
+
+def test_the_manual_names_every_setting_and_its_example_loads(home):
+    manual = (Path(__file__).parents[2] / "docs/settings.md").read_text()
+    schema = Settings.model_json_schema()
+    for section in [schema, *schema["$defs"].values()]:
+        for name, field in section["properties"].items():
+            assert field["description"]
+            assert re.search(rf"[`.]{name}[`.]", manual), name
+    (home / "settings.yaml").write_text(manual.split("```yaml")[1].split("```")[0])
+    assert load_settings(None, {}) != Settings()

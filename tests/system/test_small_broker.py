@@ -1,0 +1,180 @@
+"""A broker with low limits, whose home is on a small disk."""
+
+import base64
+import contextlib
+import hashlib
+import json
+import os
+import pickle
+import signal
+import sqlite3
+import subprocess
+import sys
+
+import pytest
+
+from broker import Task
+from broker.common.errors import BrokerError, InputError, TaskError
+from harness.pool import Pool, wait_for
+from tests.needs import require
+
+WAIT = 120
+SETTINGS = {
+    "BROKER_LIMITS_TASKS": "100",
+    "BROKER_LIMITS_PAYLOAD": "2MB",
+    "BROKER_LIMITS_FREE_DISK": "5MB",
+    "BROKER_SANDBOX": "false",
+}
+SLEEPER = """
+from broker import Client
+from broker.common.errors import BrokerError
+
+future = Client().options(tier="cloud").submit(abs, -1)
+print(future.id, flush=True)
+try:
+    future.result(120)
+except BrokerError as error:
+    print(error)
+"""
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    pool = Pool(tmp_path_factory.mktemp("small"), **SETTINGS)
+    pool.home.mkdir()
+    command = ["mount", "-t", "tmpfs", "-o", "size=40m,mode=700", "tmpfs", pool.home]
+    mounted = subprocess.run(command, capture_output=True, text=True)
+    require(f"a tmpfs cannot be mounted: {mounted.stderr}" if mounted.returncode else None)
+    try:
+        with pool:
+            yield pool.start_broker().join("desk")
+    finally:
+        subprocess.run(["umount", "--lazy", pool.home], check=True)
+
+
+def fill(pool):
+    with (pool.home / "filler").open("ab", buffering=0) as file, pytest.raises(OSError, match="No space"):
+        while True:
+            file.write(bytes(1 << 20))
+
+
+@contextlib.contextmanager
+def full_disk(pool):
+    """To the last byte, and with no room left over in SQLite's log."""
+    with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite", timeout=60)) as store:
+        wait_for(lambda: store.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0)
+    try:
+        fill(pool)
+        yield
+    finally:
+        (pool.home / "filler").unlink()
+
+
+def is_intact(pool):
+    with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
+        return store.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+def upload(pool, data, content=None):
+    return pool.api("PUT", f"/v1/blobs/sha256/{hashlib.sha256(data).hexdigest()}", content=content or data)
+
+
+def test_a_client_refuses_what_is_past_a_limit_and_names_it(small):
+    client = small.client()
+    with pytest.raises(InputError, match=r"limits\.tasks \(100\)"):
+        client.submit_batch(Task(abs, (n,)) for n in range(10**12))
+    with pytest.raises(InputError, match=r"an argument of task 0.*limits\.payload \(2 MB\)"):
+        client.submit(len, bytes(2_100_000))
+    with pytest.raises(InputError, match=r"its arguments are larger than limits\.payload \(2 MB\)"):
+        client.submit(max, bytes(1_500_000), bytes(1_400_000))
+    with pytest.raises(TaskError, match=r"result is larger.*limits\.payload.*desk"):
+        client.submit(bytes, 2_100_000).result(WAIT)
+    assert len(client.submit(bytes, bytes(1_900_000)).result(WAIT)) == 1_900_000
+    assert client.submit_batch([Task(abs, (-n,)) for n in range(100)]).results(WAIT) == list(range(100))
+
+
+def test_the_broker_holds_to_its_limits_whatever_the_client(small):
+    data = bytes(2_100_000)
+    function = {"name": "abs", "key": "abs", "pickle": base64.b64encode(pickle.dumps(abs)).decode()}
+    long_line = [{"key": "long", "size": 1}, {"function": function, "call": "A" * 2_000_000}]
+    refusals = [
+        (small.api("POST", "/v1/batches", json={"key": "many", "size": 101}), "limits.tasks allows 100"),
+        (upload(small, data), "limits.payload (2 MB)"),
+        (upload(small, data, iter([data])), "limits.payload (2 MB)"),  # with no length given beforehand
+        (small.api("POST", "/v1/batches", content="\n".join(map(json.dumps, long_line))), "1,000,000 bytes"),
+    ]
+    for reply, words in refusals:
+        assert reply.status_code == 413 and words in reply.json()["detail"]
+    assert not list((small.home / "incoming").glob("tmp*"))
+
+
+def test_a_full_disk_refuses_new_work_and_what_was_accepted_ends_once_there_is_room(small, gate):
+    client, large = small.client(), os.urandom(500_000)
+    batch = client.submit_batch([gate.task(0), Task(bytes, (large,)), Task(abs, (-2,))])
+    gate.wait_for_starts(1)
+    ticket = small.api("POST", "/v1/invitations", json={}).json()["ticket"]
+    with full_disk(small):
+        for argument in (b"small", os.urandom(500_000)):
+            with pytest.raises(BrokerError, match=r"disk is full.*limits\.free_disk"):
+                client.submit(len, argument)
+        gate.open()
+        wait_for(lambda: "The store cannot be written to" in small.log("broker"))
+        assert not batch.futures[0].done(), "a result was shown before it was stored"
+        assert small.state("desk") == "ready"
+        newcomer = small.run("volunteer", "join", ticket, "--name", "late", "--no-sandbox", check=False)
+        assert "disk is full" in newcomer.stderr
+    assert batch.results(WAIT) == [0, large, 2]
+    assert client.submit(abs, -3).result(WAIT) == 3
+    assert is_intact(small) and "Traceback" not in small.log("broker")
+
+
+def test_a_broker_that_is_killed_on_a_full_disk_loses_nothing(small, gate):
+    batch = small.client().submit_batch([gate.task(0), Task(abs, (-1,))])
+    gate.wait_for_starts(1)
+    with full_disk(small):
+        gate.open()
+        small.stop("broker", signal.SIGKILL)
+        with contextlib.closing(sqlite3.connect(small.home / "store.sqlite")) as store:
+            store.execute("PRAGMA user_version")  # closing removes the log, which the broker must make again
+        fill(small)
+        refused = small.run("broker", "start", "--port", 0, "--gateway-port", 0, check=False)
+        assert (
+            refused.returncode == 1 and refused.stderr.count("\n") == 1 and "has 0 MB free" in refused.stderr
+        )
+    small.start_broker()
+    assert batch.results(WAIT) == [0, 1] and is_intact(small)
+
+
+def test_old_results_are_removed_and_a_client_that_slept_through_it_is_told(small):
+    kept = small.client().options(tier="cloud").submit(abs, -1)
+    old = small.client().submit_batch([Task(os.urandom, (500_000,))])
+    old.results(WAIT)
+    command = [sys.executable, "-c", SLEEPER]
+    with subprocess.Popen(command, env=small.environment, stdout=subprocess.PIPE, text=True) as sleeper:
+        try:
+            missed = sleeper.stdout.readline().partition(".")[0]
+            sleeper.send_signal(signal.SIGSTOP)
+            small.stop("broker")
+            small.start_broker(BROKER_RETENTION="1s")
+            small.api("POST", f"/v1/batches/{missed}/cancel")
+            wait_for(lambda: len(small.api("GET", "/v1/batches").json()) == 1)
+            sleeper.send_signal(signal.SIGCONT)
+            assert f"there is no batch '{missed}'" in sleeper.communicate(timeout=WAIT)[0]
+        finally:
+            sleeper.kill()
+    wait_for(lambda: not list((small.home / "blobs").iterdir()))
+    with pytest.raises(InputError, match="there is no batch"):
+        small.client().batch(old.id)
+    assert not kept.done()
+
+
+def test_no_future_hangs_when_its_broker_stays_away_or_is_set_up_anew(small):
+    patient, hasty = (small.client(patience=p).options(tier="cloud").submit(abs, 1) for p in (600, 0.1))
+    small.stop("broker")
+    with pytest.raises(BrokerError, match="has been away"):
+        hasty.result(WAIT)
+    for path in [*small.home.glob("store.sqlite*"), small.home / "broker.json"]:
+        path.unlink()
+    small.start_broker()
+    with pytest.raises(BrokerError, match="set up anew"):
+        patient.result(WAIT)

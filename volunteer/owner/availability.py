@@ -1,0 +1,80 @@
+"""Whether the owner's terms let the machine work at this moment."""
+
+import math
+import time
+from dataclasses import dataclass
+from datetime import datetime
+
+from volunteer.owner import probes
+from volunteer.owner.terms import Terms
+from volunteer.owner.timetable import Timetable
+
+PROBE_INTERVAL = 1.0  # seconds
+BUSY_AFTER = 3.0  # seconds above the owner's limit, so that opening a program stops nothing
+CALM_AFTER = 10.0  # seconds well below it, so that work does not start and stop in every lull
+CALM_FRACTION = 0.8  # of the limit
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The state of the machine at one moment."""
+
+    clock: float  # monotonic seconds
+    local_time: datetime
+    on_battery: bool = False
+    others_cpu: float | None = None  # percent of the whole CPU; None if not known
+
+
+class Rules:
+    """Observations in, a reason not to work out. No I/O and no clock."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._timetable = Timetable.parse(terms.hours, terms.days)
+        self._busy = False
+        self._contrary_since: float | None = None
+
+    def on_observation(self, seen: Observation) -> str | None:
+        if self._terms.busy_above is not None and seen.others_cpu is not None:
+            self._on_load(seen.clock, seen.others_cpu, self._terms.busy_above)
+        if not self._timetable.allows(seen.local_time):
+            return "outside its hours"
+        if seen.on_battery and not self._terms.on_battery:
+            return "on battery"
+        return "busy with other programs" if self._busy else None
+
+    def _on_load(self, clock: float, load: float, limit: float) -> None:
+        contrary = load < CALM_FRACTION * limit if self._busy else load > limit
+        if not contrary:
+            self._contrary_since = None
+        elif self._contrary_since is None:
+            self._contrary_since = clock
+        elif clock - self._contrary_since >= (CALM_AFTER if self._busy else BUSY_AFTER):
+            self._busy, self._contrary_since = not self._busy, None
+
+
+class Availability:
+    """The rules, fed from this machine. Only what the terms depend on is probed."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        self._rules = Rules(terms)
+        self._probed_at = -math.inf
+        self._cpu: probes.CpuTimes | None = None
+        self._reason: str | None = None
+
+    def reason(self) -> str | None:
+        """Why the machine may not work now, in a few words; None if it may."""
+        now = time.monotonic()
+        if now - self._probed_at >= PROBE_INTERVAL:
+            self._probed_at = now
+            on_battery = not self._terms.on_battery and probes.on_battery()
+            seen = Observation(now, datetime.now(), on_battery, self._others_cpu())
+            self._reason = self._rules.on_observation(seen)
+        return self._reason
+
+    def _others_cpu(self) -> float | None:
+        if self._terms.busy_above is None:
+            return None
+        earlier, self._cpu = self._cpu, probes.cpu_times()
+        return self._cpu.others_since(earlier) if earlier else None

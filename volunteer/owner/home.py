@@ -1,0 +1,76 @@
+"""Where volunteers keep their keys and state: a folder for each, so that one machine can run several."""
+
+import os
+import re
+import socket
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from broker.common.errors import InputError
+from broker.common.names import NAME_RULE, is_name
+from broker.common.spelling import quote
+from broker.common.state_files import is_locked, read_state, write_private, write_state
+
+
+def volunteer_home() -> Path:
+    if chosen := os.environ.get("VOLUNTEER_HOME"):
+        return Path(chosen).expanduser().absolute()
+    return platformdirs.user_data_path("fog-broker", appauthor=False) / "volunteer"
+
+
+class Home:
+    """One volunteer's folder. Other terminals speak to it through files here, which no task can reach."""
+
+    def __init__(self, name: str) -> None:
+        if not is_name(name):
+            raise InputError(f"{quote(name)} cannot be a name: {NAME_RULE}")
+        self.name = name
+        self.folder = volunteer_home() / name
+        self.key, self.work = self.folder / "key", self.folder / "work"
+        self.paused, self.leave = self.folder / "paused", self.folder / "leave"
+
+    @property
+    def running(self) -> bool:
+        return is_locked(self.folder)
+
+    def enrolment(self) -> dict[str, Any] | None:
+        """The broker's address and fingerprint, and the flags that it last joined with."""
+        return read_state(self.folder / "enrolment.json", "host", "port", "pin", "flags", "config")
+
+    def enrol(self, enrolment: dict[str, Any]) -> None:
+        write_state(self.folder / "enrolment.json", enrolment)
+
+    def status(self) -> dict[str, Any]:
+        """It is not flushed to disk, so a power cut may spoil it. The broker has the same figures."""
+        try:
+            return read_state(self.folder / "status.json") or {}
+        except InputError:
+            return {}
+
+    def publish(self, status: dict[str, Any]) -> None:
+        write_state(self.folder / "status.json", status, durable=False)
+
+    def ask(self, request: Path) -> None:
+        write_private(request, b"", durable=False)
+
+
+def enrolled() -> list[Home]:
+    folders = sorted(volunteer_home().glob("*/enrolment.json"))
+    return [Home(path.parent.name) for path in folders if is_name(path.parent.name)]
+
+
+def home_for_joining(name: str | None, has_ticket: bool) -> Home:
+    """Unnamed, it is the one that joined before; or, with a ticket, a new one if those are all running."""
+    if name:
+        return Home(name)
+    homes = enrolled()
+    stopped = [home for home in homes if not home.running]
+    if len(stopped) == 1 or (not has_ticket and len(homes) == 1):
+        return (stopped or homes)[0]
+    if not has_ticket and homes:
+        raise InputError(f"say which volunteer with --name: {', '.join(home.name for home in homes)}")
+    host = re.sub(r"[^\w-]", "-", socket.gethostname().partition(".")[0]).strip("-_")[:50] or "volunteer"
+    numbered = (Home(host if number == 1 else f"{host}-{number}") for number in range(1, 10_000))
+    return next(home for home in numbered if not home.running)
