@@ -12,6 +12,7 @@ import tempfile
 import venv
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from broker.common import sandbox
@@ -288,8 +289,11 @@ def test_a_python_under_the_home_works_and_shows_nothing_beside_it(kind, tmp_pat
     (home / "current").symlink_to("project")
     (tmp_path / "work").mkdir()
     site = next((home / "project").glob("lib/*/site-packages"))
-    shutil.copytree(ordinary.CHECKOUT / "volunteer/sandbox", site / "volunteer/sandbox")
-    (site / "volunteer/__init__.py").touch()
+    shutil.copytree(ordinary.CHECKOUT / "broker/common", site / "broker/common")
+    shutil.copytree(Path(msgspec.__file__).parent, site / "msgspec")
+    for package in ("broker", "volunteer"):
+        (site / package).mkdir(exist_ok=True)
+        (site / package / "__init__.py").touch()
     probe = "import sys, volunteer; print(volunteer.__file__, flush=True); open(sys.prefix + '/.env')"
     owner = f"""
 import subprocess, sys

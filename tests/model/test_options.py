@@ -63,7 +63,7 @@ def test_a_bad_value_is_refused_by_name(name, value):
 
 
 def test_options_load_no_heavy_library():
-    check = "import sys, broker.options, broker.home; assert not {'pydantic', 'numpy'} & set(sys.modules)"
+    check = "import sys, broker.model.options, broker.model.home; assert not {'pydantic', 'numpy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", check], check=True)
 
 

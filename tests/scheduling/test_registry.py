@@ -73,6 +73,7 @@ def test_a_policy_works_where_no_cache_can_be_written(tmp_path):
     package = tmp_path / "broker"
     source = Path(broker.__file__).parent / "scheduling"
     shutil.copytree(source, package / "scheduling", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(source.with_name("common"), package / "common")
     # Files where the cache folders would be, since permissions do not stop root.
     for name in ("__init__.py", "scheduling/__pycache__", "scheduling/policies/__pycache__", "home"):
         (package / name).touch()

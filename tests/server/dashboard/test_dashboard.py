@@ -48,8 +48,8 @@ def mixed(pool):
         return int(line)
 
     with pool.client() as client:
-        tasks = [Task(time.sleep, (0.05,), tier=tier, deadline="1h") for tier in ("fog", "cloud")]
-        tasks += [Task(time.sleep, (0.05,), deadline="10ms"), Task(parse, ("ten",), retries=1)]
+        tasks = [Task(time.sleep, (0.05,), tier=tier, deadline="1h", work=100) for tier in ("fog", "cloud")]
+        tasks += [Task(time.sleep, (0.05,), deadline="10ms", work=100), Task(parse, ("ten",), retries=1)]
         batch = client.submit_batch(tasks, name="mixed")
         assert batch.wait(SLOW)
         return batch.report()
