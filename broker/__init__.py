@@ -13,18 +13,26 @@ if TYPE_CHECKING:
     from broker.client.estimate import Estimate
     from broker.client.task import Task
     from broker.common.errors import BrokerError, InputError, TaskError, TaskExpired
+    from broker.common.task_commands import Command
+    from broker.common.task_context import checkpoint, progress, restore
+    from broker.common.task_files import File
     from broker.model.report import Report
 
 __all__ = [
     "Batch",
     "BrokerError",
     "Client",
+    "Command",
     "Estimate",
+    "File",
     "InputError",
     "Report",
     "Task",
     "TaskError",
     "TaskExpired",
+    "checkpoint",
+    "progress",
+    "restore",
 ]
 
 _MODULES = {
@@ -33,6 +41,9 @@ _MODULES = {
     "Estimate": "client.estimate",
     "Task": "client.task",
     "Report": "model.report",
+    "Command": "common.task_commands",
+    "File": "common.task_files",
+    **dict.fromkeys(("checkpoint", "progress", "restore"), "common.task_context"),
 }
 
 

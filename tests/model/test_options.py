@@ -63,7 +63,8 @@ def test_a_bad_value_is_refused_by_name(name, value):
 
 
 def test_options_load_no_heavy_library():
-    check = "import sys, broker.model.options, broker.model.home; assert not {'pydantic', 'numpy'} & set(sys.modules)"
+    check = "import sys, broker.model.options, broker.model.home\n"
+    check += "assert not {'pydantic', 'numpy'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", check], check=True)
 
 

@@ -39,10 +39,17 @@ def offer(cores: int | None, cpu_share: float, memory: float | None) -> Offer:
     otherwise stop the whole container in bursts, heartbeats included.
     """
     slots = cores or math.ceil(usable_cores())
-    limit, _ = cgroups.own().memory()
-    installed = min(float(psutil.virtual_memory().total), limit) / _MB
     return Offer(
         slots=slots,
         share=min(cpu_share / 100, cgroups.own().cpu_quota() / slots),
-        memory=free_memory() / 2 if memory is None else min(memory, installed),
+        memory=free_memory() / 2 if memory is None else min(memory, installed_memory()),
     )
+
+
+def is_short_of_memory() -> bool:
+    """Whether the owner's programs would soon have to swap, or be killed."""
+    return free_memory() < max(100.0, 0.05 * installed_memory())
+
+
+def installed_memory() -> float:
+    return min(float(psutil.virtual_memory().total), cgroups.own().memory()[0]) / _MB

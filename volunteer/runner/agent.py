@@ -3,6 +3,13 @@
 An actor, since a plain Ray task first asks the node for a worker: a second round trip for every task.
 """
 
+from broker.common.messages.jobs import Environment, Job
+from broker.common.ray.launcher import FOLDER_VARIABLE
+from volunteer.runner.environments import Environments
+from volunteer.runner.housekeeping import Housekeeping
+from volunteer.runner.installer import Children
+from volunteer.runner.runners import Runners
+from volunteer.runner.running import Running
 import asyncio
 import atexit
 import contextlib
@@ -22,7 +29,6 @@ from volunteer.runner import agent_calls as calls
 from volunteer.runner.cache import Cache
 from volunteer.runner.child import RunnerProcess
 from volunteer.runner.governor import Governor
-from volunteer.runner.packages import Packages
 from volunteer.runner.slot import Slot
 
 REPLY_BYTES = 1 << 20
@@ -75,45 +81,39 @@ class Bundle:
 class Agent:
     """Holds a node's cache, packages and slots, and answers the driver's calls."""
 
-    def __init__(self, config: bytes) -> None:
-        self._config: NodeConfig = decode(config, NodeConfig)
-        root = Path(tempfile.mkdtemp(prefix="agent-", dir=self._config.folder))
-        atexit.register(shutil.rmtree, root, ignore_errors=True)
+    def __init__(self, encoded: bytes) -> None:
+        config: NodeConfig = decode(encoded, NodeConfig)
+        root = Path(tempfile.mkdtemp(prefix="agent-", dir=config.folder))
+        short = Path(tempfile.mkdtemp(prefix="t", dir=os.environ.get(FOLDER_VARIABLE, "/tmp")))
+        for folder in (root, short):
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
         processes.adopt_orphans()
-        self._cache = Cache(root)
-        installed = Path(self._config.folder or root, "packages")
-        self._packages = Packages(installed, self._config.allow_pip)
+        if not config.network:  # Ray has connected to these, and no task must
+            for socket in short.parent.glob("session_*/sockets/*"):
+                socket.unlink(missing_ok=True)
+        children, busy = Children(), threading.Event()
+        self._cache = cache = Cache(root, config.disk, self._blobs_in_use)
+        installed = Path(config.folder or root, "packages")
+        self._environments = Environments(config, installed, root / "runtime", children, self._environments_in_use)
+        self._runners = Runners(config, root / "runners", short, cache, self._environments, children)
         self._bundles: dict[int, Bundle] = {}
         self._cancelled: deque[int] = deque(maxlen=4096)  # a cancellation can overtake its job
-        self._runners: dict[Path, int] = {}
-        self._spawning = threading.Lock()
-        busy = threading.Event()
-        self._slots = [
-            Slot(self._config, root / f"slot-{n}", self._cache, self._packages, self._start_child, busy)
-            for n in range(self._config.slots)
-        ]
-        stored = [self._cache.blobs, self._cache.outbox, installed]
-        self._governor = Governor(self._config, self._slots, busy, stored, self._kill_strays)
+        self._slots = [Slot(config, cache, self._environments, self._runners, busy) for _ in range(config.slots)]
+        self._governor = Governor(config, self._slots, busy)
+        self._housekeeping = Housekeeping(config, self._slots, cache, self._environments, self._runners)
 
-    def _start_child(self, scratch: Path) -> RunnerProcess:
-        self._kill_strays()
-        with self._spawning:
-            child = RunnerProcess(self._config, scratch, self._cache.blobs)
-            self._runners[scratch] = child.pid
-        return child
+    def _jobs(self) -> list[Job]:
+        return [entry.job for slot in self._slots for entry in slot.entries()]
 
-    def _kill_strays(self) -> None:
-        """End what a dead runner left behind, which has become this process's."""
-        with self._spawning, self._packages.spawning:
-            for pid in set(processes.children(os.getpid())) - {
-                *self._runners.values(),
-                *self._packages.installers,
-            }:
-                processes.send([pid], signal.SIGSTOP)
-                processes.kill_descendants(pid)
-                processes.send([pid], signal.SIGKILL)
-                with contextlib.suppress(ChildProcessError):
-                    os.waitpid(pid, 0)
+    def _started(self) -> list[Running]:
+        return [running for slot in self._slots for running in slot.started()]
+
+    def _blobs_in_use(self) -> set[str]:
+        code = {key.code for key in self._runners.idle_keys() if key.code}
+        return code.union(*(job["blobs"] for job in self._jobs()))
+
+    def _environments_in_use(self) -> set[Environment]:
+        return {job["environment"] for job in self._jobs()} | {key.environment for key in self._runners.idle_keys()}
 
     async def call(self, message: bytes) -> bytes:
         return encode(await self._answer(decode(message, calls.AgentCall)))
@@ -125,41 +125,70 @@ class Agent:
             case calls.Collect():
                 return await self._collect(call.job)
             case calls.Ping():
-                return self._governor.saw_free_memory(machine.free_memory())
+                return self._pong()
             case calls.Warm():
                 for slot in self._slots:
                     await asyncio.wrap_future(slot.warm)
             case calls.Benchmark():
-                idle = [slot for slot in self._slots if not slot.running]
-                return await asyncio.wrap_future(idle[-1].measure()) if idle else None
+                wide = any(job["cores"] > 1 for job in self._jobs())  # it works on other slots' cores
+                idle = [slot for slot in self._slots if not slot.entries() and not slot.frozen_since]
+                return await asyncio.wrap_future(idle[-1].measure()) if idle and not wide else None
             case calls.PutPiece():
-                self._cache.put(call.digest, call.offset, call.data, call.size)
-                for slot in self._slots:
-                    slot.look_again()
-            case calls.ForgetBlob():
-                self._cache.forget(call.digest)
-            case calls.InstallPackages():
-                return await asyncio.to_thread(self._packages.install, call.requirements)
+                wanted = self._cache.put(call.digest, call.transfer, call.offset, call.data)
+                self._look_again()
+                return wanted
+            case calls.Prepare():
+                return await asyncio.to_thread(self._environments.prepare, call.environment, call.build)
+            case calls.Lend():
+                self._lend(call)
+            case calls.SaveCheckpoints():
+                for running in self._started():
+                    running.ask_for_checkpoint(0.0, at_once=True)
             case calls.CancelJobs():
                 self._cancel(call.jobs)
-            case calls.ReadResult():
-                return self._cache.take_result(call.job, call.offset, call.length)
-            case calls.DropResult():
-                self._cache.drop_result(call.job)
+            case calls.ReadBlob():
+                return self._cache.read(call.name, call.offset, call.length)
+            case calls.Fetched():
+                self._cache.drop(call.names)
+                for running in self._started():
+                    if running.job["id"] == call.job:
+                        running.checkpoint_fetched()
         return None
+
+    def _look_again(self) -> None:
+        for slot in self._slots:
+            slot.look_again()
+
+    def _pong(self) -> calls.Pong:
+        started = self._started()
+        return calls.Pong(
+            memory=self._governor.saw_free_memory(machine.free_memory()),
+            updates=[update for running in started if (update := running.update())],
+            checkpoints=[saved for running in started if (saved := running.take_checkpoint())],
+            evicted=self._cache.take_evicted(),
+        )
+
+    def _lend(self, call: calls.Lend) -> None:
+        """A job of several cores is frozen as soon as any slot is."""
+        self._housekeeping.hold = call.hold
+        for number, slot in enumerate(self._slots):
+            wide = any(entry.job["cores"] > 1 for entry in slot.entries())
+            slot.freeze(number >= call.slots or (wide and call.slots < len(self._slots)))
 
     async def _run(self, call: calls.RunJobs) -> calls.Collected:
         slot, jobs = self._slots[call.slot], call.jobs
         key, ids = jobs[0]["id"], {job["id"] for job in jobs}
         bundle = self._bundles[key] = Bundle(len(jobs), call.hold)
+        own = {digest for job in jobs for digest in job["blobs"]} if call.blobs else set()
+        for digest, size, data in call.blobs:
+            self._cache.expect(digest, size, key, data, own)
         early = ids.intersection(self._cancelled) if self._cancelled else None
-        if slot.add(jobs, bundle.deliver):
+        if slot.add(jobs, bundle.deliver, call.before):
             ids.discard(key)  # nothing is ahead of it: it can only be waiting for its own arguments
         if early:
             self._cancel(list(early))
         if call.start_timeout is not None:
-            loop = asyncio.get_running_loop()
-            bundle.hand_back = loop.call_later(call.start_timeout, slot.withdraw, ids, "returned")
+            bundle.hand_back = asyncio.get_running_loop().call_later(call.start_timeout, slot.hand_back, ids)
         return await self._collect(key)
 
     async def _collect(self, key: int) -> calls.Collected:
@@ -173,7 +202,6 @@ class Agent:
 
     def _cancel(self, jobs: list[int]) -> None:
         self._cancelled.extend(jobs)
+        ids = set(jobs)
         for slot in self._slots:
-            slot.withdraw(set(jobs), "cancelled")
-            if (running := slot.running) and running.id in jobs:
-                slot.stop(running, "cancelled")
+            slot.end(lambda entry: entry.job["id"] in ids, "cancelled")

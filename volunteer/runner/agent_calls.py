@@ -3,11 +3,16 @@
 Both travel encoded, since Ray passes plain bytes much faster than objects.
 """
 
+from typing import Annotated
+from msgspec import Meta
 from typing import Any, ClassVar
 
 from msgspec import Struct
 
-from broker.common.messages.jobs import Amount, Count, Digest, Job, Outcome, Positive
+from broker.common.messages.jobs import Amount, Checkpoint, Environment, Prepared, Update, Count, Digest, Job, Outcome, Positive
+
+
+BlobName = Annotated[str, Meta(pattern=r"\A[a-z0-9-]+\Z")]  # from `fetched_name`
 
 
 class Speed(Struct):
@@ -24,6 +29,15 @@ class Collected(Struct, array_like=True):
     more: bool  # whether there are others still to collect
 
 
+class Pong(Struct, array_like=True):
+    """The node's news since the last `Ping`."""
+
+    memory: Amount  # MB that tasks could take now, counting what they hold
+    updates: list[Update]
+    checkpoints: list[Checkpoint]
+    evicted: list[Digest]
+
+
 class _Call(Struct, tag=True, array_like=True):
     answer: ClassVar[Any] = None
 
@@ -33,9 +47,9 @@ class Warm(_Call):
 
 
 class Ping(_Call):
-    """Answered with the MB that tasks could take now, counting what they hold."""
+    """The heartbeat."""
 
-    answer: ClassVar[Any] = Amount
+    answer: ClassVar[Any] = Pong
 
 
 class Echo(_Call):
@@ -51,23 +65,32 @@ class Benchmark(_Call):
 
 
 class PutPiece(_Call):
-    """A piece of a blob of `size` bytes."""
+    """A piece of a blob that a `RunJobs` announces. Answered with whether the rest is wanted."""
 
+    answer: ClassVar[Any] = bool
     digest: Digest
+    transfer: int  # the first job of that call
     offset: Count
     data: bytes
-    size: Count
 
 
-class ForgetBlob(_Call):
-    digest: Digest
+class Prepare(_Call):
+    """As `messages.driver.Install`."""
+
+    answer: ClassVar[Any] = Prepared
+    environment: Environment
+    build: bool
 
 
-class InstallPackages(_Call):
-    """Answered with why they could not be installed, if so."""
+class Lend(_Call):
+    """As `messages.driver.Lend`."""
 
-    answer: ClassVar[Any] = str | None
-    requirements: list[str]
+    slots: int
+    hold: float
+
+
+class SaveCheckpoints(_Call):
+    """As `messages.driver.SaveCheckpoints`."""
 
 
 class RunJobs(_Call):
@@ -78,6 +101,8 @@ class RunJobs(_Call):
     jobs: list[Job]
     start_timeout: float | None
     hold: float  # seconds that a finished job may wait for the rest
+    before: int | None  # the job that these go ahead of, suspending it if it has started
+    blobs: list[tuple[Digest, Count, bytes | None]]  # those being sent: each with its size, and whole if small
 
 
 class Collect(_Call):
@@ -91,32 +116,20 @@ class CancelJobs(_Call):
     jobs: list[int]
 
 
-class ReadResult(_Call):
-    """A piece of a result that was too large to travel with its outcome."""
+class ReadBlob(_Call):
+    """A piece of a blob that a job has made."""
 
     answer: ClassVar[Any] = bytes
-    job: int
+    name: BlobName
     offset: Count
     length: Count
 
 
-class DropResult(_Call):
-    """The result has been fetched."""
+class Fetched(_Call):
+    """These blobs of a job's result or checkpoint can be deleted, and its next checkpoint may be taken."""
 
     job: int
+    names: list[BlobName]
 
 
-AgentCall = (
-    Warm
-    | Ping
-    | Echo
-    | Benchmark
-    | PutPiece
-    | ForgetBlob
-    | InstallPackages
-    | RunJobs
-    | Collect
-    | CancelJobs
-    | ReadResult
-    | DropResult
-)
+AgentCall = (Warm | Ping | Echo | Benchmark | PutPiece | Prepare | Lend | SaveCheckpoints | RunJobs | Collect | CancelJobs | ReadBlob | Fetched)

@@ -1,55 +1,158 @@
-"""A node's copies of functions, code and large arguments, each a file named by its digest."""
+"""A node's copies of functions, code, large arguments and files, each named by its digest.
 
+The node decides what to keep. The broker sends what it believes to be lacking, and is told when it is wrong.
+"""
+
+import contextlib
 import os
 import shutil
 import threading
-import zipfile
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
+
+from broker.common.task_files import extract
+from volunteer.runner import disk
+
+MOST_BLOBS = 4096
+LAST_FREE = 20e6  # bytes of the disk that blobs leave free, so that the node itself can go on
+
+
+@dataclass
+class Transfer:
+    """A blob on its way."""
+
+    number: int
+    left: int  # bytes
+
+
+@dataclass(frozen=True)
+class NoRoom:
+    """Why a blob was not taken."""
+
+    message: str
+    passing: bool  # there will be room once other jobs have ended
 
 
 class Cache:
-    """The blobs that this node holds, and large results until they are fetched."""
+    """The blobs that this node holds, and those that its jobs have made until they are fetched."""
 
-    def __init__(self, root: Path) -> None:
-        self.blobs, self.outbox, self._code = root / "blobs", root / "outbox", root / "code"
-        for folder in (self.blobs, self.outbox, self._code):
+    def __init__(self, root: Path, offered: float, in_use: Callable[[], set[str]]) -> None:
+        self.blobs, self.outbox, self.code = root / "blobs", root / "outbox", root / "code"
+        for folder in (self.blobs, self.outbox, self.code):
             folder.mkdir(parents=True)
-        self._whole: set[str] = set()
-        self._received: dict[str, int] = {}
-        self._unpacked: dict[str, str] = {}
-        self._unpacking = threading.Lock()
+        self._offered, self._in_use = offered * 1e6, in_use
+        self._sizes: OrderedDict[str, int] = OrderedDict()  # least recently used first, whole or not
+        self._total = 0
+        self._arriving: dict[str, Transfer] = {}
+        self._refused: dict[str, NoRoom] = {}
+        self._evicted: list[str] = []
+        self._lock, self._unpacking = threading.RLock(), threading.Lock()
 
-    def put(self, digest: str, offset: int, data: bytes, size: int) -> None:
-        """Pieces may come in any order."""
-        with open(os.open(self.blobs / digest, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-            file.seek(offset)
-            file.write(data)
-        self._received[digest] = self._received.get(digest, 0) + len(data)
-        if self._received[digest] >= size:
-            del self._received[digest]
-            self._whole.add(digest)
+    def expect(self, digest: str, size: int, transfer: int, data: bytes | None, own: set[str]) -> None:
+        """Make room for a blob that is being sent. `own` are the blobs of the jobs that need it."""
+        with self._lock:
+            if digest in self._sizes:
+                return
+            self._refused.pop(digest, None)
+            # Half of the disk on offer is kept for tasks to write to, unless they need these blobs.
+            self._evict(own, lambda: self._total + size > self._offered / 2 or size > self._room())
+            if size > (room := self._room()):
+                others = sum(held for other, held in self._sizes.items() if other not in own)
+                return self._refuse(digest, size, room, passing=size <= room + others)
+            self._sizes[digest], self._arriving[digest] = size, Transfer(transfer, size)
+            self._total += size
+            try:
+                with (self.blobs / digest).open("wb") as file:
+                    if size and data is None and hasattr(os, "posix_fallocate"):
+                        os.posix_fallocate(file.fileno(), 0, size)
+            except OSError:
+                return self._refuse(digest, size, room)
+        if data is not None:
+            self.put(digest, transfer, 0, data)
 
-    def holds(self, digests: list[str]) -> bool:
-        return self._whole.issuperset(digests)
+    def _room(self) -> float:
+        return max(0.0, min(self._offered - self._total, shutil.disk_usage(self.blobs).free - LAST_FREE))
 
-    def forget(self, digest: str) -> None:
-        self._whole.discard(digest)
+    def _refuse(self, digest: str, size: int, room: float, passing: bool = False) -> None:
+        self._remove(digest)
+        message = f"it needs a file of {size / 1e6:,.0f} MB, and the disk has room for {room / 1e6:,.0f} MB"
+        self._refused[digest] = NoRoom(message, passing)
+
+    def put(self, digest: str, transfer: int, offset: int, data: bytes) -> bool:
+        """Pieces may come in any order. Returns whether this one was wanted."""
+        with self._lock:
+            arriving = self._arriving.get(digest)
+            if arriving is None or arriving.number != transfer:
+                return False
+            try:
+                with (self.blobs / digest).open("r+b") as file:
+                    file.seek(offset)
+                    file.write(data)
+            except OSError:
+                self._refuse(digest, self._sizes[digest], 0.0)
+                return False
+            arriving.left -= len(data)
+            if arriving.left <= 0:
+                del self._arriving[digest]
+            return True
+
+    def awaits(self, digests: list[str]) -> bool:
+        return bool(self._arriving) and not self._arriving.keys().isdisjoint(digests)
+
+    def lacking(self, digests: list[str]) -> tuple[list[str], NoRoom | None]:
+        """Those that are not here, and why, if one was refused. The others count as just used."""
+        lacking = []
+        with self._lock:
+            for digest in digests:
+                if digest in self._sizes:
+                    self._sizes.move_to_end(digest)
+                else:
+                    lacking.append(digest)
+            return lacking, next((self._refused[d] for d in lacking if d in self._refused), None)
+
+    def evict_unused(self) -> None:
+        with self._lock:
+            self._evict(set(), lambda: True)
+
+    def _evict(self, own: set[str], crowded: Callable[[], bool]) -> None:
+        if not crowded() and len(self._sizes) < MOST_BLOBS:
+            return
+        needed, most = own | self._in_use() | self._arriving.keys(), MOST_BLOBS * 3 // 4
+        for digest in [digest for digest in self._sizes if digest not in needed]:
+            if not crowded() and len(self._sizes) < most:
+                return
+            self._remove(digest)
+            self._evicted.append(digest)
+
+    def _remove(self, digest: str) -> None:
+        self._total -= self._sizes.pop(digest, 0)
+        self._arriving.pop(digest, None)
         (self.blobs / digest).unlink(missing_ok=True)
-        if folder := self._unpacked.pop(digest, None):
-            shutil.rmtree(folder, ignore_errors=True)
+        if (self.code / digest).exists():
+            disk.remove(self.code / digest)
+
+    def take_evicted(self) -> list[str]:
+        with self._lock:
+            evicted, self._evicted = self._evicted, []
+            return [digest for digest in evicted if digest not in self._sizes]
 
     def code_folder(self, digest: str) -> str:
         with self._unpacking:
-            if digest not in self._unpacked:
-                with zipfile.ZipFile(self.blobs / digest) as archive:
-                    archive.extractall(self._code / digest)
-                self._unpacked[digest] = str(self._code / digest)
-            return self._unpacked[digest]
+            if not (folder := self.code / digest).exists():
+                try:
+                    extract(self.blobs / digest, folder, compressed=True)
+                except BaseException:
+                    disk.remove(folder)
+                    raise
+            return str(folder)
 
-    def take_result(self, job: int, offset: int, length: int) -> bytes:
-        with (self.outbox / str(job)).open("rb") as file:
-            file.seek(offset)
-            return file.read(length)
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        with open(os.open(self.outbox / name, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
+            return os.pread(file.fileno(), length, offset)
 
-    def drop_result(self, job: int) -> None:
-        (self.outbox / str(job)).unlink(missing_ok=True)
+    def drop(self, names: list[str]) -> None:
+        for name in names:
+            with contextlib.suppress(OSError):
+                (self.outbox / name).unlink()

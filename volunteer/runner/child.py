@@ -1,25 +1,43 @@
 """The agent's handle on one runner process."""
 
+from typing import NamedTuple
+from broker.common.messages.jobs import Environment
+import codecs
 import contextlib
-import itertools
 import json
 import os
 import select
 import signal
 import socket
 import subprocess
-import sys
+import threading
+from collections.abc import Hashable
 from pathlib import Path
 
 from broker.common import processes
 from broker.common.messages.codec import decode_line, encode_line
 from broker.common.messages.jobs import NodeConfig
-from volunteer.runner.protocol import Call, Reply, Settings, Spin
+from volunteer.runner import disk
+from volunteer.runner.environments import Interpreter
+from volunteer.runner.protocol import CHECKPOINT_DUE, NO_SIGNALS, PROGRESS, Bind, Call, Reply, Scratch, Settings, Spin
 
-# A slot is one core, so libraries should not start a thread for each of the machine's.
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # The runner's `__main__` has no file, so that `multiprocessing` does not run it again in a child.
-PROGRAM = "from volunteer.runner.process import main; main()"
+PROGRAM = "from volunteer.runner.process.main import main; main()"
+LONGEST_REPLY = 16 << 20  # bytes
+PRIVATE = ("RAY_", "FOG_BROKER_", "PIP_INDEX_URL", "PIP_EXTRA_INDEX_URL", "UV_INDEX", "UV_DEFAULT_INDEX")
+
+
+class Key(NamedTuple):
+    """What the jobs that share a runner have in common."""
+
+    session: str
+    code: str | None
+    environment: Environment
+    cores: int
+
+
+class Died(Exception):
+    """The runner has ended, or no longer answers as a runner does."""
 
 
 class OutputBuffer:
@@ -27,80 +45,69 @@ class OutputBuffer:
 
     def __init__(self, limit: float) -> None:
         self._half = max(1, int(limit * 1e6) // 2)
-        self._kept = bytearray()
-        self._cut = 0
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
+        self._state = ("", 0)  # the text that is kept, and the length of it all; as one, for other threads
 
     def add(self, data: bytes) -> None:
-        self._kept += data
-        if (excess := len(self._kept) - 2 * self._half) > 0:
-            del self._kept[self._half : self._half + excess]
-            self._cut += excess
+        text, (kept, length) = self._decoder.decode(data), self._state
+        kept += text
+        if len(kept) > 2 * self._half:
+            kept = kept[: self._half] + kept[-self._half :]
+        self._state = (kept, length + len(text))
 
-    def take(self) -> str:
-        if self._cut:
-            self._kept[self._half : self._half] = f"\n[… {self._cut:,} bytes cut …]\n".encode()
-        text = self._kept.decode(errors="replace")
-        self._kept.clear()
-        self._cut = 0
-        return text
+    def since(self, seen: int) -> tuple[str, int]:
+        """What has come after the first `seen` characters, as far as it is kept, and the length of it all."""
+        kept, length = self._state
+        fresh = length - seen if length == len(kept) else min(length - seen, self._half)
+        return kept[len(kept) - fresh :], length
 
-
-def clear(folder: Path) -> None:
-    """Leave the folder there and empty, whatever a task did to it."""
-    with contextlib.suppress(OSError):
-        if not os.listdir(folder):
-            return
-    if folder.is_symlink() or not folder.is_dir():
-        folder.unlink(missing_ok=True)
-    folder.mkdir(parents=True, exist_ok=True)
-    folder.chmod(0o700)
-    # Each subfolder is moved to the top before it is emptied, so that no depth is too great.
-    pending, prefix, numbers = [str(folder)], f"{folder}/{os.urandom(8).hex()}-", itertools.count()
-    while pending:
-        with contextlib.suppress(OSError):
-            for entry in list(os.scandir(parent := pending.pop())):
-                if entry.is_dir(follow_symlinks=False):
-                    os.chmod(entry, 0o700)
-                    os.rename(entry, moved := f"{prefix}{next(numbers)}")
-                    pending.append(moved)
-                else:
-                    os.unlink(entry)
-            if parent != str(folder):
-                os.rmdir(parent)
+    def take(self) -> tuple[str, int]:
+        (kept, length), self._state = self._state, ("", 0)
+        if cut := length - len(kept):
+            kept = f"{kept[: self._half]}\n[… {cut:,} bytes cut …]\n{kept[self._half :]}"
+        return kept, length
 
 
 class RunnerProcess:
     """Starts a runner, passes it jobs, and collects what it prints."""
 
-    def __init__(self, config: NodeConfig, scratch: Path, blobs: Path) -> None:
-        clear(scratch)
-        self.work, self.result, temp = scratch / "work", scratch / "result", scratch / "tmp"
-        self.temp = temp
-        self.work.mkdir(exist_ok=True)
-        temp.mkdir(exist_ok=True)
+    def __init__(self, config: NodeConfig, python: Interpreter, root: Path, short: Path, blobs: Path) -> None:
+        """`short` becomes a link to its temporary folder, since a socket's path may have only 107 bytes."""
+        self.scratch = scratch = Scratch(root)
+        for folder in (scratch.work, scratch.temp, scratch.home, scratch.out):
+            folder.mkdir(parents=True)
+        scratch.signals.write_bytes(NO_SIGNALS)
+        short.symlink_to(scratch.temp)
+        self.key: Key | None = None
+        self.user: object = None  # the slot that had it last
         self.printed = OutputBuffer(config.output)
+        self.empty = self.resident = 0.0  # MB held when new, and after its last job
+        self.cpu_counted = 0.0  # seconds that the governor has charged to a slot
+        self._short, self._signals = short, os.open(scratch.signals, os.O_RDWR)
         self._received = bytearray()
+        self._pauses: set[str] = set()
+        self._stopped: list[int] = []
+        self._pausing = threading.Lock()
         self._link, theirs = socket.socketpair()
         self._output, writer = os.pipe()
         os.set_blocking(self._output, False)
         settings = Settings(
             link=theirs.fileno(),
             blobs=str(blobs),
-            scratch=str(scratch),
-            result=str(self.result),
-            folder=config.workdir or str(self.work),
-            own=config.workdir is not None,
+            scratch=str(root),
+            workdir=config.workdir,
             confined=config.confined,
+            network=config.network,
             disk=config.disk,
             payload=config.payload,
         )
-        environment = ONE_THREAD | {n: v for n, v in os.environ.items() if not n.startswith("RAY_")}
-        environment |= {"TMPDIR": str(temp), "PYTHONIOENCODING": "utf-8:backslashreplace"}
+        environment = {name: value for name, value in os.environ.items() if not name.startswith(PRIVATE)}
+        environment |= {"TMPDIR": str(short), "PYTHONIOENCODING": "utf-8:backslashreplace", **python.variables}
         if config.confined:
-            environment["HOME"] = str(temp)
+            environment["HOME"] = str(scratch.home)
         with theirs, open(writer, "wb") as output:
             self._process = subprocess.Popen(
-                [sys.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))],
+                [python.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
@@ -112,47 +119,45 @@ class RunnerProcess:
         self._poll = select.poll()
         self._poll.register(self._link, select.POLLIN)
         self._poll.register(self._output, select.POLLIN)
-        self.empty = self.resident = 0.0  # MB held when new, and after its last job
-        self.cpu_at_start = 0.0
 
-    def wait_until_warm(self) -> bool:
-        hello = self._receive()
-        if hello:
-            self.empty = self.resident = hello.resident
-            self.cpu_at_start = processes.cpu_time(self.pid)
-        return hello is not None
+    def wait_until_warm(self) -> None:
+        if not self.empty:
+            hello = self.receive()
+            assert hello
+            self.empty = self.resident = hello.resident or 1.0
+            self.cpu_counted = processes.cpu_time(self.pid)
 
-    def ask(self, request: Call | Spin) -> Reply | None:
-        """Run a job. None if the runner died."""
-        try:
+    def send(self, request: Bind | Call | Spin) -> None:
+        with contextlib.suppress(OSError):  # `receive` will tell
             self._link.sendall(encode_line(request))
-        except OSError:
-            return None
-        reply = self._receive()
-        if reply:
-            self.resident = reply.resident
-        return reply
 
-    def _receive(self) -> Reply | None:
-        while True:
-            # With a timeout, since a forked child can hold the link open after the runner has died.
-            ready = dict(self._poll.poll(200))
-            if self._output in ready and not self._read_output():
-                self._poll.unregister(self._output)
-            if self._link.fileno() in ready:
-                try:
-                    data = self._link.recv(1 << 17)
-                    self._received += data
-                    if data.endswith(b"\n"):
-                        line, self._received = bytes(self._received), bytearray()
-                        reply: Reply = decode_line(line, Reply)
-                        return reply
-                except (OSError, ValueError):
+    def receive(self, interrupt: int | None = None) -> Reply | None:
+        """The next reply, or None once the descriptor `interrupt` can be read."""
+        if interrupt is not None:
+            self._poll.register(interrupt, select.POLLIN)
+        try:
+            while (end := self._received.find(b"\n")) < 0:
+                # With a timeout, since a forked child can hold the link open after the runner has died.
+                ready = dict(self._poll.poll(200))
+                if self._output in ready and not self._read_output():
+                    self._poll.unregister(self._output)
+                if self._link.fileno() in ready:
+                    self._received += (data := self._link.recv(1 << 17))
+                    if not data or len(self._received) > LONGEST_REPLY:
+                        raise Died
+                elif interrupt in ready:
                     return None
-                if not data:
-                    return None
-            elif not self.alive():
-                return None
+                elif not self.alive():
+                    raise Died
+            reply: Reply = decode_line(bytes(self._received[:end]), Reply)
+        except (OSError, ValueError):
+            raise Died from None
+        finally:
+            if interrupt is not None:
+                self._poll.unregister(interrupt)
+        del self._received[: end + 1]
+        self.resident = reply.resident or self.resident
+        return reply
 
     def _read_output(self) -> bool:
         try:
@@ -162,18 +167,45 @@ class RunnerProcess:
         self.printed.add(data)
         return bool(data)
 
+    def reset_signals(self) -> None:
+        os.pwrite(self._signals, NO_SIGNALS, 0)
+
+    def progress(self) -> float | None:
+        with self._pausing:
+            data = os.pread(self._signals, PROGRESS.size, 0) if self._signals >= 0 else b""
+        fraction: float = PROGRESS.unpack(data)[0] if len(data) == PROGRESS.size else -1.0
+        return fraction if 0 <= fraction <= 1 else None
+
+    def ask_for_checkpoint(self) -> None:
+        with self._pausing, contextlib.suppress(OSError):
+            os.pwrite(self._signals, b"\1", CHECKPOINT_DUE)
+
+    def pause(self, reason: str) -> None:
+        """Stop it and all that it started, until each reason for that has been lifted. For any thread."""
+        with self._pausing:
+            self._pauses.add(reason)
+            if self._process.returncode is None:
+                self._stopped = processes.stop_tree(self.pid)
+
+    def resume(self, reason: str) -> None:
+        with self._pausing:
+            self._pauses.discard(reason)
+            if not self._pauses:
+                processes.send(self._stopped, signal.SIGCONT)
+                self._stopped = []
+
     def alive(self) -> bool:
         return self._process.poll() is None
 
     def kill(self) -> None:
         """End it and all that it started. Any thread may call this."""
-        if self._process.returncode is None:
-            processes.send([self.pid], signal.SIGSTOP)
-            processes.kill_descendants(self.pid)
-            self._process.kill()
+        with self._pausing:
+            if self._process.returncode is None:
+                processes.send(processes.stop_tree(self.pid), signal.SIGKILL)
+            self._stopped = []
 
     def close(self) -> str:
-        """Kill it if need be, and say how it ended."""
+        """Kill it if need be, remove its folder, and say how it ended."""
         self.kill()
         status = self._process.wait()
         with contextlib.suppress(ProcessLookupError, PermissionError):
@@ -181,6 +213,11 @@ class RunnerProcess:
         self._read_output()
         self._link.close()
         os.close(self._output)
+        with self._pausing:
+            os.close(self._signals)
+            self._signals = -1
+        self._short.unlink(missing_ok=True)
+        disk.remove(self.scratch.root)
         if status >= 0:
             return f"exited with status {status}"
         name = signal.Signals(-status).name if -status in set(signal.Signals) else f"signal {-status}"

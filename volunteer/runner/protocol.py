@@ -4,10 +4,48 @@ The agent validates each reply, since a task can write to that socket. The runne
 library here, so that it starts quickly and loads nothing that a task might want another version of.
 """
 
+import functools
+import struct
+from dataclasses import field
+from pathlib import Path
 import base64
 import json
 from dataclasses import dataclass
 from typing import Literal
+
+
+# The signals file is mapped by the runner, so that reading or setting either costs a task next to nothing.
+PROGRESS = struct.Struct("d")  # at the start; negative until the task sets it
+CHECKPOINT_DUE = PROGRESS.size  # the offset of one byte
+NO_SIGNALS = PROGRESS.pack(-1.0) + b"\0"
+
+
+@dataclass(frozen=True)
+class Scratch:
+    """The places in a runner's own folder, outside which it cannot write."""
+
+    root: Path
+
+    @functools.cached_property
+    def work(self) -> Path:
+        return self.root / "work"
+
+    @functools.cached_property
+    def temp(self) -> Path:
+        return self.root / "tmp"
+
+    @functools.cached_property
+    def home(self) -> Path:
+        return self.root / "home"
+
+    @functools.cached_property
+    def out(self) -> Path:
+        """Blobs that the task has made, by digest."""
+        return self.root / "out"
+
+    @functools.cached_property
+    def signals(self) -> Path:
+        return self.root / "signals"
 
 
 @dataclass
@@ -17,22 +55,34 @@ class Settings:
     link: int  # the socket's descriptor
     blobs: str
     scratch: str
-    result: str  # the file for a large result
-    folder: str  # where tasks start
-    own: bool  # the machine is the submitter's, as with `Client.local`
+    workdir: str | None  # the submitter's own folder, with `Client.local`
     confined: bool
+    network: bool
     disk: float
     payload: float
 
 
 @dataclass
+class Bind:
+    """Sent once, before the first call: the code, packages and cores of all the calls to come."""
+
+    code: str | None
+    packages: str | None
+    cores: int
+    kind: Literal["bind"] = "bind"
+
+
+@dataclass
 class Call:
-    """Call a function. The other fields are those of a `Job`."""
+    """Call a function. The fields are those of a `Job`."""
 
     function: str
     call: str  # base64
-    json: bool
-    paths: list[str]  # to put first on `sys.path`
+    encoding: str
+    own_folder: bool
+    seed: int
+    checkpoint: str | None
+    inputs: dict[str, tuple[str, str]]
     kind: Literal["call"] = "call"
 
 
@@ -55,11 +105,12 @@ class Error:
 
 @dataclass
 class Reply:
-    """How a call ended, as in an `Outcome`. A runner also sends one as soon as it has started."""
+    """How a call ended, as in an `Outcome`. A runner also sends one when it starts, and at a checkpoint."""
 
-    ending: Literal["succeeded", "raised", "missing", "oversize"] = "succeeded"
+    ending: Literal["succeeded", "raised", "missing", "oversize", "checkpoint"] = "succeeded"
     value: bytes | None = None
-    size: int | None = None
+    blob: tuple[str, int] | None = None  # or else its digest and size
+    files: list[tuple[str, int]] = field(default_factory=list)
     fault: Error | None = None
     load_time: float = 0.0
     cpu_time: float = 0.0
@@ -68,9 +119,12 @@ class Reply:
     dirty: bool = False  # the task left something behind that the next one must not meet
 
 
-def read_request(line: bytes) -> Call | Spin:
+_REQUESTS: dict[str, type[Bind | Call | Spin]] = {"bind": Bind, "call": Call, "spin": Spin}
+
+
+def read_request(line: bytes) -> Bind | Call | Spin:
     fields = json.loads(line)
-    return Spin(**fields) if fields["kind"] == "spin" else Call(**fields)
+    return _REQUESTS[fields["kind"]](**fields)
 
 
 def _plain(value: bytes | Error) -> object:

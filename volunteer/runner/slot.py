@@ -1,6 +1,11 @@
-"""One slot: a queue of jobs, and the thread that runs them in turn."""
+"""One slot: a queue of jobs, and the thread that runs them.
+
+The job that runs stays at the head of the queue. If another is put ahead of it, or the owner freezes the
+slot, it is suspended: its processes are stopped, and it goes on when it is at the head again.
+"""
 
 import base64
+import contextlib
 import os
 import threading
 import time
@@ -9,88 +14,109 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
-from pathlib import Path
 
 from broker.common import processes
+from broker.common.errors import TaskError
 from broker.common.messages.jobs import Ending, Fault, Job, NodeConfig, Outcome
 from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
-from volunteer.runner.child import RunnerProcess, clear
-from volunteer.runner.packages import Packages
-from volunteer.runner.protocol import Call, Error, Reply, Spin
+from volunteer.runner.child import Died, RunnerProcess
+from volunteer.runner.environments import Environments, Unavailable
+from volunteer.runner.protocol import Call, Reply, Spin
+from volunteer.runner.runners import Runners
+from volunteer.runner.running import Running
 
 Deliver = Callable[[Outcome], None]
 
-BENCHMARK = -1  # in place of a job's id
 BENCHMARK_STEP = 30.0  # MI between looks at the queue, so that a real job waits only milliseconds
 BENCHMARK_TIME = 0.3
-LEFTOVER_MEMORY = 200.0  # MB of imports and caches that an idle runner may always keep
+SPARE_AFTER = 0.2  # seconds that a slot idles before it starts a runner for the next session
+ROOM_PAUSE = 0.5  # seconds before a job that found the disk full of others' files is handed back
 
 
-@dataclass
-class Running:
-    """A job under way, as the governor sees it."""
+@dataclass(eq=False, slots=True)
+class Entry:
+    """A job in a slot's queue."""
 
-    id: int
-    child: RunnerProcess
-    began: float
-    timeout: float | None = None
-    memory: float | None = None
-    peak: float = 0.0
-    stop_reason: Ending | None = None  # why it was stopped
+    job: Job
+    deliver: Deliver
+    running: Running | None = None  # once it has started
 
 
 class Slot:
     """Runs one job at a time, each in a runner, and tells how it ended."""
 
     def __init__(
-        self,
-        config: NodeConfig,
-        scratch: Path,
-        cache: Cache,
-        packages: Packages,
-        start_child: Callable[[Path], RunnerProcess],
-        busy: threading.Event,
+        self, config: NodeConfig, cache: Cache, environments: Environments, runners: Runners, busy: threading.Event
     ) -> None:
-        self.scratch = scratch
-        self.running: Running | None = None
-        self.child: RunnerProcess | None = None
+        self.running: Running | None = None  # the job that is on the CPU
+        self.benchmarking = False
+        self.child: RunnerProcess | None = None  # the last that worked for this slot
         self.warm: Future[None] = Future()
-        self._config, self._cache, self._packages = config, cache, packages
-        self._start_child, self._busy = start_child, busy
-        self._queue: deque[tuple[Job, Deliver]] = deque()
+        self.frozen_since: float | None = None
+        self._config, self._cache, self._busy = config, cache, busy
+        self._environments, self._runners = environments, runners
+        self._queue: deque[Entry] = deque()
         self._changed = threading.Condition()
+        self._interrupt, self._interrupter = os.pipe()
+        os.set_blocking(self._interrupter, False)
         self._benchmark: Future[Speed | None] | None = None
-        self._pip: list[str] | None = None  # the packages that the runner's imports came from
         threading.Thread(target=self._serve, daemon=True).start()
 
-    def add(self, jobs: list[Job], deliver: Deliver) -> bool:
-        """Returns whether the slot was idle."""
+    def entries(self) -> list[Entry]:
         with self._changed:
-            idle = not self._queue and (self.running is None or self.running.id == BENCHMARK)
-            self._queue.extend((job, deliver) for job in jobs)
+            return list(self._queue)
+
+    def started(self) -> list[Running]:
+        return [entry.running for entry in self.entries() if entry.running]
+
+    def add(self, jobs: list[Job], deliver: Deliver, before: int | None) -> bool:
+        """At the end, or ahead of the job `before`; first, if that has ended. Returns whether they lead."""
+        with self._changed:
+            place = len(self._queue)
+            if before is not None:
+                place = next((n for n, entry in enumerate(self._queue) if entry.job["id"] == before), 0)
+            self._queue.rotate(-place)
+            self._queue.extendleft(Entry(job, deliver) for job in reversed(jobs))
+            self._queue.rotate(place)
             self._changed.notify()
-        return idle
+        if before is not None:
+            self.look_again()
+        return place == 0
 
     def look_again(self) -> None:
         with self._changed:
             self._changed.notify()
+            if self.running:
+                with contextlib.suppress(BlockingIOError):
+                    os.write(self._interrupter, b".")
 
-    def withdraw(self, ids: set[int], ending: Ending) -> None:
+    def freeze(self, frozen: bool) -> None:
+        with self._changed:
+            self.frozen_since = (self.frozen_since or time.monotonic()) if frozen else None
+        self.look_again()
+
+    def hand_back(self, ids: set[int]) -> None:
         """Give up those of these jobs that have not started."""
-        with self._changed:
-            gone = [entry for entry in self._queue if entry[0]["id"] in ids]
-            if gone:
-                self._queue = deque(entry for entry in self._queue if entry[0]["id"] not in ids)
-                self._changed.notify()
-        for job, deliver in gone:
-            deliver(Outcome(id=job["id"], ending=ending, run_time=0.0))
+        self.end(lambda entry: entry.job["id"] in ids and not entry.running, "returned")
 
-    def stop(self, running: Running, stop_reason: Ending) -> None:
+    def end(self, chosen: Callable[[Entry], bool], ending: Ending) -> None:
+        """Give up jobs, in whatever state."""
         with self._changed:
-            if self.running is running and running.stop_reason is None:
-                running.stop_reason = stop_reason
-                running.child.kill()
+            entries = list(filter(chosen, self._queue))
+            for entry in entries:
+                if entry.running and entry.running is self.running:
+                    entry.running.stop(ending)  # the slot's thread will tell
+            gone = dict.fromkeys(entry for entry in entries if not entry.running or entry.running is not self.running)
+            if gone:
+                self._queue = deque(entry for entry in self._queue if entry not in gone)
+                self._changed.notify()
+        for entry in gone:
+            if entry.running:
+                entry.running.stop(ending)
+                entry.deliver(self._finish(entry.running, None))
+            else:
+                entry.deliver(Outcome(id=entry.job["id"], ending=ending, run_time=0.0))
 
     def measure(self) -> Future[Speed | None]:
         """None if work came first."""
@@ -101,7 +127,7 @@ class Slot:
 
     def _serve(self) -> None:
         try:
-            self._warm_child()
+            self._runners.give_back(self._runners.take_unbound())
             self.warm.set_result(None)
             while True:
                 self._serve_one()
@@ -111,116 +137,143 @@ class Slot:
                 return
             os._exit(1)  # a slot that cannot work must not look alive: the node starts afresh
 
+    def _next(self) -> Entry | None:
+        """While the first job waits for its blobs, one that it has suspended may go on."""
+        if self.frozen_since is not None or not self._queue:
+            return None
+        if not self._cache.awaits(self._queue[0].job["blobs"]):
+            return self._queue[0]
+        return next((entry for entry in self._queue if entry.running), None)
+
     def _serve_one(self) -> None:
-        self._warm_child()
         with self._changed:
-            self._changed.wait_for(lambda: self._benchmark or self._can_start())
-            benchmark, self._benchmark = self._benchmark, None
-            if benchmark is None:
-                job, deliver = self._queue[0]
-                if self._pip not in (None, job["pip"]):  # compiled modules cannot be unloaded
-                    self._retire()
-                if not self.child or not self.child.alive():
-                    return
-                self._queue.popleft()
-                running = self._begin(job["id"], job["timeout"], job["memory"])
+            wanted = self._changed.wait_for(lambda: self._benchmark or self._next(), SPARE_AFTER)
+        if not wanted:
+            self._runners.keep_one_ready()
+        with self._changed:
+            self._changed.wait_for(lambda: self._benchmark or self._next())
+            benchmark, self._benchmark, entry = self._benchmark, None, self._next()
         if benchmark:
             benchmark.set_result(self._run_benchmark())
-        else:
-            deliver(self._run(job, running))
+        elif entry and self._begin(entry) and (outcome := self._run(entry)):
+            entry.deliver(outcome)
 
-    def _can_start(self) -> bool:
-        return bool(self._queue) and self._cache.holds(self._queue[0][0]["blobs"])
-
-    def _warm_child(self) -> None:
-        if self.child and not self.child.alive():
-            self._retire()
-        failures = 0
-        while self.child is None:
-            child = self._start_child(self.scratch)
-            if child.wait_until_warm():
-                self.child = child
-                return
-            ending = child.close()
-            failures += 1
-            if failures == 3:
-                raise RuntimeError(f"the task runner {ending} as it started: {child.printed.take()[-500:]}")
-
-    def _retire(self) -> str:
-        child, self.child, self._pip = self.child, None, None
-        return child.close() if child else ""
-
-    def _begin(self, job: int, timeout: float | None = None, memory: float | None = None) -> Running:
-        assert self.child
-        self.running = Running(job, self.child, time.monotonic(), timeout, memory)
-        if not self._busy.is_set():
-            self._busy.set()
-        return self.running
-
-    def _run(self, job: Job, running: Running) -> Outcome:
-        child = running.child
-        reply: Reply | None
-        try:
-            code = [self._cache.code_folder(job["code"])] if job["code"] else []
-        except (OSError, zipfile.BadZipFile) as error:
-            reply = Reply("raised", fault=Error("OSError", f"its modules cannot be unpacked: {error}", ""))
-        else:
-            self._pip = job["pip"]
-            paths = code + self._packages.paths(job["pip"])
-            reply = child.ask(
-                Call(job["function"], base64.b64encode(job["call"]).decode(), job["json"], paths)
-            )
-        run_time = time.monotonic() - running.began
+    def _begin(self, entry: Entry) -> bool:
+        """Start or resume a job, unless the queue changes meanwhile."""
+        job, child = entry.job, None
+        if entry.running is None and (child := self._runner_for(entry)) is None:
+            return False
         with self._changed:
-            self.running = None
+            if began := self._next() is entry:
+                if child:
+                    child.reset_signals()
+                    entry.running = Running(job, child, self._cache)
+                assert entry.running
+                entry.running.resume()
+                self.running, self.child = entry.running, entry.running.child
+        if child and began:
+            call = base64.b64encode(job["call"]).decode()
+            where = (job["own_folder"], job["seed"], job["checkpoint"], job["inputs"])
+            child.send(Call(job["function"], call, job["encoding"], *where))
+        elif child:
+            self._runners.give_back(child)
+        if began and not self._busy.is_set():
+            self._busy.set()
+        return began
 
-        outcome = Outcome(id=job["id"], ending="crashed", run_time=run_time, peak_memory=running.peak)
-        if reply is None:
-            message = f"the task's process {self._retire()}"
-            if running.stop_reason:
-                outcome["ending"] = running.stop_reason
+    def _runner_for(self, entry: Entry) -> RunnerProcess | None:
+        """If the job cannot start here, it is ended, and no other job is the worse for it."""
+        outcome = Outcome(id=entry.job["id"], ending="missing", run_time=0.0)
+        lacking, no_room = self._cache.lacking(entry.job["blobs"])
+        if lacking:
+            outcome["lacks"] = lacking
+            if no_room and not no_room.passing:
+                outcome["fault"] = Fault(type="DiskFull", message=no_room.message, traceback="")
             else:
-                outcome["fault"] = Fault(type="Crash", message=message, traceback="")
+                outcome["ending"] = "returned"
+                time.sleep(ROOM_PAUSE if no_room else 0)
         else:
-            _copy_reply(reply, outcome)
-            if reply.size is not None:
-                child.result.rename(self._cache.outbox / str(job["id"]))
-            allowance = max(LEFTOVER_MEMORY, self._config.memory / self._config.slots / 4)
-            dirty = reply.dirty or not os.access(child.temp, os.W_OK)
-            if dirty or running.stop_reason or child.resident - child.empty > allowance:
-                self._retire()
-            else:
-                clear(child.work)
-        if printed := child.printed.take():
-            outcome["printed"] = printed
+            try:
+                return self._runners.take(entry.job, self)
+            except Unavailable as error:
+                outcome["fault"] = Fault(type="ImportError", message=str(error), traceback="")
+            except (OSError, RuntimeError, zipfile.BadZipFile, TaskError) as error:
+                outcome["fault"] = Fault(type="OSError", message=f"it cannot be started: {error}", traceback="")
+        with self._changed:
+            if entry not in self._queue:
+                return None
+            self._queue.remove(entry)
+        entry.deliver(outcome)
+        return None
+
+    def _run(self, entry: Entry) -> Outcome | None:
+        """Until the job ends, or must give way, which gives None."""
+        running, reply = entry.running, None
+        assert running
+        with contextlib.suppress(Died):
+            while True:
+                answer = running.child.receive(self._interrupt)
+                if answer is None:
+                    os.read(self._interrupt, 4096)
+                    with self._changed:
+                        if self._next() is not entry and not running.stop_reason:
+                            running.suspend()
+                            self.running = None
+                            return None
+                elif answer.ending == "checkpoint":
+                    running.saved_checkpoint(answer)
+                else:
+                    reply = answer
+                    break
+        with self._changed:
+            self._queue.remove(entry)
+            self.running = None
+        return self._finish(running, reply)
+
+    def _finish(self, running: Running, reply: Reply | None) -> Outcome:
+        child, outcome = running.child, None
+        if reply:
+            with contextlib.suppress(Died):
+                outcome = running.outcome(reply)
+        if outcome is None:
+            outcome = running.ended(running.stop_reason or "crashed")
+            message = f"the task's process {self._runners.retire(child)}"
+            if not running.stop_reason:
+                outcome["fault"] = Fault(type="Crash", message=message, traceback="")
+            printed, length = child.printed.take()
+        elif (reply and reply.dirty) or running.stop_reason:
+            self._runners.retire(child)
+            printed, length = child.printed.take()
+        else:
+            printed, length = child.printed.take()
+            self._runners.give_back(child)
+        if printed:
+            outcome["printed"], outcome["printed_length"] = printed, length
+        self._environments.annotate(running.job["environment"], outcome)
         return outcome
 
     def _run_benchmark(self) -> Speed | None:
-        running = self._begin(BENCHMARK)
-        pid = running.child.pid
-        work, waited, used = 0.0, processes.kept_waiting(pid), processes.cpu_time(pid)
+        if self._queue or self.frozen_since is not None:
+            return None
         try:
-            while (elapsed := time.monotonic() - running.began) < BENCHMARK_TIME:
-                if self._queue or running.child.ask(Spin(BENCHMARK_STEP)) is None:
+            child = self.child = self._runners.take_unbound()
+        except OSError:
+            return None
+        child.user, self.benchmarking = self, True
+        self._busy.set()
+        began, work = time.monotonic(), 0.0
+        waited, used = processes.kept_waiting(child.pid), processes.cpu_time(child.pid)
+        try:
+            while (elapsed := time.monotonic() - began) < BENCHMARK_TIME:
+                if self._queue:
                     return None
+                child.send(Spin(BENCHMARK_STEP))
+                child.receive()
                 work += BENCHMARK_STEP
+            waited, used = processes.kept_waiting(child.pid) - waited, processes.cpu_time(child.pid) - used
+        except Died:
+            return None
         finally:
-            with self._changed:
-                self.running = None
-        waited, used = processes.kept_waiting(pid) - waited, processes.cpu_time(pid) - used
+            self.benchmarking = False
+            self._runners.give_back(child)
         return Speed(work / elapsed, work / min(elapsed, max(elapsed - waited, used / self._config.share)))
-
-
-def _copy_reply(reply: Reply, outcome: Outcome) -> None:
-    outcome["ending"], outcome["cpu_time"], outcome["load_time"] = (
-        reply.ending,
-        reply.cpu_time,
-        reply.load_time,
-    )
-    outcome["peak_memory"] = max(outcome["peak_memory"], reply.peak_memory)
-    if reply.value is not None:
-        outcome["value"] = reply.value
-    if reply.size is not None:
-        outcome["size"] = reply.size
-    if error := reply.fault:
-        outcome["fault"] = Fault(type=error.type, message=error.message, traceback=error.traceback)

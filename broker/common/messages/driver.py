@@ -6,7 +6,7 @@ and a `FromNode` for each report. A node is named by a key that the broker choos
 
 from msgspec import Struct
 
-from broker.common.messages.jobs import Amount, Job, NodeConfig, Outcome, Positive
+from broker.common.messages.jobs import Amount, Checkpoint, Digest, Environment, Prepared, Update, Job, NodeConfig, Outcome, Positive
 
 
 class _Message(Struct, tag=True, array_like=True):
@@ -37,7 +37,8 @@ class Detach(_Message):
 class BlobSource(_Message):
     """A blob to send to a node: its bytes if it is small, or else the path of its file."""
 
-    digest: str
+    digest: Digest
+    size: int  # bytes
     data: bytes | None = None
     path: str | None = None
 
@@ -50,7 +51,7 @@ class Run(_Message):
     start_timeout: float | None
     hold: float
     send: list[BlobSource]
-    forget: list[str]
+    before: int | None = None
 
 
 class Cancel(_Message):
@@ -60,9 +61,21 @@ class Cancel(_Message):
 
 
 class Install(_Message):
-    """Install packages on the node."""
+    """Say whether the node has an environment, and with `build`, make it if not."""
 
-    pip: list[str]
+    environment: Environment
+    build: bool
+
+
+class Lend(_Message):
+    """Only the first `slots` may work. The others' jobs are frozen, and handed back after `hold` seconds."""
+
+    slots: int
+    hold: float
+
+
+class SaveCheckpoints(_Message):
+    """The node is about to stop, so every running job's checkpoint is due."""
 
 
 class Measure(_Message):
@@ -73,7 +86,7 @@ class Transferring(_Message):
     """The gateway sees data moving, so the node's heartbeat may only be waiting behind it."""
 
 
-Order = Attach | Detach | Run | Cancel | Install | Measure | Transferring
+Order = Attach | Detach | Run | Cancel | Install | Lend | SaveCheckpoints | Measure | Transferring
 
 
 class ToNode(_Message):
@@ -110,8 +123,21 @@ class Ended(_Message):
 class Installed(_Message):
     """The answer to `Install`."""
 
-    pip: list[str]
-    error: str | None
+    environment: Environment
+    prepared: Prepared
+
+
+class Updated(_Message):
+    """What running jobs have printed and how far they are, and the blobs that the node has dropped."""
+
+    updates: list[Update]
+    evicted: list[Digest]
+
+
+class Checkpointed(_Message):
+    """Its blobs have been fetched whole."""
+
+    checkpoint: Checkpoint
 
 
 class Failed(_Message):
@@ -120,7 +146,7 @@ class Failed(_Message):
     reason: str
 
 
-Report = Ready | Measured | Ended | Installed | Failed
+Report = Ready | Measured | Ended | Updated | Checkpointed | Installed | Failed
 
 
 class FromNode(_Message):

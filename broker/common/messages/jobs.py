@@ -11,10 +11,12 @@ Positive = Annotated[float, Meta(gt=0, le=LARGEST)]
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # it names a file, so it must hold no path
 
+Installs = Literal["none", "wheels", "any"]  # what the owner lets a node install
+Encoding = Literal["pickle", "json", "data"]
 Ending = Literal[
     "succeeded",
     "raised",  # the function, or loading it, or pickling its result
-    "missing",  # a package that it imports is not on this node
+    "missing",  # a package that it imports, its program, or room for its files is not on this node
     "crashed",
     "timeout",
     "memory",
@@ -36,9 +38,26 @@ class NodeConfig(Struct, frozen=True):
     folder: str | None  # for the cache and scratch folders; None for a temporary one
     workdir: str | None  # where tasks start, if not in their scratch folder
     confined: bool
-    allow_pip: bool
+    install: Installs
     payload: float
     output: float
+    network: bool = True  # whether tasks may reach any
+
+
+class Environment(Struct, frozen=True, cache_hash=True):
+    """The interpreter and the packages that a batch's tasks run with."""
+
+    python: Annotated[str, Meta(pattern=r"\A3\.[0-9]{1,2}\Z")] | None = None  # None for the node's own
+    pip: tuple[str, ...] = ()  # requirements that the submitter listed, without which it does not run
+    packages: tuple[str, ...] = ()  # the submitter's versions of what its tasks import
+    exact: bool = False  # whether a node without those versions is ruled out
+
+
+class Prepared(Struct, frozen=True):
+    """How a node stands with an environment."""
+
+    state: Literal["ready", "buildable", "failed", "no_python"]
+    reason: Annotated[str, Meta(max_length=2000)] = ""
 
 
 class Job(TypedDict):
@@ -47,9 +66,16 @@ class Job(TypedDict):
     id: Count
     function: str  # the digest of its pickle
     code: str | None  # the digest of a zip of the user's modules
-    pip: list[str]
+    environment: Environment
+    session: str  # only jobs of one session may share a process
     call: bytes  # (args, kwargs), pickled or as JSON
-    json: bool
+    encoding: Encoding  # of its result; for JSON, of its call too
+    own_folder: bool  # it deals in files, so it starts in a folder of its own even with `Client.local`
+    cores: int
+    seed: int  # of the shared random generators
+    checkpoint: str | None  # the digest of the state that it resumes from
+    checkpoint_every: float
+    inputs: dict[str, tuple[Encoding, str]]  # other tasks' results, by task: the encoding and the digest
     blobs: list[str]  # every file that must have arrived before it starts
     timeout: float | None
     memory: float | None  # MB that it may take, where that was stated
@@ -63,17 +89,63 @@ class Fault(TypedDict):
     traceback: str
 
 
-class Outcome(TypedDict):
+class Payload(TypedDict):
+    """A result, an exception or a checkpoint. What has a digest is fetched from the node apart."""
+
+    value: NotRequired[bytes]  # if it is small
+    digest: NotRequired[Digest]  # or else these two
+    size: NotRequired[Count]
+    files: NotRequired[list[tuple[Digest, Count]]]  # the blobs of the `File` objects in it, and their sizes
+
+
+class Outcome(Payload):
     """How a job ended. Times are durations, never times of day."""
 
     id: Count
     ending: Ending
-    run_time: Amount
+    run_time: Amount  # without the time that it was suspended
     cpu_time: NotRequired[Amount]
     load_time: NotRequired[Amount]  # the part of run_time spent loading the function and its imports
     peak_memory: NotRequired[Amount]
-    value: NotRequired[bytes]  # the pickled result or exception, if small
-    size: NotRequired[Count]  # or else its size, and it is to be fetched
-    digest: NotRequired[Digest]  # once the broker has fetched it
     fault: NotRequired[Fault]
     printed: NotRequired[str]
+    printed_length: NotRequired[Count]  # characters, before any were cut
+    suspended: NotRequired[list[tuple[Amount, Amount]]]  # each time: when, from its start, and for how long
+    lacks: NotRequired[list[Digest]]  # blobs that the node turned out not to hold
+    differences: NotRequired[list[str]]  # packages that were not at the submitter's versions
+
+
+class Update(Struct, omit_defaults=True):
+    """News of a job that is still running."""
+
+    id: Count
+    printed: str = ""  # since the last update; only the end of it, if there was much
+    printed_length: Count = 0  # characters in all
+    progress: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+
+class Checkpoint(Struct):
+    """A state that a running job has saved."""
+
+    id: Count
+    payload: Payload
+    run_time: Amount  # how long the job had run by then
+
+
+def blobs_of(payload: Payload) -> dict[str, int]:
+    """The size of each blob that belongs to it, by digest."""
+    blobs = dict(payload.get("files", ()))
+    if "digest" in payload:
+        blobs[payload["digest"]] = payload.get("size", 0)
+    return blobs
+
+
+def size_of(payload: Payload) -> float:
+    """In MB, with its files."""
+    files = sum(size for _, size in payload.get("files", ()))
+    return (payload.get("size", 0) + len(payload.get("value", b"")) + files) / 1e6
+
+
+def fetched_name(kind: Literal["result", "checkpoint"], job: int, digest: str) -> str:
+    """The name of a job's blob in a node's outbox, and in the broker's folder of incoming files."""
+    return f"{kind}-{job}-{digest}"

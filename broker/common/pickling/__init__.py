@@ -1,0 +1,30 @@
+"""Pickling that keeps a script's meaning, on top of cloudpickle.
+
+    dumping     what cloudpickle would lose or refuse
+    reducers    how each such kind of object is rebuilt
+    loading     one namespace for a task's script, and no change to what a submitter already has
+    state       settings of the process that change what code computes
+
+A result's pickle names only cloudpickle and the standard library, so that any release can load it. The runner
+imports this package on any supported Python, so it must need nothing but those two.
+"""
+
+from typing import NamedTuple, NoReturn
+
+SCRIPT = "__broker_script__"  # marks the globals of a function that belongs to the running script
+INLINE_LIMIT = 64_000  # bytes; a larger argument or result travels as a file, in pieces
+
+
+class Stored(NamedTuple):
+    """Stands in a pickled call for an argument, or for the whole call, that is in a file of its own."""
+
+    digest: str
+    copy: int = 0  # tells apart arguments that are equal, but are not one object
+
+
+def result_of(task: str) -> NoReturn:
+    """Stands in a pickled call for another task's result. The runner puts its own function in its place."""
+    raise RuntimeError("another task's result can be loaded only by the task that depends on it")
+
+
+RESULT_OF = (__name__, result_of.__name__)

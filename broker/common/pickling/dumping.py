@@ -1,0 +1,150 @@
+"""Cloudpickle's pickler, mended where what it loads would differ from what was pickled."""
+
+import enum
+import functools
+import importlib
+import linecache
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+from broker.common.pickling import SCRIPT, reducers
+from broker.common.pickling.reducers import Later, Reduced
+from broker.common.task_files import File, StoredFile, stored_file
+
+_LOOKS_UP_NAMES = frozenset({"globals", "eval", "exec"})
+
+
+class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """`store` takes charge of the contents of each `File`.
+
+    What goes `to_node` may use more than cloudpickle's format, since only `loading.Unpickler` will read it.
+    """
+
+    def __init__(self, file: Any, store: Callable[[File], StoredFile] | None = None, to_node: bool = False) -> None:
+        super().__init__(file, protocol=5)
+        self._store, self._to_node = store, to_node
+        self._script = vars(sys.modules["__main__"])
+
+    def reducer_override(self, obj: Any) -> Reduced:
+        kind = type(obj)
+        if reducer := reducers.BY_TYPE.get(kind):
+            return reducer(obj)
+        if kind is types.FunctionType:
+            return self._function(obj)
+        if kind is types.CodeType:  # cloudpickle drops its file's name, which a traceback needs
+            rebuild, fields = self.dispatch_table[kind](obj)
+            at = [type(field) for field in fields].index(str)
+            return rebuild, (*fields[:at], "".join(obj.co_filename), *fields[at + 1 :])
+        if kind is File and self._store:
+            return stored_file, tuple(self._store(obj))
+        if issubclass(kind, type):
+            return self._class(obj)
+        if issubclass(kind, BaseException):
+            return reducers.exception(obj)
+        if kind.__name__ == "RandomState" and kind.__module__.startswith("numpy."):
+            return reducers.numpy_generator(obj)
+        if kind is object or (kind.__reduce_ex__ is object.__reduce_ex__ and _is_stateless(kind, obj)):
+            return self._sentinel(obj)
+        return NotImplemented
+
+    def _function(self, function: types.FunctionType) -> Reduced:
+        if reducers.is_single_dispatch(function) and not reducers.is_importable(function):
+            return reducers.single_dispatch(function)
+        reduced = super().reducer_override(function)
+        if reduced is NotImplemented:
+            return reduced
+        rebuild, (code, namespace, _, defaults, closure), (state, slots), *rest = reduced
+        name = None
+        if function.__globals__ is self._script:
+            namespace[SCRIPT] = True
+            name = function.__name__ if self._script.get(function.__name__) is function else None
+            if self._to_node and not _LOOKS_UP_NAMES.isdisjoint(names_in(code)):
+                slots["__globals__"] = _all_that_can_travel(self._script) | slots["__globals__"]
+        if self._to_node and (source := _source(code, code.co_filename)):
+            slots["source"] = source
+        return rebuild, (code, namespace, name, defaults, closure), (state, slots), *rest
+
+    def _class(self, kind: Any) -> Reduced:
+        reduced = super().reducer_override(kind)
+        if reduced is NotImplemented or len(reduced) < 6:
+            return reduced
+        rebuild, args, (attributes, extra), *rest = reduced
+        if issubclass(kind, enum.Enum):  # cloudpickle keeps only the name and the value of each member
+            args[3].update((name, member.value) for name, member in kind.__members__.items())
+            for name in kind.__members__:
+                attributes.pop(name, None)
+            attributes.pop("_value2member_map_", None)
+            extra["members"] = {
+                name: {key: value for key, value in vars(member).items() if key != "__objclass__"}
+                for name, member in kind.__members__.items()
+            }
+        elif "__slots__" in attributes:  # or its instances would have another layout there
+            args[3]["__slots__"] = attributes["__slots__"]
+        named = {"global": True} if self._script.get(kind.__name__) is kind else None
+        return rebuild, (*args[:-1], named), (attributes, extra), *rest
+
+    def _sentinel(self, marker: object) -> Reduced:
+        """An object with no state is told apart by `is`, so it must be the very one that a module names."""
+        bare = type(marker) is object
+        if name := _name_in(self._script, marker):
+            script = Later(importlib.import_module, "__main__")
+            fresh = Later(object.__new__, type(marker)) if not bare else Later(object)
+            if self._to_node:
+                return dict.setdefault, (Later(vars, script), name, fresh)
+            return getattr, (script, name, fresh)
+        for module in list(sys.modules) if bare else [type(marker).__module__]:
+            found = sys.modules.get(module)
+            if type(found) is types.ModuleType and (name := _name_in(vars(found), marker)):
+                return getattr, (found, name)
+        return NotImplemented
+
+
+def _is_stateless(kind: Any, value: object) -> bool:
+    return (
+        kind.__new__ is object.__new__
+        and kind.__init__ is object.__init__
+        and kind.__reduce__ is object.__reduce__
+        and not hasattr(kind, "__slots__")
+        and getattr(value, "__dict__", None) == {}
+    )
+
+
+def _name_in(namespace: dict[str, Any], value: object) -> str | None:
+    return next((name for name, other in list(namespace.items()) if other is value), None)
+
+
+@functools.lru_cache(maxsize=1024)
+def names_in(code: types.CodeType) -> frozenset[str]:
+    """The global names and the attributes that the code, or any function inside it, uses."""
+    inner = (names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return frozenset(code.co_names).union(*inner)
+
+
+@functools.lru_cache(maxsize=1024)
+def _source(code: types.CodeType, file: str) -> tuple[int, tuple[str, ...]] | None:
+    """The function's own lines, and no others of its file, for tracebacks."""
+    last = max((end for _, end, _, _ in code.co_positions() if end), default=0)
+    lines = linecache.getlines(file)[code.co_firstlineno - 1 : last]
+    return (code.co_firstlineno, tuple(lines)) if lines else None
+
+
+class _Discard:
+    def write(self, data: object) -> None:
+        pass
+
+
+def _all_that_can_travel(script: dict[str, Any]) -> dict[str, Any]:
+    """For code that looks its globals up by name, and so may need any of them."""
+    found = {}
+    for name, value in list(script.items()):
+        if not name.startswith("__"):
+            try:
+                Pickler(_Discard()).dump(value)
+            except Exception:
+                continue
+            found[name] = value
+    return found

@@ -1,0 +1,154 @@
+"""Loading what `dumping` or cloudpickle wrote.
+
+Cloudpickle gives each pickle its own copy of a script's globals, and writes a class's pickled attributes over
+the class of that identity if there is one. Here, a class that exists is left alone; and on a node, everything
+that a task loads shares one `__main__`, as it did in the script.
+"""
+
+import contextlib
+import linecache
+import pickle
+import sys
+import types
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import cloudpickle
+
+from broker.common.pickling import SCRIPT
+
+# These names are part of cloudpickle's format, which its later releases go on reading.
+_cloudpickle = cloudpickle.cloudpickle
+_CLASSES: Mapping[str, type] = _cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID
+_stale: weakref.WeakSet[type] = weakref.WeakSet()  # left by earlier tasks, and bound to their globals
+
+
+def new_script() -> None:
+    """Give the next task a `__main__` of its own."""
+    script = sys.modules["__main__"] = sys.modules["__mp_main__"] = types.ModuleType("__main__")
+    vars(script)[SCRIPT] = True
+    if _CLASSES:
+        _stale.update(_CLASSES.values())
+
+
+class Unpickler(pickle.Unpickler):
+    """`stand_ins` replaces functions that the pickle names. `on_node` is false for the submitter's process."""
+
+    def __init__(self, file: Any, stand_ins: Mapping[tuple[str, str], Callable[..., Any]], on_node: bool) -> None:
+        super().__init__(file)
+        self._stand_ins, self._on_node = stand_ins, on_node
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("cloudpickle.") and name in _BUILDERS:
+            if not hasattr(self, "_builder"):
+                self._builder = _Builder(self._on_node)
+            return getattr(self._builder, _BUILDERS[name])
+        return self._stand_ins.get((module, name)) or super().find_class(module, name)
+
+
+_BUILDERS = {
+    "_make_function": "make_function",
+    "_function_setstate": "fill_function",
+    "_make_skeleton_class": "make_class",
+    "_make_skeleton_enum": "make_enum",
+    "_class_setstate": "fill_class",
+}
+
+
+class _Builder:
+    """Builds the functions and classes of one pickle."""
+
+    def __init__(self, on_node: bool) -> None:
+        if on_node and SCRIPT not in vars(sys.modules["__main__"]):  # a process that a task has spawned
+            new_script()
+        self._on_node, self._script = on_node, vars(sys.modules["__main__"])
+        self._unfilled: set[int] = set()  # by identity
+
+    def make_function(self, code: types.CodeType, namespace: dict[str, Any], name: str | None, *rest: Any) -> Any:
+        of_script = SCRIPT in namespace
+        known = self._script.get(name) if of_script and name else None
+        if isinstance(known, types.FunctionType) and known.__code__ == code:
+            return known
+        if of_script and self._on_node:
+            for key, value in namespace.items():
+                self._script[key] = self._script.get(key) or value
+            namespace = self._script
+        function = _cloudpickle._make_function(code, namespace, name, *rest)
+        if name and namespace is self._script:
+            namespace.setdefault(name, function)
+        self._unfilled.add(id(function))
+        return function
+
+    def fill_function(self, function: types.FunctionType, state: tuple[Any, dict[str, Any]]) -> None:
+        slots = state[1]
+        if function.__globals__ is self._script and self._on_node:  # what a task has set stays as it is
+            for name, value in slots["__globals__"].items():
+                self._script.setdefault(name, value)
+            slots["__globals__"] = {}
+        if source := slots.pop("source", None):
+            _keep_source(function.__code__.co_filename, *source)
+        if id(function) in self._unfilled:
+            _cloudpickle._function_setstate(function, state)
+
+    def _known(self, identity: str, extra: Any, make: Callable[[], type]) -> type:
+        kind = _CLASSES.get(identity)
+        if kind is None or kind in _stale:
+            kind = make() if kind is None else kind
+            _stale.discard(kind)
+            self._unfilled.add(id(kind))
+        if extra and self._on_node:
+            self._script.setdefault(kind.__name__, kind)
+        return kind
+
+    def make_class(
+        self, metaclass: Any, name: str, bases: tuple[Any, ...], attributes: Any, identity: str, extra: Any
+    ) -> type:
+        def make() -> type:
+            """What the script's own hooks did to the class is in its state, so they do not run again."""
+            resolved = types.resolve_bases(bases)
+            with _without_hooks([base for direct in resolved for base in direct.__mro__], metaclass):
+                made: type = _cloudpickle._make_skeleton_class(metaclass, name, bases, attributes, identity, None)
+            return made
+
+        return self._known(identity, extra, make)
+
+    def make_enum(self, *args: Any) -> type:
+        return self._known(args[-2], args[-1], lambda: _cloudpickle._make_skeleton_enum(*args))
+
+    def fill_class(self, kind: Any, state: tuple[Any, dict[str, Any]]) -> Any:
+        if id(kind) in self._unfilled:
+            _cloudpickle._class_setstate(kind, state)
+            for name, attributes in state[1].get("members", {}).items():
+                vars(kind[name]).update(attributes)
+        return kind
+
+
+@contextlib.contextmanager
+def _without_hooks(bases: list[type], metaclass: type) -> Iterator[None]:
+    hooks = [(base, "__init_subclass__") for base in bases]
+    hooks += [(base, name) for base in metaclass.__mro__ for name in ("__new__", "__init__")]
+    removed = {
+        (owner, name): vars(owner)[name]
+        for owner, name in hooks
+        if name in vars(owner) and owner in _cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
+    }
+    for owner, name in removed:
+        type.__delattr__(owner, name)
+    try:
+        yield
+    finally:
+        for (owner, name), hook in removed.items():
+            type.__setattr__(owner, name, hook)
+
+
+def _keep_source(file: str, first: int, source: tuple[str, ...]) -> None:
+    entry: Any = linecache.cache.get(file)
+    if entry is None or len(entry) != 4:
+        if linecache.getlines(file):  # the script is on this machine
+            return
+        entry = linecache.cache[file] = (0, None, [], file)
+    if entry[1] is None:
+        lines = entry[2]
+        lines += ["\n"] * (first - 1 + len(source) - len(lines))
+        lines[first - 1 : first - 1 + len(source)] = source

@@ -1,0 +1,43 @@
+"""What a running task can call: `progress`, `checkpoint` and `restore`. Outside a task they do nothing."""
+
+from typing import Any, Protocol, TypeVar
+
+from broker.common.errors import InputError
+from broker.common.public import public
+
+T = TypeVar("T")
+
+
+class RunningTask(Protocol):
+    """The runner's side of these functions."""
+
+    def progress(self, fraction: float) -> None: ...
+
+    def checkpoint(self, state: object) -> bool: ...
+
+    def restore(self, default: Any) -> Any: ...
+
+
+current: RunningTask | None = None
+
+
+@public
+def progress(fraction: float) -> None:
+    """Say how much of the task is done, from 0 to 1. It is shown, and corrects the predicted finish."""
+    if not 0 <= fraction <= 1.000001:
+        raise InputError(f"progress takes a fraction from 0 to 1, not {fraction!r}")
+    if current:
+        current.progress(min(float(fraction), 1.0))
+
+
+@public
+def checkpoint(state: object) -> bool:
+    """Offer the state from which a later attempt could go on. Returns whether it was due, and so was saved."""
+    return current is not None and current.checkpoint(state)
+
+
+@public
+def restore(default: T = None) -> T:  # type: ignore[assignment]
+    """The state that an earlier attempt of this task last saved, or else `default`."""
+    state: T = current.restore(default) if current else default
+    return state

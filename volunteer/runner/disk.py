@@ -1,0 +1,53 @@
+"""Measuring and emptying folders that a task may have made as awkward as it liked."""
+
+import contextlib
+import itertools
+import os
+from pathlib import Path
+
+
+def folder_size(folder: Path) -> float:
+    """In MB."""
+    total, pending, linked = 0, [str(folder)], {}
+    while pending:  # `os.walk` recurses, and a task may nest folders past Python's limit
+        with contextlib.suppress(OSError), os.scandir(pending.pop()) as entries:
+            for entry in entries:
+                with contextlib.suppress(OSError):
+                    status = entry.stat(follow_symlinks=False)
+                    if entry.is_dir(follow_symlinks=False):
+                        pending.append(entry.path)
+                    elif status.st_nlink > 1:
+                        linked[status.st_ino] = status.st_blocks * 512
+                        continue
+                    total += status.st_blocks * 512
+    return (total + sum(linked.values())) / 1e6
+
+
+def clear(folder: Path) -> None:
+    """Leave the folder there and empty, whatever a task did to it."""
+    with contextlib.suppress(OSError):
+        if not os.listdir(folder):
+            return
+    if folder.is_symlink() or not folder.is_dir():
+        folder.unlink(missing_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    folder.chmod(0o700)
+    # Each subfolder is moved to the top before it is emptied, so that no depth is too great.
+    pending, prefix, numbers = [str(folder)], f"{folder}/{os.urandom(8).hex()}-", itertools.count()
+    while pending:
+        with contextlib.suppress(OSError):
+            for entry in list(os.scandir(parent := pending.pop())):
+                if entry.is_dir(follow_symlinks=False):
+                    os.chmod(entry, 0o700)
+                    os.rename(entry, moved := f"{prefix}{next(numbers)}")
+                    pending.append(moved)
+                else:
+                    os.unlink(entry)
+            if parent != str(folder):
+                os.rmdir(parent)
+
+
+def remove(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        clear(folder)
+        folder.rmdir()

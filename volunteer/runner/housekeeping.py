@@ -1,0 +1,60 @@
+"""What a node looks after once a second: its disk, its frozen jobs, and processes that have outlived use."""
+
+import threading
+import time
+
+from broker.common.messages.jobs import NodeConfig
+from volunteer.owner import machine
+from volunteer.runner import disk
+from volunteer.runner.cache import Cache
+from volunteer.runner.environments import Environments
+from volunteer.runner.governor import stop
+from volunteer.runner.runners import Runners
+from volunteer.runner.slot import Slot
+
+PERIOD = 1.0
+
+
+class Housekeeping:
+    """In a thread of its own, since walking a large folder would hold up the governor."""
+
+    def __init__(
+        self, config: NodeConfig, slots: list[Slot], cache: Cache, environments: Environments, runners: Runners
+    ) -> None:
+        self.hold = 0.0  # seconds that a frozen slot keeps its jobs
+        self._config, self._slots, self._cache = config, slots, cache
+        self._environments, self._runners = environments, runners
+        threading.Thread(target=self._run, daemon=True).start()
+
+    def _run(self) -> None:
+        while True:
+            time.sleep(PERIOD)
+            self._runners.kill_strays()
+            self._runners.trim()
+            self._release_frozen()
+            self._watch_disk()
+
+    def _release_frozen(self) -> None:
+        """They are handed back once their hold is over, or the owner's programs need the memory."""
+        frozen = [(slot, since) for slot in self._slots if (since := slot.frozen_since) and slot.entries()]
+        if frozen and (pressed := machine.is_short_of_memory()):
+            self._runners.trim(keep=0)
+        for slot, since in frozen:
+            if pressed or time.monotonic() - since >= self.hold:
+                slot.end(lambda entry: True, "returned")
+
+    def _over_disk(self) -> bool:
+        folders = (self._cache.blobs, self._cache.outbox, self._cache.code, self._runners.root)
+        return sum(map(disk.folder_size, folders)) + self._environments.size() > self._config.disk
+
+    def _watch_disk(self) -> None:
+        """What is only kept in case goes first. Then the task that has written most is stopped."""
+        sizes = [(disk.folder_size(one.child.scratch.root), s, one) for s in self._slots for one in s.started()]
+        if sum(size for size, _, _ in sizes) < 1 or not self._over_disk():
+            return
+        self._runners.trim(keep=0)
+        self._cache.evict_unused()
+        self._environments.evict(self._config.disk)
+        if self._over_disk():
+            _, slot, largest = max(sizes, key=lambda entry: entry[0])
+            stop(slot, largest, "disk")

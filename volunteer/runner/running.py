@@ -1,0 +1,130 @@
+"""One job, from its start on this node to its outcome."""
+
+from typing import Literal
+import re
+import time
+
+from broker.common.messages.jobs import (
+    Checkpoint,
+    Ending,
+    Fault,
+    Job,
+    Outcome,
+    Payload,
+    Update,
+    blobs_of,
+    fetched_name,
+)
+from broker.common.units import LARGEST
+from volunteer.runner.cache import Cache
+from volunteer.runner.child import Died, RunnerProcess
+from volunteer.runner.protocol import Reply
+
+SAVING_SHARE = 0.04  # of a task's time, at most, goes to checkpoints
+
+
+class Running:
+    """A job that has started, whether it runs now or is suspended. Its times leave suspensions out."""
+
+    def __init__(self, job: Job, child: RunnerProcess, cache: Cache) -> None:
+        self.job, self.child, self._cache = job, child, cache
+        self.began = time.monotonic()
+        self.peak = self.held = 0.0  # MB: the most that it has grown by, and what it holds now
+        self.stop_reason: Ending | None = None
+        self.suspended_at: float | None = None
+        self._suspensions: list[tuple[float, float]] = []
+        self._suspended_for = 0.0
+        self._told: tuple[int, float | None] = (0, None)  # the length of its output, and its progress
+        self._checkpoint_at: float | None = job["checkpoint_every"]  # None while one is due or on its way
+        self._checkpoint: Checkpoint | None = None  # saved, and not yet reported
+        self._next_checkpoint = 0.0
+
+    def run_time(self, now: float) -> float:
+        return max((self.suspended_at or now) - self.began - self._suspended_for, 1e-6)
+
+    def suspend(self) -> None:
+        self.child.pause("suspended")
+        self.suspended_at = time.monotonic()
+
+    def resume(self) -> None:
+        if (since := self.suspended_at) is not None:
+            length = time.monotonic() - since
+            self._suspensions.append((since - self.began, length))
+            self._suspended_for += length
+            self.suspended_at = None
+            self.child.resume("suspended")
+
+    def stop(self, reason: Ending) -> None:
+        self.stop_reason = self.stop_reason or reason
+        self.child.kill()
+
+    def update(self) -> Update | None:
+        (printed, length), progress = self.child.printed.since(self._told[0]), self.child.progress()
+        if (length, progress) == self._told:
+            return None
+        self._told = (length, progress)
+        return Update(self.job["id"], printed, length, progress)
+
+    def ask_for_checkpoint(self, now: float, at_once: bool = False) -> None:
+        """If one is due."""
+        if at_once:
+            self._next_checkpoint = 0.0
+        if self._checkpoint_at is not None and (at_once or self.run_time(now) >= self._checkpoint_at):
+            self._checkpoint_at = None
+            self.child.ask_for_checkpoint()
+
+    def saved_checkpoint(self, reply: Reply) -> None:
+        run_time = self.run_time(time.monotonic())
+        self._next_checkpoint = run_time + max(self.job["checkpoint_every"], reply.load_time / SAVING_SHARE)
+        self._checkpoint = Checkpoint(self.job["id"], self._take_payload(reply, "checkpoint"), run_time)
+
+    def take_checkpoint(self) -> Checkpoint | None:
+        checkpoint, self._checkpoint = self._checkpoint, None
+        return checkpoint
+
+    def checkpoint_fetched(self) -> None:
+        self._checkpoint_at = self._next_checkpoint
+
+    def _take_payload(self, reply: Reply, kind: Literal["result", "checkpoint"]) -> Payload:
+        """Moves its blobs out of the task's reach. The task could have written the reply itself."""
+        payload = Payload()
+        if reply.value is not None:
+            payload["value"] = reply.value
+        elif reply.blob:
+            payload["digest"], payload["size"] = reply.blob
+        if reply.files:
+            payload["files"] = reply.files
+        for digest, size in blobs_of(payload).items():
+            path = self.child.scratch.out / digest
+            try:
+                if not re.fullmatch("[0-9a-f]{64}", digest) or path.is_symlink() or path.stat().st_size != size:
+                    raise Died
+                path.rename(self._cache.outbox / fetched_name(kind, self.job["id"], digest))
+            except OSError:
+                raise Died from None
+        return payload
+
+    def outcome(self, reply: Reply) -> Outcome:
+        """Raises `Died` if the reply is not true."""
+        outcome = self.ended(reply.ending if reply.ending != "checkpoint" else "crashed")
+        outcome.update(self._take_payload(reply, "result"))  # type: ignore[typeddict-item]
+        outcome["cpu_time"], outcome["load_time"] = _amount(reply.cpu_time), _amount(reply.load_time)
+        outcome["peak_memory"] = max(self.peak, _amount(reply.peak_memory))
+        if error := reply.fault:
+            outcome["fault"] = Fault(type=error.type, message=error.message, traceback=error.traceback)
+        elif reply.ending in ("raised", "missing"):
+            raise Died
+        return outcome
+
+    def ended(self, ending: Ending) -> Outcome:
+        run_time = self.run_time(time.monotonic())
+        outcome = Outcome(id=self.job["id"], ending=ending, run_time=run_time, peak_memory=self.peak)
+        if self._suspensions:
+            outcome["suspended"] = self._suspensions
+        if unreported := self.take_checkpoint():
+            self._cache.drop([fetched_name("checkpoint", unreported.id, d) for d in blobs_of(unreported.payload)])
+        return outcome
+
+
+def _amount(value: float) -> float:
+    return min(max(value, 0.0), LARGEST)
