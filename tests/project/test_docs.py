@@ -9,7 +9,8 @@ from broker.cli.main import app as broker_app
 from tests import docs
 from volunteer.cli import app as volunteer_app
 
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (docs.ROOT / "docs").glob("*.md"))]
+DOCS = {f"docs/{page.name}" for page in (docs.ROOT / "docs").glob("*.md")}
+PAGES = ["README.md", "CONTRIBUTING.md", *sorted(DOCS)]
 REFERENCE = (docs.ROOT / "docs/reference.md").read_text()
 
 
@@ -30,7 +31,19 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_readme_links_every_page():
     linked = set(re.findall(r"\]\((docs/[\w-]+\.md)", (docs.ROOT / "README.md").read_text()))
-    assert linked == set(PAGES[1:])
+    assert linked == DOCS
+
+
+def test_the_index_links_every_other_page():
+    linked = re.findall(r"\]\(([\w-]+\.md)", (docs.ROOT / "docs/README.md").read_text())
+    assert {f"docs/{name}" for name in linked} == DOCS - {"docs/README.md"}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_source_path_that_a_page_names_exists(page):
+    text = (docs.ROOT / page).read_text()
+    paths = re.findall(r"`((?:broker|volunteer|tests|harness)/[a-z_/-]*(?:\.\w+)?)`", text)
+    assert [path for path in paths if not (docs.ROOT / path).exists()] == []
 
 
 def test_the_reference_lists_every_command():

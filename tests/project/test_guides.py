@@ -71,7 +71,7 @@ def test_the_examples_of_settings_and_terms_load_and_every_term_is_described(tmp
     assert set(Terms.model_fields) <= set(re.findall(r"`(\w+)`", first_cells))
 
 
-def test_the_limits_on_strangers_are_those_that_the_security_page_gives():
+def test_the_limits_on_unauthenticated_connections_are_those_that_the_security_page_gives():
     assert gateway.LOGIN_TIMEOUT == listener.LOGIN_TIMEOUT
     assert (
         f"dropped after {gateway.LOGIN_TIMEOUT:g} s. "
