@@ -93,10 +93,9 @@ class Batches:
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
 
     def accept(self, number: int, now: float) -> sqlite3.Row:
-        query = (
-            "UPDATE batches SET received = ?1, finished = iif(size, NULL, ?1) WHERE number = ?2 RETURNING *"
-        )
-        row: sqlite3.Row = self._sql.execute(query, (now, number)).fetchall()[0]
+        query = "UPDATE batches SET received = :now, finished = iif(size, NULL, :now) WHERE number = :number"
+        self._sql.execute(query, {"now": now, "number": number})
+        row: sqlite3.Row = self._sql.execute("SELECT * FROM batches WHERE number = ?", (number,)).fetchone()
         return row
 
     def discard(self, number: int) -> None:

@@ -110,14 +110,16 @@ class Blobs:
 
     def remove_unused(self, older_than: float) -> None:
         rows = self._database.sql.execute(
-            """DELETE FROM blobs WHERE touched < ?
+            """SELECT digest FROM blobs WHERE touched < ?
                AND digest NOT IN (SELECT digest FROM blob_uses)
                AND NOT EXISTS (SELECT 1 FROM results WHERE results.digest = blobs.digest)
                AND digest NOT IN (SELECT digest FROM functions)
-               AND digest NOT IN (SELECT code FROM functions WHERE code NOT NULL)
-               RETURNING digest""",
+               AND digest NOT IN (SELECT code FROM functions WHERE code NOT NULL)""",
             (self._clock() - older_than,),
         ).fetchall()
+        if rows:
+            with self._database.transaction() as sql:
+                sql.executemany("DELETE FROM blobs WHERE digest = ?", rows)
         for (digest,) in rows:
             (self.folder / digest).unlink(missing_ok=True)
 

@@ -15,6 +15,7 @@ from broker.common.errors import BrokerError, InputError
 
 MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("*.sql"))
 VERSION = len(MIGRATIONS)
+OLDEST_SQLITE = (3, 34)  # RHEL 9's. All SQL here must work on it
 
 T = TypeVar("T")
 
@@ -25,6 +26,15 @@ def unusable(path: Path, error: sqlite3.DatabaseError | OSError) -> Exception:
         why, free = getattr(error, "strerror", None) or error, shutil.disk_usage(path.parent).free / 1e6
         return BrokerError(f"{path} cannot be used ({why}); its disk has {free:,.0f} MB free")
     return InputError(f"{path} cannot be read ({error}); restore it, or move it away")
+
+
+def _check_library() -> None:
+    """Or the broker would start, and then fail at its first batch."""
+    if sqlite3.sqlite_version_info < OLDEST_SQLITE:
+        raise InputError(
+            f"the broker needs SQLite {'.'.join(map(str, OLDEST_SQLITE))} or later, and this Python has "
+            f"{sqlite3.sqlite_version}; use a Python that brings its own, such as uv's or conda's"
+        )
 
 
 def check_version(path: Path) -> None:
@@ -49,6 +59,7 @@ class Database:
     """One connection, for the event loop's thread. Commits are quick, since waiting for the disk is apart."""
 
     def __init__(self, path: Path) -> None:
+        _check_library()
         check_version(path)
         self.path = path
         os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))

@@ -131,11 +131,10 @@ class Members:
     def revoke(self, name: str) -> str:
         """Returns their role. A volunteer's ticket is spent too, or it could enrol a new key with it."""
         with self._database.transaction() as sql:
-            query = "UPDATE members SET revoked = 1 WHERE name = ? AND NOT revoked RETURNING role, invitation"
-            rows = sql.execute(query, (name,)).fetchall()
-            if not rows:
+            query = "SELECT role, invitation FROM members WHERE name = ? AND NOT revoked"
+            row = sql.execute(query, (name,)).fetchone()
+            if row is None:
                 raise NotFound(f"there is no volunteer or submitter named {quote(name)}")
-            sql.execute(
-                "UPDATE invitations SET uses_left = 0 WHERE secret_hash = ?", (rows[0]["invitation"],)
-            )
-        return str(rows[0]["role"])
+            sql.execute("UPDATE members SET revoked = 1 WHERE name = ?", (name,))
+            sql.execute("UPDATE invitations SET uses_left = 0 WHERE secret_hash = ?", (row["invitation"],))
+        return str(row["role"])

@@ -26,7 +26,8 @@ WHERE number = :number
 """
 _ADD_TO_LEDGER = f"""
 INSERT INTO ledger VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
-ON CONFLICT DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
+ON CONFLICT (period, node, owner)
+DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
 """
 
 

@@ -11,11 +11,12 @@ from broker.store.records import ACCOUNTS
 DAY = 86_400
 MINUTES_KEPT_FOR = 2 * DAY
 
-_MINUTES = f"FROM ledger WHERE period >= ?1 AND period < ?2 AND period % {DAY}"
+_MINUTES = f"FROM ledger WHERE period >= ? AND period < ? AND period % {DAY}"
 _FOLD = f"""
 INSERT INTO ledger SELECT period - period % {DAY}, node, owner, {", ".join(f"sum({n})" for n in ACCOUNTS)}
 {_MINUTES} GROUP BY 1, node, owner
-ON CONFLICT DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
+ON CONFLICT (period, node, owner)
+DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
 """
 
 

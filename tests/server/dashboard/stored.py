@@ -14,18 +14,18 @@ VALUES (?, 0, ?, 95, 0.3, 3, 0, 'run', x'')
 _ATTEMPT = """
 INSERT INTO attempts (id, task, node, tier, slot, sent, start, run_time, outcome, charged, mips, round_trip,
                       memory, peak_memory, input, output, computation_cost, communication_cost)
-VALUES (-?1, ?1, ?2, ?3, ?4, ?5, ?5, ?6, 'succeeded', 0, 1000, 0.005, 20, 20, 0.1, 0.1, 0.25, 0.125)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, 'succeeded', 0, 1000, 0.005, 20, 20, 0.1, 0.1, 0.25, 0.125)
 """
 _RESULT = """
 INSERT INTO results (task, batch, state, finished, node, response_time, predicted_at_acceptance, met,
                      violation_cost)
-VALUES (?1, ?2, 'succeeded', ?3, ?4, ?5, ?6, ?7, 0.5 * NOT ?7)
+VALUES (?, ?, 'succeeded', ?, ?, ?, ?, ?, ?)
 """
 _TOTALS = """
-UPDATE batches SET finished = ?2, computation_cost = size * 0.25, communication_cost = size * 0.125,
+UPDATE batches SET finished = :finished, computation_cost = size * 0.25, communication_cost = size * 0.125,
     (succeeded, met, missed, violation_cost) = (
-        SELECT count(*), sum(met), sum(NOT met), total(violation_cost) FROM results WHERE batch = ?1)
-WHERE number = ?1
+        SELECT count(*), sum(met), sum(NOT met), total(violation_cost) FROM results WHERE batch = :number)
+WHERE number = :number
 """
 
 
@@ -44,9 +44,10 @@ def store_batch(database, size, slots, late):
             node, start, run_time = f"{tier}-{lane // 4 + 1}", free[lane], draw.uniform(0.05, 0.15)
             end = free[lane] = start + run_time
             tasks.append((task, end * (1.1 if met else 0.9)))
-            attempts.append((task, node, tier, lane % 2, start, run_time))
-            results.append((task, number, now + end, node, end, end * draw.uniform(0.9, 1.1), met))
+            attempts.append((-task, task, node, tier, lane % 2, start, start, run_time))
+            predicted = end * draw.uniform(0.9, 1.1)
+            results.append((task, number, now + end, node, end, predicted, met, 0.0 if met else 0.5))
         for query, rows in ((_TASK, tasks), (_ATTEMPT, attempts), (_RESULT, results)):
             sql.executemany(query, rows)
-        sql.execute(_TOTALS, (number, now + max(free)))
+        sql.execute(_TOTALS, {"number": number, "finished": now + max(free)})
     return f"b{number}"
