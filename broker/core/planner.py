@@ -1,6 +1,8 @@
 """Decides when to plan and on which tasks, and adopts the plans that come back."""
 
 import math
+from bisect import insort
+from operator import attrgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +23,7 @@ SORTED_AT_ONCE = 5000  # tasks moved in one round to the queue of those past the
 PAUSE_A_TASK, PAUSE_A_PAIR = 30e-6, 20e-9
 SEARCH_TIME, SEARCH_PAUSE = 0.03, 0.25
 HEADROOM = 1.3  # speed enlisted for the backlog, over what it needs on paper
+_BY_DUE = attrgetter("due", "id")
 
 
 class Planner:
@@ -156,17 +159,16 @@ class Planner:
 
     def _top_up(self, tasks: list[Task], heaps: dict[Sort, Heap[Task]], room: int, now: float) -> list[Task]:
         waiting = self._waiting
-        latest, most = max((task.due for task in tasks), default=-math.inf), len(tasks) + room
+        most = len(tasks) + room
+        tasks.sort(key=_BY_DUE)
         while len(tasks) < most and (task := waiting.first_of(heaps)):
-            if len(tasks) >= room and task.due >= latest:
+            if len(tasks) >= room and task.due >= tasks[room - 1].due:
                 break
             if self._can_plan(task):
                 waiting.horizon[task.id] = task
-                tasks.append(task)
-        if len(tasks) > room:
-            tasks.sort(key=lambda task: (task.due, task.id))
-            for task in tasks[room:]:
-                waiting.queue(task, work_of(task), overdue=task.due < now)
+                insort(tasks, task, key=_BY_DUE)
+        for task in tasks[room:]:
+            waiting.queue(task, work_of(task), overdue=task.due < now)
         return tasks[:room]
 
     def _choose_backlog_slots(self, horizon: list[Task], now: float) -> None:

@@ -3,6 +3,7 @@ from statistics import fmean
 import pytest
 
 from broker.core.machine import Core
+from broker.core.waiting import Waiting
 from broker.scheduling.registry import get_policy, policy_names
 from broker.simulation.draws import draw_stream
 from broker.simulation.first_free import run_first_free
@@ -122,3 +123,11 @@ def test_the_first_free_slot_takes_waiting_tasks_by_arrival_or_by_deadline(by_de
     tasks = [{"work": 2000, "deadline": deadline, "arrival": n} for n, deadline in enumerate([9, 9, 3])]
     report = run_first_free(Scenario(nodes=[NODE], tasks=tasks), by_deadline)
     assert column(report, "response_time") == responses
+
+
+def test_a_full_horizon_takes_in_only_the_tasks_that_it_keeps(monkeypatch):
+    queued, queue = [], Waiting.queue
+    monkeypatch.setattr(Waiting, "queue", lambda *args, **kwargs: queued.append(queue(*args, **kwargs)))
+    tasks = [{"work": 1000, "deadline": 2 + n * 7 % 40, "arrival": n / 20} for n in range(900)]
+    assert set(column(run("min-v", [NODE], tasks), "state")) == {"succeeded"}
+    assert len(queued) < 4 * len(tasks)
