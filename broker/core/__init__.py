@@ -12,9 +12,14 @@ reaches `core.next_wake`. The live broker and the simulator differ only in how t
     speed       a node's speed, from its benchmarks and its real tasks
     fleet       the nodes present, what fits where, and when each slot will be free
     waiting     where a task waits: blocked, unsized, open (no deadline), or queued for the planner
-    lifecycle   admitting tasks and giving each its one final state
+    lifecycle   admitting tasks and giving each its one final state, with `billing` for its attempts
+    setups      which nodes install a batch's packages
+    absence     how long each node will probably stay
+    shares      each submitter's recent use, against their share
     planner     when to plan, on which tasks, and adopting the plan
-    dispatcher  filling slots, and second attempts for tasks that are running late
+    dispatcher  filling slots, through `sender`, with `reservations` for tasks of several cores
+    preemption  suspending an attempt for an urgent task
+    stragglers  attempts that are late or frozen, and second attempts for them
     outcomes    what follows from each way that an attempt can end
     acceptance  the response time that is predicted as a task is accepted
     choice      the comparison behind a placement, kept for `broker explain`

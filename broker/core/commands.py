@@ -1,5 +1,6 @@
 """What the core asks to have done."""
 
+from broker.common.messages.jobs import Environment
 from dataclasses import dataclass
 
 from broker.common.messages.jobs import Fault, Outcome
@@ -15,15 +16,15 @@ class MakePlan:
 
 @dataclass(slots=True)
 class Dispatch:
-    """Run these attempts on the slot in order, after those it already has."""
+    """Run these attempts on the slot in order, after those it already has, or else `before` one."""
 
     slot: Slot
     attempts: list[Attempt]
     send: list[Blob]  # what the node does not hold yet
-    forget: list[str]  # blobs to delete from it
     start_timeout: float | None  # those that have not started after this long end as "returned"
     hold: float = 0.0  # how long a result may wait on the node for the rest, to travel back with them
     size: float = 0.0  # MB of arguments that travel inside it
+    before: int | None = None  # the attempt that these go ahead of, and suspend if it has started
 
 
 @dataclass(slots=True)
@@ -36,10 +37,19 @@ class Abort:
 
 @dataclass(slots=True)
 class Install:
-    """Install these packages on the node."""
+    """Ask whether the node has this environment, and with `build`, have it made."""
 
     node: str
-    pip: tuple[str, ...]
+    environment: Environment
+    build: bool
+
+
+@dataclass(slots=True)
+class Resume:
+    """Put a suspended attempt first on its slot again, suspending what runs there."""
+
+    node: str
+    attempt: int
 
 
 @dataclass(slots=True)
@@ -56,6 +66,7 @@ class RecordAttempt:
     attempt: Attempt
     fault: Fault | None
     printed: str | None
+    differences: list[str] | None = None  # packages that were not at the submitter's versions
 
 
 @dataclass(slots=True)
@@ -80,4 +91,4 @@ class RecordResult:
     outcome: Outcome | None  # holds the result or the exception
 
 
-Command = MakePlan | Dispatch | Abort | Install | Measure | RecordAttempt | RecordPrinted | RecordResult
+Command = MakePlan | Dispatch | Abort | Resume | Install | Measure | RecordAttempt | RecordPrinted | RecordResult

@@ -1,5 +1,8 @@
-"""Fills slots as they come free, and starts a second attempt for a task that is running late."""
+"""Fills slots as they come free."""
 
+from broker.core.reservations import Reservations, may_backfill
+from broker.core.sender import Sender, may_wait_on_node
+from broker.core.stragglers import Stragglers
 import itertools
 import math
 from collections.abc import Iterator
@@ -17,28 +20,18 @@ from broker.scheduling import costs
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
-START_SLACK = 0.08  # seconds, beyond twice its expected wait, that a task may sit behind others on a node
-OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
-MOST_BLOBS = 4096  # on one node
+BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
 
 class Dispatcher:
     """Decides which waiting task goes to which slot now, following the plan where there is one."""
 
     def __init__(
-        self,
-        config: CoreConfig,
-        fleet: Fleet,
-        waiting: Waiting,
-        lifecycle: Lifecycle,
-        planner: Planner,
-        commands: list[Command],
-        first_attempt: int,
+        self, fleet: Fleet, waiting: Waiting, lifecycle: Lifecycle, planner: Planner, sender: Sender, stragglers: Stragglers
     ) -> None:
-        self._config, self._fleet, self._waiting = config, fleet, waiting
-        self._lifecycle, self._planner, self._commands = lifecycle, planner, commands
-        self._ids = itertools.count(first_attempt)
-        self._bundles: dict[Slot, Dispatch] = {}
+        self._fleet, self._waiting, self._lifecycle, self._planner = fleet, waiting, lifecycle, planner
+        self._sender, self._stragglers = sender, stragglers
+        self._reservations = Reservations(fleet, waiting, sender)
 
     def next_wake(self, now: float) -> float:
         table, waiting = self._fleet.table, self._waiting
@@ -53,7 +46,9 @@ class Dispatcher:
         if not table.slots:
             return
         for column in np.flatnonzero(table.watch_at <= now).tolist():
-            self._watch(table.slots[column], now)
+            self._stragglers.watch(table.slots[column], now)
+        if waiting.wide or self._fleet.reservations:
+            self._reservations.serve(now)
         if waiting.unsized:
             self._send_unsized(now)
         for column in np.flatnonzero(table.has_plan & (table.wants_at <= now)).tolist():
@@ -62,10 +57,12 @@ class Dispatcher:
                 pass
         if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.admitting:
             self._fill_spare(now)
-        self._flush(now)
+        if self._fleet.suspended:
+            self._stragglers.replace_frozen(now)
+        self._sender.flush(now)
 
     def _has_room(self, slot: Slot, now: float) -> bool:
-        attempts, bundle = slot.attempts, self._bundles.get(slot)
+        attempts, bundle = slot.attempts, self._sender.bundles.get(slot)
         if not attempts:
             return True
         if attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
@@ -79,11 +76,13 @@ class Dispatcher:
         if not slot.attempts:
             return True
         if wants_at(slot) > now:
+            if task.batch.owner != slot.attempts[-1].task.batch.owner:  # a bundle counts against one share
+                return False
             # A bundle's results come back together, so it must be short beside its first task's deadline.
-            length = min(BUNDLE_TIME, 0.1 * (self._bundles[slot].attempts[0].task.due - now))
+            length = min(BUNDLE_TIME, 0.1 * (self._sender.bundles[slot].attempts[0].task.due - now))
             if work_of(task) > TINY * slot.node.mips or slot.busy_until > now + max(length, 2 * LEAD):
                 return False
-        return is_sized(task) and _may_wait_on_node(task)
+        return is_sized(task) and may_wait_on_node(task)
 
     def _has_memory(self, task: Task, slot: Slot, now: float) -> bool:
         """If not, the node keeps memory free for this task, so that smaller ones cannot starve it.
@@ -111,11 +110,26 @@ class Dispatcher:
         if not self._fleet.fits(task, slot.node):
             self._waiting.reconsider(task)
             return True
-        if not self._may_follow(task, slot, now) or not self._has_memory(task, slot, now):
+        if slot.reservation:
+            tasks = itertools.islice(slot.planned, BACKFILL_DEPTH)
+            task = next((t for t in tasks if self._fleet.fits(t, slot.node) and may_backfill(t, slot, now)), None)
+        if task is None or not self._may_follow(task, slot, now) or not self._has_memory(task, slot, now):
             return False
         if slot.attempts and self._precedes_unsized(task, slot):
             return False
-        self._send_unless_late(task, slot, now, "planned")
+        return self._send_fairly(task, slot, now, "planned")
+
+    def _send_fairly(self, task: Task, slot: Slot, now: float, why: str) -> bool:
+        """A submitter who is owed more takes the slot instead, or has it fall idle if that is what it takes."""
+        for owner in self._fleet.shares.owed_more_than(task.batch.owner):
+            for rival in self._waiting.firsts_of(owner):
+                if self._fleet.fits(rival, slot.node) and may_backfill(rival, slot, now):
+                    if not self._may_follow(rival, slot, now):
+                        return False
+                    if self._has_memory(rival, slot, now):
+                        self._send_unless_late(rival, slot, now, "share")
+                        return True
+        self._send_unless_late(task, slot, now, why)
         return True
 
     def _precedes_unsized(self, task: Task, slot: Slot) -> bool:
@@ -127,10 +141,12 @@ class Dispatcher:
         )
 
     def _send_unless_late(self, task: Task, slot: Slot, now: float, why: str) -> None:
+        if task.place is Place.OPEN:
+            self._waiting.end_turn(task)
         if not task.drop or now + sure_work(task) / slot.node.mips + slot.node.round_trip <= task.due:
-            self._send(task, slot, now, why)
-        elif rescue := self._rescue(task, now):
-            self._send(task, rescue[0], now, "rescue")
+            self._sender.send(task, slot, now, why)
+        elif rescue := self._stragglers.rescue(task, now):
+            self._sender.send(task, rescue[0], now, "rescue")
         else:
             self._lifecycle.expire(task, now)
 
@@ -144,7 +160,7 @@ class Dispatcher:
                     waiting.reconsider(task)
                     break
                 if slot := next(self._slots_for_unsized(task, now), None):
-                    self._send_unless_late(task, slot, now, "unsized")
+                    self._send_fairly(task, slot, now, "unsized")
                     break
             else:
                 return
@@ -158,7 +174,9 @@ class Dispatcher:
         for column in idle[np.lexsort((seen.cost[idle], late))].tolist():
             slot = table.slots[column]
             planned = slot.planned.first()
-            if (planned is None or key(task) < key(planned)) and self._has_memory(task, slot, now):
+            owed = planned and task.batch.owner in self._fleet.shares.owed_more_than(planned.batch.owner)
+            first = planned is None or owed or key(task) < key(planned)
+            if first and may_backfill(task, slot, now) and self._has_memory(task, slot, now):
                 yield slot
 
     def _fill_spare(self, now: float) -> None:
@@ -208,133 +226,18 @@ class Dispatcher:
                 if not fleet.fits_somewhere(task):
                     waiting.reconsider(task)
                     return True
+            elif (task.timeout or fleet.brief) and task.needs == task.wants != fleet.needs_of(task):
+                self._lifecycle.admit(task, now)  # its size, or a node's stay, has become known since
+                return True
+            elif not may_backfill(task, slot, now):
+                continue
             elif not self._may_follow(task, slot, now) or (
                 slot.attempts and self._precedes_unsized(task, slot)
             ):
                 return False
             elif self._has_memory(task, slot, now):
-                if task.place is Place.OPEN:
-                    waiting.end_turn(task)
-                self._send_unless_late(task, slot, now, "open" if task.deadline is None else "backlog")
-                return True
+                return self._send_fairly(task, slot, now, "open" if task.deadline is None else "backlog")
         return False
-
-    def _send(self, task: Task, slot: Slot, now: float, why: str) -> None:
-        fleet, node = self._fleet, slot.node
-        bundle = self._bundles.get(slot)
-        leader = bundle.attempts[0] if bundle else None
-        if leader and (leader.task.memory != task.memory or leader.task.needs != task.needs):
-            leader = None  # its comparison of the nodes would be untrue of this task
-        choice = compare(task, fleet, now, why, slot) if self._config.explain and leader is None else None
-        if bundle is None:
-            bundle = self._bundles[slot] = Dispatch(slot, [], [], [], None)
-        staged = 0.0
-        for blob in task.blobs:
-            if blob.digest in node.holds:
-                node.holds.move_to_end(blob.digest)
-            else:
-                node.holds[blob.digest] = blob.size
-                staged += blob.size
-                bundle.send.append(blob)
-        node.held_size += staged
-        bundle.size += task.input
-        work, memory, start = work_of(task), fleet.memory_of(task), max(slot.busy_until, now)
-        duration = work / node.mips + (task.input + staged + output_of(task)) / node.bandwidth
-        attempt = Attempt(
-            id=next(self._ids),
-            task=task,
-            slot=slot,
-            sent=now,
-            work=work,
-            sized=is_sized(task),
-            memory=memory,
-            input=task.input + staged,
-            staging=staged / node.bandwidth,
-            duration=duration,
-            start=start,
-            blocks=task.travels_alone,
-            choice=choice,
-            leader=leader.id if leader else None,
-        )
-        if task.predicted_response is None:
-            task.predicted_response = start + duration + node.round_trip - task.received
-        self._waiting.move(task, Place.SENT)
-        task.attempts += (attempt,)
-        self._lifecycle.attempts[attempt.id] = attempt
-        bundle.attempts.append(attempt)
-        slot.attempts.append(attempt)
-        slot.busy_until = start + duration
-        if memory > slot.reserved:
-            node.reserved += memory - slot.reserved
-            slot.reserved = memory
-        if len(bundle.attempts) == 1:
-            fleet.sync(slot)
-
-    def _flush(self, now: float) -> None:
-        for slot, bundle in self._bundles.items():
-            if len(slot.attempts) > 1:
-                bundle.start_timeout = START_SLACK + 2 * (bundle.attempts[-1].start - now)
-            if len(bundle.attempts) > 1:
-                bundle.hold = 1.5 * (bundle.attempts[-1].start - now) + 0.005
-                for attempt in bundle.attempts:
-                    attempt.held = bundle.hold
-            if bundle.send:
-                bundle.forget = _make_room(slot.node)
-            self._fleet.retime(slot)
-            self._commands.append(bundle)
-        self._bundles.clear()
-
-    def _watch(self, slot: Slot, now: float) -> None:
-        """The slot's first attempt has taken longer than expected."""
-        first = slot.attempts[0]
-        if first.ending is None:
-            taken = now - slot.node.round_trip - first.held - first.start
-            first.overdue = first.blocks = True
-            first.duration = max(first.duration, OVERRUN * taken)
-            slot.watch_at = now + max(0.02, 0.1 * taken)
-            self._planner.stale = True
-        self._fleet.retime(slot)
-        if first.ending is None:
-            self._second_attempt(first, now)
-
-    def reestimate(self, node: Node, now: float) -> None:
-        """The node has turned out slower than was thought when its attempts were sent."""
-        for slot in node.slots:
-            for attempt in slot.attempts:
-                attempt.duration = max(attempt.duration, attempt.work / node.mips)
-            self._fleet.retime(slot)
-            for attempt in slot.attempts[:2]:
-                self._second_attempt(attempt, now)
-        self._flush(now)  # `fill` may not come until a plan has, by when the node could be gone
-
-    def _second_attempt(self, attempt: Attempt, now: float) -> None:
-        task = attempt.task
-        if task.deadline is None or not attempt.sized or task.attempts != (attempt,):
-            return
-        if task.charged >= task.retries or task.batch.stopped:
-            return
-        response = attempt.start + attempt.duration + attempt.slot.node.round_trip - task.received
-        violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
-        if violation and (rescue := self._rescue(task, now, attempt.slot.node)) and rescue[1] < violation:
-            self._send(task, rescue[0], now, "second")
-
-    def _rescue(self, task: Task, now: float, shunned: Node | None = None) -> tuple[Slot, float] | None:
-        """The cheapest slot that no deadline needs and that would still meet the task's, and its cost."""
-        table = self._fleet.table
-        seen = predict_slots(task, self._fleet, table.free_at(now), now)
-        usable = table.idle | (_may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
-        able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
-        memory = self._fleet.memory_of(task)
-        for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
-            slot = table.slots[column]
-            node, spare = slot.node, all(attempt.task.deadline is None for attempt in slot.attempts)
-            if spare and node is not shunned and node.reserved - slot.reserved + memory <= node.memory:
-                return slot, float(seen.cost[column])
-        return None
-
-
-def _may_wait_on_node(task: Task) -> bool:
-    return not task.drop and not task.travels_alone and task.batch.budget is None
 
 
 def _memory_free_at(node: Node, wanted: float) -> float:
@@ -347,14 +250,3 @@ def _memory_free_at(node: Node, wanted: float) -> float:
     return when
 
 
-def _make_room(node: Node) -> list[str]:
-    """Drop the blobs least recently used, keeping half of the node's disk for tasks to write to."""
-    forgotten: list[str] = []
-    if node.held_size > node.disk / 2 or len(node.holds) > MOST_BLOBS:
-        used = {blob.digest for slot in node.slots for a in slot.attempts for blob in a.task.blobs}
-        for digest in [digest for digest in node.holds if digest not in used]:
-            if node.held_size <= node.disk / 2 and len(node.holds) <= MOST_BLOBS * 3 // 4:
-                break
-            node.held_size -= node.holds.pop(digest)
-            forgotten.append(digest)
-    return forgotten

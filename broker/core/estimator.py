@@ -106,7 +106,8 @@ class Estimate:
         self._shape = Shape()
         self._actual = self._shaped = 1.0  # running means, whose ratio is the level
         self._stated_bias, self._stated_spread = 0.0, FIRST_STATED_SPREAD
-        self.stated_count = 0  # since the broker started
+        self.stated_count = 0
+        self.checkpoints = False  # whether a task of it has been seen to save one
         self._samples: OrderedDict[tuple[Any, ...], deque[Sample]] = OrderedDict()
         self._ranges: dict[str, tuple[float, float]] = {}
         self._peaks: deque[float] = deque(maxlen=16)
@@ -228,6 +229,8 @@ class Estimate:
             "peaks": list(self._peaks),
             "output": self.output,
             "stated": [self._stated_bias, self._stated_spread],
+            "stated_count": self.stated_count,
+            "checkpoints": self.checkpoints,
         }
 
     def restore(self, dumped: dict[str, Any]) -> None:
@@ -238,6 +241,9 @@ class Estimate:
             self.saw_memory(peak)
         self.output = dumped["output"]
         self._stated_bias, self._stated_spread = dumped["stated"]
+        # Format 1 did not count them, but has a bias only if there were some.
+        self.stated_count = dumped.get("stated_count", self.count if self._stated_bias else 0)
+        self.checkpoints = dumped.get("checkpoints", False)
         if samples := self._all_samples():
             self._replay(fit(samples), samples)
 

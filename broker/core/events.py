@@ -1,5 +1,7 @@
 """What can happen, as told to the core."""
 
+from broker.common.messages.jobs import Environment, Prepared, Update
+from broker.core.model import SavedState
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,13 +63,41 @@ class AttemptsEnded:
     """In the order that they ran. One that is unknown, or was heard of before, is ignored."""
 
     outcomes: Sequence[Outcome]
+    node: str | None = None  # that says so; it can speak only of its own attempts
+
+
+@dataclass(frozen=True)
+class AttemptsUpdated:
+    """Running attempts have told their progress, or the node has dropped blobs."""
+
+    name: str
+    updates: Sequence[Update]
+    evicted: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class CheckpointSaved:
+    """It has been stored, after `Core.checkpoint_work` found it to be its task's newest."""
+
+    attempt: int
+    state: SavedState
+
+
+@dataclass(frozen=True)
+class NodeLending:
+    """Its owner lends only its first `slots` for now. Attempts on the others are frozen."""
+
+    name: str
+    slots: int
 
 
 @dataclass(frozen=True)
 class PackagesInstalled:
+    """The answer to `Install`."""
+
     name: str
-    pip: tuple[str, ...]
-    error: str | None = None
+    environment: Environment
+    prepared: Prepared
 
 
 @dataclass(frozen=True)
@@ -96,7 +126,10 @@ Event = (
     | NodeMeasured
     | NodeDraining
     | NodeLeft
+    | NodeLending
     | AttemptsEnded
+    | AttemptsUpdated
+    | CheckpointSaved
     | PackagesInstalled
     | PlanMade
     | Resumed

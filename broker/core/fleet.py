@@ -1,5 +1,6 @@
 """The nodes present: what fits where, and when each slot will be free."""
 
+from broker.core.shares import Shares
 import math
 from dataclasses import fields, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from broker.core.model import INSTALLED, INSTALLING, Needs, Node, Slot, Task, tier_allows
+from broker.core.model import UNCHECKED, Reservation, Needs, Node, Slot, Task, tier_allows
 from broker.scheduling.problem import Floats, Slots
 
 LEAD = 0.012  # seconds before a slot is free that its next task is sent
@@ -15,14 +16,26 @@ EARLY = 0.15  # the part of its length by which an attempt may well end early
 GRACE = 0.04  # seconds past its expected end, plus a part of its length, before an attempt is overdue
 MOST_IN_FLIGHT = 700  # attempts on one slot
 MOST_UNCHECKED = 10
+UNKNOWN_WAIT = 0.5  # seconds more that a slot is taken to be busy while it runs a task of unknown size
+LONG_TASK = 10_000.0  # MI; less is not worth planning for a node's leaving
 OVERHEAD = 1.0  # MI that handling any task costs its node
 
 _STATE = ("busy_until", "wants_at", "watch_at", "idle", "has_plan")
 
 
+_SETUPS = {
+    "checking": "still installing its packages",
+    "installing": "still installing its packages",
+    "buildable": "has yet to install its packages",
+    "failed": "cannot install its packages",
+}
+
+
 def work_of(task: Task) -> float:
+    """What is left to do, after any checkpoint."""
     estimate = task.estimate
-    return OVERHEAD + (estimate.work(task.features) if task.work is None else estimate.believed(task.work))
+    work = OVERHEAD + (estimate.work(task.features) if task.work is None else estimate.believed(task.work))
+    return max(work - task.checkpoint.work, 0.05 * work) if task.checkpoint else work
 
 
 def is_sized(task: Task) -> bool:
@@ -48,14 +61,32 @@ def ruled_out(needs: Needs, node: Node) -> str | None:
         return "failed this task before"
     if needs.disk > node.disk:
         return "too little disk"
-    if (packages := node.packages.get(needs.pip, INSTALLING)) != INSTALLED:
-        return "still installing its packages" if packages == INSTALLING else "cannot install its packages"
+    if needs.cores > 1 and needs.cores > len(node.working):
+        return f"lends fewer than {needs.cores} cores"
+    if (state := node.packages.get(needs.environment, UNCHECKED).state) != "ready":
+        return _SETUPS.get(state) or f"has no Python {needs.environment and needs.environment.python}"
+    if needs.mips > node.mips:
+        return "too slow for its timeout"
+    if needs.lasting > node.stay * node.mips:
+        return "will probably leave before it ends"
     return None
+
+
+def _step(amount: float, steps: int) -> float:
+    """Rounded up, with this many steps to a doubling, so that tasks much alike have equal needs."""
+    return float(2 ** (math.ceil(steps * math.log2(amount)) / steps))
 
 
 def wants_at(slot: Slot) -> float:
     """When to send a busy slot its next task. If its last ends early, it idles for up to a round trip."""
     return slot.busy_until - LEAD - min(EARLY * slot.attempts[-1].duration, 2 * slot.node.round_trip)
+
+
+def uncertainty(slot: Slot, now: float) -> float:
+    """How much longer than expected the slot may well be busy."""
+    attempts = (slot.helping or slot).attempts
+    unknown = [one for one in (attempts[:1] + attempts[-1:]) if one.overdue or not one.sized]
+    return max((2 * one.run_time_at(now) + UNKNOWN_WAIT * (not one.sized) for one in unknown), default=0.0)
 
 
 def _row(node: Node) -> list[float]:
@@ -81,20 +112,25 @@ class Table:
         self.has_plan = np.empty(0, dtype=bool)
         self._allowed: dict[Needs, NDArray[np.bool_]] = {}
         self._largest: dict[Needs, float] = {}
+        self._starts: dict[Node, Slot] = {}  # the first slot of each
 
     def holds(self, node: Node) -> bool:
-        column = node.slots[0].column
-        return 0 <= column < len(self.slots) and self.slots[column].node is node
+        return node in self._starts
+
+    def _columns_of(self, node: Node) -> slice:
+        start = self._starts[node].column
+        return slice(start, start + int(self.counts[np.searchsorted(self.first, start)]))
 
     def plus(self, nodes: list[Node]) -> "Table":
-        slots = [slot for node in nodes for slot in node.slots]
-        counts = np.array([node.slot_count for node in nodes], dtype=np.int64)
+        slots = [slot for node in nodes for slot in node.working]
+        counts = np.array([len(node.working) for node in nodes], dtype=np.int64)
 
         def longer(array: NDArray[Any], by_node: ArrayLike) -> NDArray[Any]:
             return np.concatenate([array, np.repeat(np.asarray(by_node, array.dtype), counts)])
 
         table = Table()
         table.nodes, table.slots = self.nodes + nodes, self.slots + slots
+        table._starts = self._starts | {node: node.working[0] for node in nodes}
         table.counts = np.concatenate([self.counts, counts])
         table.first = np.cumsum(table.counts) - table.counts
         rows = np.array([_row(node) for node in nodes]).reshape(-1, len(fields(Slots)))
@@ -110,9 +146,11 @@ class Table:
         return table
 
     def minus(self, node: Node) -> "Table":
-        start = node.slots[0].column
-        where, index = slice(start, start + node.slot_count), int(np.searchsorted(self.first, start))
+        where = self._columns_of(node)
+        start, index = where.start, int(np.searchsorted(self.first, where.start))
         table = Table()
+        table._starts = dict(self._starts)
+        del table._starts[node]
         table.nodes = self.nodes[:index] + self.nodes[index + 1 :]
         table.slots = self.slots[:start] + self.slots[where.stop :]
         table.counts = np.delete(self.counts, index)
@@ -122,7 +160,7 @@ class Table:
             setattr(table, name, np.delete(getattr(self, name), where))
         table._allowed = {needs: np.delete(allowed, where) for needs, allowed in self._allowed.items()}
         for slot in table.slots[start:]:
-            slot.column -= node.slot_count
+            slot.column -= where.stop - start
         return table
 
     def spread(self, by_node: list[float]) -> Floats:
@@ -133,8 +171,10 @@ class Table:
         column, attempts = slot.column, slot.attempts
         self.busy_until[column] = slot.busy_until
         self.watch_at[column] = slot.watch_at
-        self.idle[column] = not attempts
-        if not attempts:
+        self.idle[column] = not attempts and not slot.helping
+        if slot.helping:
+            self.wants_at[column] = math.inf
+        elif not attempts:
             self.wants_at[column] = -math.inf
         elif attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
             self.wants_at[column] = math.inf
@@ -143,7 +183,7 @@ class Table:
 
     def remeasure(self, node: Node) -> None:
         """Replaces the arrays rather than changing them: a plan may be in the making on the old ones."""
-        where = slice(node.slots[0].column, node.slots[-1].column + 1)
+        where = self._columns_of(node)
         changed = {}
         for name in ("mips", "memory", "round_trip", "bandwidth"):
             column = getattr(self.columns, name)
@@ -151,6 +191,8 @@ class Table:
                 changed[name] = column = column.copy()
                 column[where] = getattr(node, name)
         self.columns = replace(self.columns, **changed)
+        if "mips" in changed and any(needs.mips or needs.lasting for needs in self._allowed):
+            self.forget_needs()
         if "memory" in changed:
             self._largest.clear()
 
@@ -178,8 +220,12 @@ class Table:
 class Fleet:
     """The nodes by name, and the table of the slots of those that take work."""
 
-    def __init__(self) -> None:
+    def __init__(self, half_life: float = math.inf) -> None:
         self.nodes: dict[str, Node] = {}
+        self.shares = Shares(half_life)
+        self.reservations: dict[Node, Reservation] = {}
+        self.suspended: dict[Slot, None] = {}  # the slots that hold a suspended attempt
+        self.brief: list[Node] = []  # the nodes that are not expected to stay for ever
         self.table = Table()
 
     @property
@@ -189,8 +235,48 @@ class Fleet:
 
     def changed(self, node: Node) -> None:
         """The node has come, gone, or changed its state."""
-        if (held := self.table.holds(node)) != (node.state == "ready"):
-            self.table = self.table.minus(node) if held else self.table.plus([node])
+        self.release(node)
+        if self.table.holds(node):
+            self.table = self.table.minus(node)
+        if node.state == "ready":
+            self.table = self.table.plus([node])
+        self.brief = [other for other in self.brief if other is not node]
+        if node.state == "ready" and node.stay < math.inf:
+            self.brief.append(node)
+
+    def release(self, node: Node) -> None:
+        """Cancel any reservation of its slots."""
+        if kept := self.reservations.pop(node, None):
+            for slot in kept.slots:
+                slot.reservation = None
+
+    def stays_changed(self) -> None:
+        self.brief = [node for node in self.table.nodes if node.stay < math.inf]
+        self.table.forget_needs()
+
+    def needs_of(self, task: Task) -> Needs:
+        """What it wants, with each preference that some node can meet."""
+        needs, table, memory = task.wants, self.table, task.memory or 0.0
+        if task.failed_on and memory <= table.largest(others := needs.without(task.failed_on)):
+            needs = others
+        if (task.timeout is None and not self.brief) or not is_sized(task) or memory > table.largest(needs):
+            return needs
+        work = work_of(task)
+        if task.timeout is not None:
+            speeds = table.columns.mips[table.allowed(needs) & (table.columns.memory >= memory)]
+            if 1.1 * work / task.timeout > speeds.min():  # failing all, the fastest have the best chance
+                needs = needs._replace(mips=_step(min(1.1 * work / task.timeout, speeds.max() / 1.1), 8))
+        saves = task.checkpoint_every is not None or task.estimate.checkpoints
+        if not saves and work > LONG_TASK and any(node.stay * node.mips < work for node in self.brief):
+            lasting = needs._replace(lasting=_step(work, 4))
+            if memory <= table.largest(lasting) and self._in_time(task, work, lasting):
+                needs = lasting
+        return needs
+
+    def _in_time(self, task: Task, work: float, needs: Needs) -> bool:
+        table, now = self.table, self.shares.now
+        ends = (table.free_at(now) + work / table.columns.mips)[table.allowed(needs)]
+        return bool(now + ends.min() <= task.due)
 
     def remeasured(self, node: Node) -> None:
         if node.state == "ready":
@@ -208,22 +294,42 @@ class Fleet:
         return self.memory_of(task) <= node.memory and ruled_out(task.needs, node) is None
 
     def sync(self, slot: Slot) -> None:
-        if slot.node.state == "ready":
+        self.shares.track(slot)
+        if slot.node.state == "ready" and not slot.frozen:
             self.table.sync(slot)
 
     def retime(self, slot: Slot) -> None:
-        """Work out the slot's future again, after attempts have left it or one's length has changed."""
-        node, clock, reserved = slot.node, slot.freed, 0.0
+        """Work out the slot's future again, after its attempts or their lengths have changed."""
+        node, clock, largest, suspended = slot.node, slot.freed, 0.0, []
+        if slot.attempts and not slot.frozen:
+            slot.attempts[0].resume(slot.freed)
         for attempt in slot.attempts:
             clock = max(clock, attempt.sent)
             if attempt.ending is None:
                 attempt.start = clock
                 clock += attempt.duration
-            reserved = max(reserved, attempt.memory)
-        slot.busy_until, slot.reserved = clock, reserved
+            if attempt.suspended_at is None:
+                largest = max(largest, attempt.memory)
+            else:  # it keeps its memory while others run
+                suspended.append(attempt.memory)
+        slot.busy_until, slot.reserved = clock, largest + sum(suspended)
         node.reserved = sum(other.reserved for other in node.slots)
-        if not slot.attempts or slot.attempts[0].ending:
+        if suspended:
+            self.suspended[slot] = None
+        else:
+            self.suspended.pop(slot, None)
+        if not slot.attempts or slot.attempts[0].ending or slot.frozen:
             slot.watch_at = math.inf
         elif not (first := slot.attempts[0]).overdue:
             slot.watch_at = first.start + 1.1 * first.duration + first.held + node.round_trip + GRACE
         self.sync(slot)
+        if slot.helpers:
+            self._retime_helpers(slot)
+
+    def _retime_helpers(self, slot: Slot) -> None:
+        helpers, needed = slot.helpers, any(attempt.task.wants.cores > 1 for attempt in slot.attempts)
+        slot.helpers = helpers if needed else ()
+        for helper in helpers:
+            helper.helping = slot if needed else None
+            helper.busy_until = slot.busy_until if needed else slot.freed
+            self.sync(helper)

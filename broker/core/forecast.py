@@ -5,6 +5,7 @@ a thread. Past a bound, a random sample stands for the tasks,
 each one sampled for `weight` of them.
 """
 
+from broker.core.model import Node
 import copy
 import itertools
 import math
@@ -43,7 +44,7 @@ class ClusterSnapshot:
     def of(cls, core: Core, now: float) -> "ClusterSnapshot":
         table, batches, fleet = core.fleet.table, core.lifecycle.batches.values(), Fleet()
         fleet.nodes = {
-            name: replace(node, packages=dict(node.packages)) for name, node in core.fleet.nodes.items()
+            name: _copy(node) for name, node in core.fleet.nodes.items()
         }
         fleet.table = fleet.table.plus([fleet.nodes[node.name] for node in table.nodes])
         free_at, placed = table.free_at(now), {Place.SENT}
@@ -83,8 +84,10 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     tasks = queue + [_frozen(task) for task in asked]
     weights = np.repeat([cluster.weight, weight], [len(queue), len(asked)])
     work = np.array([_expected_work(task) for task in tasks])
-    cautious = _weighted(snapshot(tasks, fleet, cluster.free_at, cluster.now), work, weights)
-    likely = replace(cautious, tasks=replace(cautious.tasks, work=work * weights))
+    cores = np.array([task.wants.cores for task in tasks])
+    load = work * cores if cores @ weights > len(cluster.free_at) else work  # they count once slots are short
+    cautious = _weighted(snapshot(tasks, fleet, cluster.free_at, cluster.now), load, weights)
+    likely = replace(cautious, tasks=replace(cautious.tasks, work=load * weights))
 
     plan = _plan_deadlines(cluster.policy, cautious)
     due = np.isfinite(likely.tasks.deadline)
@@ -99,7 +102,7 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     run = np.flatnonzero(mine & (plan.slot != NOWHERE))
     running, slots, columns = [tasks[row] for row in run], plan.slot[run], fleet.table.columns
     memory = np.array([max(task.memory or 0.0, _expected_memory(task)) for task in running])
-    run_time = work[run] / columns.mips[slots]
+    run_time = work[run] / columns.mips[slots] * [task.wants.cores for task in running]
     computation = costs.computation_cost(
         columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
     )
@@ -114,6 +117,13 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
         queued=cluster.weight * len(queue),
         queue_guessed=cluster.unsized_running or not all(map(is_sized, queue)),
     )
+
+
+def _copy(node: Node) -> Node:
+    copied = replace(node, packages=dict(node.packages))
+    for slot, original in zip(copied.slots, node.slots, strict=True):
+        slot.frozen = original.frozen
+    return copied
 
 
 def _frozen(task: Task) -> Task:

@@ -1,5 +1,10 @@
 """Admits tasks, prices their attempts, and gives each task its one final state."""
 
+from broker.core import billing
+from collections.abc import Sequence
+from broker.core.setups import Setups, could_run, install_fault
+from broker.common.messages.jobs import size_of
+import copy
 import heapq
 import math
 
@@ -8,8 +13,7 @@ from broker.core.acceptance import AcceptedWork
 from broker.core.commands import Abort, Command, Install, RecordAttempt, RecordResult
 from broker.core.fleet import Fleet, is_sized, sure_work, work_of
 from broker.core.model import (
-    INSTALLED,
-    INSTALLING,
+    UNCHECKED,
     Attempt,
     Batch,
     FinalState,
@@ -29,18 +33,6 @@ def reason(kind: str, message: str) -> Fault:
     return Fault(type=kind, message=message, traceback="")
 
 
-def could_run(task: Task, node: Node) -> bool:
-    """Now or after a rest, as far as is known."""
-    wants = task.wants
-    return (
-        tier_allows(wants, node)
-        and node.name not in wants.excluded
-        and (task.memory or 0.0) <= node.memory
-        and wants.disk <= node.disk
-        and node.packages.get(wants.pip, INSTALLING) in (INSTALLING, INSTALLED)
-    )
-
-
 class Lifecycle:
     """The unfinished batches and attempts, from admission to their final state."""
 
@@ -51,7 +43,19 @@ class Lifecycle:
         self.absent: dict[str, tuple[float, Node | None]] = {}  # nodes that may be back, and until when
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self.accepted = AcceptedWork(fleet)
-        self._installing: set[tuple[str, ...]] = set()
+        self.setups = Setups(fleet, waiting, commands)
+
+    def receive(self, batch: Batch, tasks: Sequence[Task], now: float) -> None:
+        if batch.unfinished and batch.id not in self.batches:
+            self.batches[batch.id] = batch
+            self._fleet.shares.batch_began(batch)
+        if tasks and not batch.tasks:
+            self.setups.batch_began(batch, tasks[0].wants.environment, now)
+        self.check_budget(batch)
+        self.accepted.add(tasks, now)
+        for task in tasks:
+            batch.tasks[task.id] = task
+            self.admit(task, now)
 
     def admit(self, task: Task, now: float) -> None:
         """Put a task where it should wait."""
@@ -59,13 +63,7 @@ class Lifecycle:
         waiting.move(task, Place.ADMITTING)
         if task.batch.stopped:
             return self.finish(task, "cancelled", now, reason("Cancelled", task.batch.stopped))
-        task.needs = task.wants
-        if task.failed_on:
-            task.needs = task.wants.without(task.failed_on)
-            if not fleet.fits_somewhere(task):
-                task.needs = task.wants
-        if task.wants.pip and task.wants.pip not in self._installing:
-            self._install(task)
+        task.needs = fleet.needs_of(task)
         if task.drop and task.deadline is not None and not task.expiry_set:
             task.expiry_set = True
             heapq.heappush(self.expiries, (self._latest_start(task), task.id, task))
@@ -73,6 +71,9 @@ class Lifecycle:
             if (fault := self._unrunnable(task)) and not self.awaits_absent(task):
                 return self.finish(task, "failed", now, fault)
             waiting.block(task)
+            self.setups.look_again(now)
+        elif task.wants.cores > 1:
+            waiting.hold_wide(task)
         elif task.deadline is None:
             waiting.hold_open(task)
         elif is_sized(task):
@@ -88,39 +89,19 @@ class Lifecycle:
             if task.stamp == stamp:
                 self.admit(task, now)
 
-    def _install(self, task: Task) -> None:
-        pip = task.wants.pip
-        nodes = [node for node in self._fleet.table.nodes if tier_allows(task.wants, node)]
-        for node in nodes:
-            if pip not in node.packages:
-                node.packages[pip] = INSTALLING
-                self._commands.append(Install(node.name, pip))
-        if task.wants.tier is None:
-            self._installing.add(pip)
-
-    def install_where_missing(self) -> None:
-        """After a node has joined, or an install may be tried again."""
-        self._installing.clear()
-        for batch in self.batches.values():
-            task = next(iter(batch.tasks.values()), None)
-            if task and task.wants.pip:
-                self._install(task)
-
     def _unrunnable(self, task: Task) -> Fault | None:
         """A fault if every node that is large enough has been tried, and lacks what the task needs."""
         wants = task.wants
-        if not wants.pip and not task.lacking:
+        if not wants.environment and not task.lacking:
             return None
         fault = None
         for node in (node for node in self._fleet.nodes.values() if tier_allows(wants, node)):
             if could_run(task, node):
                 return None
-            error = node.packages.get(wants.pip, INSTALLING)
             if node.name in wants.excluded:
                 fault = task.lacking
-            elif error not in (INSTALLING, INSTALLED) and (task.memory or 0.0) <= node.memory:
-                message = f"{', '.join(wants.pip)} cannot be installed on node {node.name}: {error}"
-                fault = fault or reason("ImportError", message)
+            elif (task.memory or 0.0) <= node.memory:
+                fault = fault or install_fault(task, node)
         return fault
 
     def awaits_absent(self, task: Task) -> bool:
@@ -131,7 +112,7 @@ class Lifecycle:
         """Returns when to do so next."""
         for name in [name for name, (until, _) in self.absent.items() if until <= now]:
             del self.absent[name]
-            for task in [task for task in self._waiting.blocked.values() if task.lacking or task.wants.pip]:
+            for task in [task for task in self._waiting.blocked.values() if task.lacking or task.wants.environment]:
                 self._waiting.reconsider(task)
         return min((until for until, _ in self.absent.values()), default=math.inf)
 
@@ -170,38 +151,32 @@ class Lifecycle:
     def close(self, attempt: Attempt, ending: Ending, now: float, outcome: Outcome | None = None) -> None:
         """Price an attempt. Without an outcome, its run time is taken from the broker's own clock."""
         task, slot = attempt.task, attempt.slot
-        prices = slot.node.prices
         task.attempts = tuple(other for other in task.attempts if other is not attempt)
         attempt.ending = ending
         if outcome:
-            attempt.run_time = outcome["run_time"]
-            attempt.peak_memory = outcome.get("peak_memory", 0.0)
-            attempt.output = outcome.get("size", len(outcome.get("value", b""))) / 1e6
-            began = max(attempt.sent, slot.ran_until)
-            if attempt.staging > 0.005:
-                began = max(began, now - slot.node.round_trip - attempt.run_time)
-            attempt.start = max(attempt.sent, min(began, now - attempt.run_time))
+            billing.time_from_outcome(attempt, outcome, now)
         else:
-            running = slot.attempts[0] is attempt
-            attempt.start = min(attempt.start, now)
-            attempt.run_time = max(now - attempt.start, 1e-6) if running else 0.0
-        if attempt.run_time:
-            slot.ran_until = attempt.start + attempt.run_time
-            memory = max(task.memory or 0.0, attempt.peak_memory)
-        elif attempt.input > task.input:  # it never ran, but it took blobs to the node
-            memory = 0.0
-        else:
+            billing.time_from_clock(attempt, attempt.run_time_at(now), slot.attempts[0] is attempt, now)
+        if attempt.run_time and slot.attempts[0] is attempt:
+            slot.ran_until = attempt.start + attempt.run_time + sum(length for _, length in attempt.suspensions)
+        if not attempt.run_time and attempt.input <= task.input:  # nor did it take blobs to the node
             return
-        attempt.billed_memory = memory
-        attempt.computation_cost = costs.computation_cost(
-            prices.cpu_price, attempt.run_time, prices.memory_price, memory
-        )
-        attempt.communication_cost = costs.communication_cost(
-            prices.bandwidth_price, attempt.input + attempt.output
-        )
+        billing.price(attempt)
         task.batch.spent += attempt.computation_cost + attempt.communication_cost
-        fault, printed = (outcome.get("fault"), outcome.get("printed")) if outcome else (None, None)
-        self._commands.append(RecordAttempt(attempt, fault, printed))
+        told = (outcome.get("fault"), outcome.get("printed"), outcome.get("differences")) if outcome else (None, None)
+        self._commands.append(RecordAttempt(attempt, *told))
+
+    def if_interrupted(self, now: float, least: float) -> list[Attempt]:
+        """Copies of the attempts that have run for `least` seconds, priced as if they ended now."""
+        copies = []
+        for slot in (slot for node in self._fleet.nodes.values() for slot in node.slots):
+            for attempt in slot.attempts[:1] if slot not in self._fleet.suspended else slot.attempts:
+                if attempt.ending is None and (run_time := attempt.run_time_at(now)) >= least:
+                    copies.append(copied := copy.copy(attempt))
+                    copied.ending = "returned"
+                    billing.time_from_clock(copied, run_time, True, now)
+                    billing.price(copied)
+        return copies
 
     def check_budget(self, batch: Batch) -> None:
         if batch.budget is not None and batch.spent >= batch.budget and not batch.stopped:
@@ -227,6 +202,8 @@ class Lifecycle:
         batch.unfinished -= 1
         if not batch.unfinished:
             del self.batches[batch.id]
+            self._fleet.shares.batch_ended(batch)
+            self.setups.batch_ended(batch, task.wants.environment)
         response = now - task.received if state in ("succeeded", "failed") else None
         met, violation = None, 0.0
         if task.deadline is not None:

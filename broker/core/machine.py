@@ -1,5 +1,9 @@
 """The one function that changes the broker's state: `Core.handle`."""
 
+from broker.core.absence import Stays
+from broker.core.preemption import Preemption
+from broker.core.sender import Sender
+from broker.core.stragglers import Stragglers
 import math
 from collections import Counter
 from typing import Literal
@@ -10,7 +14,7 @@ from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
 from broker.core.fleet import Fleet
 from broker.core.lifecycle import ANY_NODE, Lifecycle, reason
-from broker.core.model import INSTALLED, INSTALLING, CoreConfig, Node, Place
+from broker.core.model import Attempt, CoreConfig, Node, Place
 from broker.core.outcomes import STRIKES, Outcomes
 from broker.core.planner import Planner
 from broker.core.waiting import Waiting
@@ -27,25 +31,32 @@ class Core:
         self.next_wake = math.inf  # send `Tick` at this time
         self._commands: list[Command] = []
         self.estimator = Estimator()
-        self.fleet = fleet = Fleet()
+        self.stays = Stays()
+        self.fleet = fleet = Fleet(config.half_life)
         self.waiting = waiting = Waiting(by_deadline=policy.replans)
         self.lifecycle = lifecycle = Lifecycle(fleet, waiting, self._commands)
-        self._planner = Planner(policy, config, fleet, waiting, self._commands)
-        self._dispatcher = Dispatcher(
-            config, fleet, waiting, lifecycle, self._planner, self._commands, first_attempt
-        )
+        self._planner = planner = Planner(policy, config, fleet, waiting, self._commands)
+        sender = Sender(config, fleet, waiting, lifecycle, self._commands, first_attempt)
+        self._stragglers = Stragglers(fleet, planner, sender, self._commands)
+        self._preemption = Preemption(fleet, waiting, sender, self._commands)
+        self._dispatcher = Dispatcher(fleet, waiting, lifecycle, planner, sender, self._stragglers)
         self._outcomes = Outcomes(fleet, waiting, lifecycle, self._commands)
         self.quarantined: dict[str, float] = {}  # until when, by name
         self._quarantines: Counter[str] = Counter()
 
     def handle(self, event: events.Event, now: float) -> list[Command]:
+        self.fleet.shares.now = now
+        if self.stays.predict(self.fleet.nodes.values(), now):
+            self.fleet.stays_changed()
         match event:
             case events.AttemptsEnded():
                 self._on_attempts_ended(event, now)
             case events.PlanMade():
                 self._planner.adopt(event.round, event.plan, event.seconds, now)
             case events.TasksArrived():
-                self._on_tasks_arrived(event, now)
+                self.lifecycle.receive(event.batch, event.tasks, now)
+            case events.CheckpointSaved():
+                self._on_checkpoint_saved(event)
             case events.CancelRequested():
                 self._on_cancel_requested(event, now)
             case events.NodeJoined():
@@ -63,7 +74,11 @@ class Core:
             case events.NodeLeft():
                 self._on_node_left(self.fleet.nodes[event.name], event.reason, event.lost, now)
             case events.PackagesInstalled():
-                self._on_packages_installed(event)
+                self._on_packages_installed(event, now)
+            case events.NodeLending():
+                self._on_node_lending(self.fleet.nodes[event.name], event.slots, now)
+            case events.AttemptsUpdated():
+                self._on_attempts_updated(event, now)
         self._settle(now, adopted=isinstance(event, events.PlanMade))
         commands = self._commands.copy()
         self._commands.clear()
@@ -71,11 +86,16 @@ class Core:
 
     def _settle(self, now: float, adopted: bool) -> None:
         for name in [name for name, until in self.quarantined.items() if until <= now]:
-            self._end_quarantine(name)
+            self._end_quarantine(name, now)
         lifecycle, planner = self.lifecycle, self._planner
         absent_until = lifecycle.give_up_on_absent(now) if lifecycle.absent else math.inf
         lifecycle.admit_some(now)
         lifecycle.expire_due(now)
+        if lifecycle.setups.next_wake <= now:
+            lifecycle.setups.consider(now)
+        if planner.late:
+            late, planner.late = planner.late, []
+            planner.stale |= self._preemption.serve_planned(late, now)
         # A plan that has just come is acted on before the next is asked for, so rounds cannot starve slots.
         if not adopted:
             planner.consider(now)
@@ -85,34 +105,63 @@ class Core:
             planner.consider(now)
             if was_behind and not planner.behind:
                 self._dispatcher.fill(now)
+        if self.waiting.unsized and self.config.preempt and not planner.brief:
+            self._preemption.serve_unsized(now)
+        resume_at = self._preemption.resume_due(now) if self.fleet.suspended else math.inf
         planner.consider_search(now)
         self.next_wake = min(
             now if self.waiting.admitting else math.inf,
             planner.next_round,
+            resume_at,
+            lifecycle.setups.next_wake,
+            self._stragglers.next_wake if self.fleet.suspended and self.fleet.table.slots and not planner.brief else math.inf,
             math.inf if planner.brief else self._dispatcher.next_wake(now),
             lifecycle.expiries[0][0] if lifecycle.expiries else math.inf,
             min(self.quarantined.values(), default=math.inf),
             absent_until if self.waiting.blocked else math.inf,
         )
 
-    def _on_tasks_arrived(self, event: events.TasksArrived, now: float) -> None:
-        batch = event.batch
-        if batch.unfinished:
-            if batch.id not in self.lifecycle.batches and event.tasks and event.tasks[0].wants.pip:
-                self._retry_failed_installs(event.tasks[0].wants.pip)
-            self.lifecycle.batches[batch.id] = batch
-            self.lifecycle.check_budget(batch)
-        self.lifecycle.accepted.add(event.tasks, now)
-        for task in event.tasks:
-            batch.tasks[task.id] = task
-            self.lifecycle.admit(task, now)
+    def live_attempt(self, node: str, number: int) -> Attempt | None:
+        """If it is under way, and on this node."""
+        attempt = self.lifecycle.attempts.get(number)
+        return attempt if attempt and attempt.ending is None and attempt.slot.node.name == node else None
 
-    def _retry_failed_installs(self, pip: tuple[str, ...]) -> None:
-        """A new batch gets a new try where an install failed, since the cause may have passed."""
-        for node in self.fleet.nodes.values():
-            if node.packages.get(pip, INSTALLED) not in (INSTALLED, INSTALLING):
-                del node.packages[pip]
-        self.lifecycle.install_where_missing()
+    def checkpoint_work(self, attempt: Attempt, run_time: float) -> float | None:
+        """The work that a checkpoint holds; None if another attempt's, which is kept, holds more."""
+        work = (attempt.resumes.work if attempt.resumes else 0.0) + run_time * attempt.slot.node.mips
+        kept = attempt.task.checkpoint
+        own = kept is attempt.resumes or kept is attempt.saved
+        return work if kept is None or own or work > kept.work else None
+
+    def _on_checkpoint_saved(self, event: events.CheckpointSaved) -> None:
+        attempt = self.lifecycle.attempts[event.attempt]
+        task, attempt.saved = attempt.task, event.state
+        own = task.blobs[: len(task.blobs) - len(task.checkpoint.blobs)] if task.checkpoint else task.blobs
+        task.blobs, task.checkpoint, task.estimate.checkpoints = own + event.state.blobs, event.state, True
+
+    def _on_attempts_updated(self, event: events.AttemptsUpdated, now: float) -> None:
+        self.fleet.nodes[event.name].holds.difference_update(event.evicted)
+        for update in event.updates:
+            attempt = self.live_attempt(event.name, update.id)
+            if attempt and update.progress not in (None, attempt.progress):
+                assert update.progress is not None
+                self._stragglers.saw_progress(attempt, update.progress, now)
+
+    def _on_node_lending(self, node: Node, lent: int, now: float) -> None:
+        """An attempt of several cores is frozen as soon as any slot is."""
+        self._rest(node, "paused")
+        for slot in node.slots:
+            wide = bool(slot.helpers) and lent < node.slot_count
+            was_frozen, slot.frozen = slot.frozen, slot.number >= lent or wide
+            if slot.frozen and slot.attempts:
+                slot.attempts[0].suspend(now)
+            elif was_frozen and not slot.frozen:
+                slot.freed = now
+        for slot in node.slots:
+            self.fleet.retime(slot)
+        if node.working:
+            node.state = "quarantined" if node.name in self.quarantined else "ready"
+            self._more_room(node, now)
 
     def _on_cancel_requested(self, event: events.CancelRequested, now: float) -> None:
         batch = self.lifecycle.batches.get(event.batch)
@@ -130,10 +179,10 @@ class Core:
 
     def _on_attempts_ended(self, event: events.AttemptsEnded, now: float) -> None:
         outcomes = self._outcomes
-        outcomes.ended(event.outcomes, now)
+        outcomes.ended(event.outcomes, event.node, now)
         self._planner.stale = True
         while outcomes.slowed:
-            self._dispatcher.reestimate(outcomes.slowed.pop(), now)
+            self._stragglers.reestimate(outcomes.slowed.pop(), now)
         for name in sorted(outcomes.suspects - self.quarantined.keys()):
             length = self.config.quarantine * min(2 ** self._quarantines[name], LONGEST_QUARANTINE)
             self.quarantined[name] = now + length
@@ -142,12 +191,12 @@ class Core:
                 self._rest(node, "quarantined")
         outcomes.suspects.clear()
 
-    def _end_quarantine(self, name: str) -> None:
+    def _end_quarantine(self, name: str, now: float) -> None:
         del self.quarantined[name]
         self._outcomes.strikes[name] = STRIKES - 1  # one more failure sends it back; one success clears it
         if (node := self.fleet.nodes.get(name)) and node.state == "quarantined":
             node.state = "ready"
-            self._more_room(node)
+            self._more_room(node, now)
 
     def _on_node_joined(self, node: Node, now: float) -> None:
         if earlier := self.fleet.nodes.get(node.name):
@@ -155,12 +204,14 @@ class Core:
         if node.name in self.quarantined:
             node.state = "quarantined"
         self.fleet.nodes[node.name] = node
+        self.stays.joined(node, now)
         self.lifecycle.absent.pop(node.name, None)
-        self._more_room(node)
+        self._more_room(node, now)
 
-    def _more_room(self, node: Node) -> None:
+    def _more_room(self, node: Node, now: float) -> None:
         self.fleet.changed(node)
-        self.lifecycle.install_where_missing()
+        if node.state == "ready":
+            self.lifecycle.setups.node_ready(node, now)
         self.waiting.unblock()
         self._planner.stale = True
 
@@ -177,7 +228,7 @@ class Core:
         node.bandwidth = event.bandwidth or node.bandwidth
         self.fleet.remeasured(node)
 
-    def _rest(self, node: Node, state: Literal["draining", "quarantined", "gone"]) -> None:
+    def _rest(self, node: Node, state: Literal["draining", "paused", "quarantined", "gone"]) -> None:
         node.state = state
         self.fleet.changed(node)
         for slot in node.slots:
@@ -189,11 +240,11 @@ class Core:
     def _on_node_left(self, node: Node, why: str, lost: bool, now: float) -> None:
         self._rest(node, "gone")
         del self.fleet.nodes[node.name]
+        self.stays.left(node, now)
         self.lifecycle.absent[node.name] = (now + self.config.rejoin, node)
         self._outcomes.abandon(node, why, lost, now)
 
-    def _on_packages_installed(self, event: events.PackagesInstalled) -> None:
-        self.fleet.nodes[event.name].packages[event.pip] = event.error or INSTALLED
-        self.fleet.table.forget_needs()
+    def _on_packages_installed(self, event: events.PackagesInstalled, now: float) -> None:
+        self.lifecycle.setups.answered(self.fleet.nodes[event.name], event.environment, event.prepared, now)
         self.waiting.unblock()
         self._planner.stale = True

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from broker.common.messages.jobs import Ending, Fault
+from broker.common.messages.jobs import Ending, Environment, Fault
 from broker.core.estimator import Estimate, Features
 from broker.core.queues import Fifo
 from broker.scheduling.problem import Indices, Plan, Problem, Search
@@ -26,10 +26,12 @@ class CoreConfig:
     horizon: int = 512  # tasks that one round plans again; more with many slots
     explain: bool = True  # keep the comparison behind each placement
     seed: int = 0
+    preempt: bool = True  # whether an urgent task may suspend another
+    half_life: float = 600.0  # of a submitter's past use, as it counts against their share
 
 
 class Blob(NamedTuple):
-    """A function, a zip of modules or a large argument. It travels once to a node."""
+    """A function, a zip of modules, a large argument, a file or a checkpoint. It travels once to a node."""
 
     digest: str
     size: float
@@ -39,9 +41,13 @@ class Needs(NamedTuple):
     """What rules a node out, apart from memory."""
 
     tier: str | None = None
-    pip: tuple[str, ...] = ()
+    environment: Environment | None = None
     excluded: frozenset[str] = frozenset()
     disk: float = 0.0
+    cores: int = 1
+    # These two are preferences, which a task has only while some node meets them.
+    mips: float = 0.0  # to end within its timeout
+    lasting: float = 0.0  # MI that the node should be able to do before it is likely to leave
 
     def without(self, nodes: Iterable[str]) -> Needs:
         return self._replace(excluded=self.excluded.union(nodes))
@@ -53,6 +59,7 @@ class Place(enum.Enum):
     ADMITTING = enum.auto()  # about to be admitted
     BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
+    WIDE = enum.auto()  # needs several slots of one node at once
     OPEN = enum.auto()  # has no deadline
     QUEUED = enum.auto()  # not yet planned, or beyond the horizon
     PLANNED = enum.auto()
@@ -70,7 +77,16 @@ class Batch:
     spent: float = 0.0  # on computation and communication
     stopped: str | None = None  # why its waiting tasks are cancelled
     plan_time: float = 0.0
+    owner: str = ""  # its submitter
+    share: float = 1.0  # and their weight, where submitters compete
     tasks: dict[int, Task] = field(default_factory=dict)  # the unfinished ones
+
+
+class SavedState(NamedTuple):
+    """A task's latest checkpoint."""
+
+    blobs: tuple[Blob, ...]  # the state's own, and then those of its files
+    work: float  # MI that had been done
 
 
 @dataclass(eq=False, slots=True)
@@ -94,6 +110,10 @@ class Task:
     retries: int = 3
     retry_errors: bool = False  # whether an exception is worth another attempt, as a crash is
     drop: bool = False  # expire rather than run late
+    timeout: float | None = None
+    preemptible: bool = True
+    checkpoint_every: float | None = None  # as stated
+    checkpoint: SavedState | None = None  # its blobs are the last of `blobs`
     charged: int = 0  # attempts that counted against its retries
 
     needs: Needs = field(init=False)  # `wants`, less the nodes it failed on while others will do
@@ -146,6 +166,16 @@ class Attempt:
     choice: dict[str, Any] | None = None
     leader: int | None = None  # the attempt whose choice it shares, having travelled with it
 
+    resumes: SavedState | None = None
+    saved: SavedState | None = None  # the last checkpoint of its own
+    progress: float | None = None
+    first_progress: tuple[float, float] = (0.0, 0.0)  # its run time and progress, to measure the rate from
+    # Once it has been suspended, `start` and `duration` are those of what is left of it.
+    first_start: float | None = None
+    ran: float = 0.0  # before its last suspension
+    suspended_at: float | None = None
+    suspensions: tuple[tuple[float, float], ...] = ()  # the start and the length of each that is over
+    resume_by: float = math.inf
     # Set when it closes. A cancelled attempt closes at once, but holds its slot until the node confirms.
     ending: Ending | None = None
     run_time: float = 0.0
@@ -155,6 +185,34 @@ class Attempt:
     computation_cost: float = 0.0
     communication_cost: float = 0.0
     charged: bool = False
+
+    def run_time_at(self, now: float) -> float:
+        """By the broker's clock, while it is under way."""
+        running = self.suspended_at is None and self.slot.attempts[0] is self
+        return self.ran + (max(now - self.start, 0.0) if running else 0.0)
+
+    def suspend(self, now: float) -> None:
+        if self.suspended_at is None:
+            taken = max(now - self.start, 0.0)
+            self.first_start = min(self.start, now) if self.first_start is None else self.first_start
+            self.ran, self.duration = self.ran + taken, max(self.duration - taken, 0.05 * self.duration)
+            self.suspended_at = now
+
+    def resume(self, now: float) -> None:
+        if self.suspended_at is not None:
+            self.suspensions += ((self.suspended_at, max(now - self.suspended_at, 0.0)),)
+            self.suspended_at, self.resume_by, self.overdue = None, math.inf, False
+
+
+class Setup(NamedTuple):
+    """How a node stands with an environment."""
+
+    state: Literal["checking", "buildable", "installing", "ready", "failed", "no_python"]
+    reason: str = ""
+    since: float = 0.0
+
+
+READY, UNCHECKED = Setup("ready"), Setup("checking")
 
 
 @dataclass(frozen=True)
@@ -178,24 +236,28 @@ class Node:
     bandwidth: float = math.inf
     disk: float = math.inf
 
-    state: Literal["ready", "draining", "quarantined", "gone"] = "ready"
+    state: Literal["ready", "draining", "paused", "quarantined", "gone"] = "ready"
+    leaves_at: float = math.inf  # when its owner's hours end
+    stay: float = math.inf  # seconds that it will probably be here for
     benchmark: float = field(init=False)  # MIPS as last measured; `mips` is that, corrected by real tasks
     slots: list[Slot] = field(init=False)
     reserved: float = 0.0
     held_for: tuple[int, Task] | None = None  # a task, with its stamp, that waits for memory here
-    holds: OrderedDict[str, float] = field(default_factory=OrderedDict)  # blobs, least recently used first
-    held_size: float = 0.0
-    packages: dict[tuple[str, ...], str] = field(default_factory=dict)  # INSTALLING, INSTALLED or an error
+    holds: set[str] = field(default_factory=set)  # blobs, until it says that it has dropped them
+    packages: dict[Environment | None, Setup] = field(default_factory=dict)
+    setup_time: float | None = None  # how long its last install took
     evidence: float = 0.0  # how many benchmarks its latest real tasks are worth
     surprises: deque[float] = field(default_factory=lambda: deque(maxlen=3))  # run time ÷ expected
 
     def __post_init__(self) -> None:
         self.benchmark = self.mips
         self.slots = [Slot(self, number) for number in range(self.slot_count)]
-        self.packages[()] = INSTALLED
+        self.packages[None] = READY
 
-
-INSTALLING, INSTALLED = "installing", "installed"
+    @property
+    def working(self) -> list[Slot]:
+        """The slots that its owner lends at the moment."""
+        return [slot for slot in self.slots if not slot.frozen]
 
 
 @dataclass(eq=False, slots=True)
@@ -213,6 +275,24 @@ class Slot:
     ran_until: float = -math.inf  # the end of the last run on record
     busy_until: float = -math.inf
     watch_at: float = math.inf  # when its first attempt becomes overdue
+    frozen: bool = False  # by its owner
+    helping: Slot | None = None  # the slot whose attempt of several cores it works for
+    helpers: tuple[Slot, ...] = ()
+    reservation: Reservation | None = None
+    user: tuple[str, float] | None = None  # the submitter whose share it counts against, and for how long
+
+
+@dataclass(eq=False)
+class Reservation:
+    """Slots of one node that are kept for a task of several cores, as each comes free."""
+
+    task: Task
+    stamp: int  # the task's
+    slots: list[Slot]
+    made: float
+
+    def start(self, now: float) -> float:
+        return max(now, *(slot.busy_until for slot in self.slots))
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """What follows from each way that an attempt can end."""
 
+from broker.core.setups import could_run
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,7 +8,7 @@ from broker.common.messages.jobs import Fault, Outcome
 from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
-from broker.core.lifecycle import Lifecycle, could_run, reason
+from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
 from broker.core.waiting import Waiting
 
@@ -24,15 +25,21 @@ class Outcomes:
         self.slowed: list[Node] = []
         self._fleet, self._waiting, self._lifecycle, self._commands = fleet, waiting, lifecycle, commands
 
-    def ended(self, outcomes: Sequence[Outcome], now: float) -> None:
+    def ended(self, outcomes: Sequence[Outcome], node: str | None, now: float) -> None:
         touched: dict[Slot, None] = {}
         for outcome in outcomes:
-            attempt = self._lifecycle.attempts.pop(outcome["id"], None)
-            if attempt is None:
+            attempt = self._lifecycle.attempts.get(outcome["id"])
+            if attempt is None or node not in (None, attempt.slot.node.name):
                 continue
+            del self._lifecycle.attempts[attempt.id]
             slot = attempt.slot
             touched[slot] = None
-            if outcome["run_time"]:
+            if "lacks" in outcome:
+                slot.node.holds.difference_update(outcome["lacks"])
+                attempt.input = attempt.task.input
+            if slot.attempts[0] is attempt and (outcome["run_time"] or slot in self._fleet.suspended):
+                slot.freed = max(slot.freed, now - slot.node.round_trip)
+            elif outcome["run_time"] and slot not in self._fleet.suspended:  # ahead of a result being fetched
                 slot.freed = now - slot.node.round_trip
             elif outcome["ending"] == "returned":
                 slot.attempts[0].blocks = True
@@ -54,15 +61,15 @@ class Outcomes:
         """
         struck = False  # one loss is one strike, however many slots the node has
         for slot in node.slots:
-            in_doubt = lost and len(slot.attempts) > 1
+            in_doubt = lost and sum(attempt.suspended_at is None for attempt in slot.attempts) > 1
             for attempt in slot.attempts:
                 del self._lifecycle.attempts[attempt.id]
                 if attempt.ending is not None:
                     continue
-                task, running = attempt.task, lost and attempt is slot.attempts[0]
+                task, running = attempt.task, lost and attempt is slot.attempts[0] and not slot.frozen
                 task.suspect |= in_doubt
                 self._lifecycle.close(attempt, "lost" if running else "returned", now)
-                if running and not (in_doubt and task.charged >= task.retries):
+                if running and not attempt.saved and not (in_doubt and task.charged >= task.retries):
                     task.failed_on += () if struck else (node.name,)
                     struck = True
                     self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
@@ -70,6 +77,7 @@ class Outcomes:
                     self._wait_again(task, now)
                 self._lifecycle.check_budget(task.batch)
             slot.attempts.clear()
+            self._fleet.retime(slot)
 
     def _follow(self, attempt: Attempt, outcome: Outcome, now: float) -> None:
         task, node, fault = attempt.task, attempt.slot.node, outcome.get("fault")
@@ -125,7 +133,7 @@ class Outcomes:
     def _hand_back(self, attempt: Attempt, now: float) -> None:
         task, slot, waiting = attempt.task, attempt.slot, self._waiting
         stands = not waiting.by_deadline and task.deadline is not None and slot.node.state == "ready"
-        if not stands or task.attempts or task.batch.stopped or task.drop:
+        if not stands or slot.frozen or task.wants.cores > 1 or task.attempts or task.batch.stopped or task.drop:
             return self._wait_again(task, now)
         waiting.move(task, Place.PLANNED)
         task.booked = work_of(task)
@@ -183,12 +191,13 @@ class Outcomes:
         # A task that mostly sleeps says nothing of the node's speed.
         busy = outcome.get("cpu_time", run_time) > 0.02 * run_time
         before = node.mips
-        if busy and (correction := speed.saw_run(node, task, run_time)) != 1:
+        whole = not attempt.resumes and task.wants.cores == 1
+        if busy and whole and (correction := speed.saw_run(node, task, run_time)) != 1:
             self._commands.append(Measure(node.name))
             if correction < 1:
                 self.slowed.append(node)
         if node.mips != before:
             self._fleet.remeasured(node)
-        estimate.learn(task.features, run_time * node.mips, task.work, attempt.peak_memory, attempt.output)
+        estimate.learn(task.features, run_time * node.mips + (attempt.resumes.work if attempt.resumes else 0.0), task.work, attempt.peak_memory, attempt.output)
         if self._waiting.unsized:
             self._waiting.release_unsized(estimate)

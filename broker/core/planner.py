@@ -1,5 +1,7 @@
 """Decides when to plan and on which tasks, and adopts the plans that come back."""
 
+from broker.core.fleet import uncertainty
+from broker.scheduling.outcome import predict
 import math
 from bisect import insort
 from operator import attrgetter
@@ -22,6 +24,8 @@ SORTED_AT_ONCE = 5000  # tasks moved in one round to the queue of those past the
 # part of the broker's time. An arrival cuts the pause to a tenth.
 PAUSE_A_TASK, PAUSE_A_PAIR = 30e-6, 20e-9
 SEARCH_TIME, SEARCH_PAUSE = 0.03, 0.25
+LATE_TRIED = 8  # tasks of each plan that may suspend others
+LATE_TOO_LONG = 10.0  # deadlines, after which a task is part of an overload that suspending will not mend
 HEADROOM = 1.3  # speed enlisted for the backlog, over what it needs on paper
 _BY_DUE = attrgetter("due", "id")
 
@@ -34,6 +38,7 @@ class Planner:
     ) -> None:
         self.stale = False  # something has changed that a policy which plans again would care about
         self.next_round = math.inf
+        self.late: list[tuple[Task, float]] = []  # the dearest that the last plan leaves late, and their responses
         self._policy, self._config = policy, config
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._count = 0
@@ -232,7 +237,7 @@ class Planner:
             if task.stamp != answered.stamps[row]:
                 continue
             slot = answered.slots[columns[row]] if columns[row] != NOWHERE else None
-            if slot is None or slot.node.state != "ready":
+            if slot is None or slot.node.state != "ready" or slot.frozen:
                 waiting.reconsider(task)
                 continue
             if self._policy.replans and slot.planned.first() is None:
@@ -241,4 +246,19 @@ class Planner:
             slot.planned.add(task)
             table.has_plan[slot.column] = True
             task.round, task.row, self._last_slot = answered, row, columns[row]
+        if self._config.preempt and not answered.background:
+            self._note_late(answered, plan, now)
         answered.tasks, answered.stamps = [], []
+
+    def _note_late(self, answered: Round, plan: Plan, now: float) -> None:
+        problem, slots = answered.problem, answered.slots
+        if not problem.slots.free_at.any() and self._fleet.table.idle.all():
+            return
+        tasks, response = problem.tasks, predict(problem, plan).response
+        rate = tasks.penalty / tasks.deadline + 1e-9 / tasks.deadline
+        self.late = []
+        hopeful = np.flatnonzero((plan.slot != NOWHERE) & (tasks.waited < LATE_TOO_LONG * tasks.deadline))
+        for row in hopeful[np.argsort(-rate[hopeful], kind="stable")[: 4 * LATE_TRIED]].tolist():
+            expected = response[row] + uncertainty(slots[plan.slot[row]], now)
+            if expected > tasks.deadline[row] and len(self.late) < LATE_TRIED:
+                self.late.append((answered.tasks[row], float(expected)))

@@ -15,6 +15,8 @@ def why_waiting(task: Task, fleet: Fleet) -> str:
         return f"{needs}fits no present node: {describe_refusals(refusals(task, fleet))}"
     if task.place is Place.UNSIZED:
         return "its function's size is not known yet, so it waits for a free slot or for the first result"
+    if task.place is Place.WIDE:
+        return f"it waits for {task.wants.cores} slots of one node to be free at once"
     if task.place is Place.OPEN:
         return "it has no deadline, and waits its turn for a slot that no deadline needs"
     if task.slot:

@@ -1,5 +1,6 @@
 """Turns waiting tasks and live nodes into a problem for a policy."""
 
+from broker.core.model import Reservation
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +18,8 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
     """Every task must have a deadline."""
     table = fleet.table
     users = Counter(blob for task in tasks for blob in task.blobs if blob.size >= LARGE_BLOB)
-    kinds: dict[tuple[Needs, tuple[Blob, ...]], int] = {}
+    kinds: dict[tuple[Needs, tuple[Blob, ...], tuple[Reservation, ...]], int] = {}
+    windows = {kept: (kept.start(now) - now) * node.mips for node, kept in fleet.reservations.items()}  # MI
     rows = []
     for task in tasks:
         traffic = task.input + output_of(task)
@@ -29,14 +31,18 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
             elif users[blob]:
                 traffic += blob.size
         work = work_of(task) * (1 + task.estimate.margin(task.work is not None, task.penalty))
-        kind = kinds.setdefault((task.needs, shared), len(kinds))
+        behind = tuple(kept for kept in windows if work > windows[kept] and not goes_first(task, kept)) if windows else ()
+        kind = kinds.setdefault((task.needs, shared, behind), len(kinds))
         memory = fleet.memory_of(task)
         rows.append((work, memory, traffic, task.deadline, task.qos, task.penalty, now - task.received, kind))
     columns = np.ascontiguousarray(np.array(rows, dtype=np.float64).reshape(-1, 8).T)
     works, memories, traffics, deadlines, qos, penalties, waited, kind_of = columns
     ready = np.empty((len(kinds), len(table.slots)))
-    for (needs, blobs), kind in kinds.items():
+    for (needs, blobs, behind), kind in kinds.items():
         ready[kind] = np.where(table.allowed(needs), _travel_time(blobs, table) if blobs else 0.0, np.inf)
+        for kept in behind:  # too long to fill the time until a task of several cores starts there
+            end = kept.start(now) - now + work_of(kept.task) / kept.slots[0].node.mips
+            ready[kind, [slot.column for slot in kept.slots]] += end
     offered = _memory_by_slot(table, free_at, float(memories.max(initial=0.0)))
     return Problem(
         Tasks(
@@ -45,6 +51,13 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
         replace(table.columns, memory=offered, free_at=free_at),
         ready,
     )
+
+
+def goes_first(task: Task, kept: Reservation) -> bool:
+    """A more pressing task that was already waiting does. There are only so many, so none starves the other."""
+    wide = kept.task
+    ahead = task.received <= kept.made and (task.due, task.id) < (wide.due, wide.id)
+    return ahead and task.batch.owner == wide.batch.owner
 
 
 def _is_held(blob: Blob, table: Table) -> bool:
@@ -68,8 +81,8 @@ def _memory_by_slot(table: Table, free_at: Floats, largest: float) -> Floats:
         memory = memory.copy()
     for index in crowded:
         node = table.nodes[index]
-        share = node.memory / node.slot_count
-        ranked = sorted((-(s.reserved > share) * s.reserved, free_at[s.column], s.column) for s in node.slots)
+        share = node.memory / len(node.working)
+        ranked = sorted((-(s.reserved > share) * s.reserved, free_at[s.column], s.column) for s in node.working)
         for rank, (_, _, column) in enumerate(ranked, 1):
             memory[column] = node.memory / rank
     return memory

@@ -8,12 +8,12 @@ from broker.core.estimator import Estimate
 from broker.core.model import Batch, Needs, Place, Slot, Task
 from broker.core.queues import Fifo, Heap
 
-Sort = tuple[Needs, int]  # tasks that fit much the same nodes: their needs, and the scale of their memory
+Sort = tuple[Needs, int, str]  # tasks that are much alike: their needs, the scale of their memory, their owner
 
 
 def sort_of(task: Task) -> Sort:
     """Memory counts in steps of 9%, so a node seldom idles behind a task that is too large for it."""
-    return task.needs, math.ceil(8 * math.log2(max(task.memory or 0.0, task.least_memory, 32.0)))
+    return task.needs, math.ceil(8 * math.log2(max(task.memory or 0.0, task.least_memory, 32.0))), task.batch.owner
 
 
 def _due_step(task: Task) -> float:
@@ -36,6 +36,8 @@ class Waiting:
         )  # in the order of their turns
         self.queued: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)
         self.overdue: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)  # queued, and past their deadlines
+        self.wide: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)
+        self._planned: defaultdict[str, Heap[Task]] = defaultdict(Heap)  # by owner
         self.horizon: dict[int, Task] = {}  # planned, and to be planned again
         self.backlog: dict[Needs, dict[float, list[float]]] = {}  # [work, tasks] queued, by due time
         self.arrivals = False  # whether a task has been queued since the last round began
@@ -52,6 +54,19 @@ class Waiting:
             task.round = None
         task.place = place
         task.stamp += 1
+        if place is Place.PLANNED:
+            (heap := self._planned[task.batch.owner]).first()  # which drops void entries
+            heap.add(self.key(task), task)
+
+    def firsts_of(self, owner: str) -> list[Task]:
+        """The submitter's most pressing one-core task in each queue, most pressing first."""
+        firsts = [*self.firsts(self.queued), *self.firsts(self.overdue), *self.first_open(), *self.first_unsized()]
+        own = [task for task in (*firsts, self._planned[owner].first()) if task and task.batch.owner == owner]
+        return sorted(own, key=lambda task: (task.deadline is None, self.key(task)))
+
+    def hold_wide(self, task: Task) -> None:
+        self.move(task, Place.WIDE)
+        self.wide[sort_of(task)].add(self.key(task), task)
 
     def assign(self, task: Task, slot: Slot | None) -> None:
         if task.slot:

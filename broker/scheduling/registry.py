@@ -33,6 +33,7 @@ def warm(policy: Policy) -> None:
     """Compile the policy's kernels, or load them from the cache, so that no real plan waits for that."""
     import numpy as np
 
+    from broker.scheduling.outcome import predict
     from broker.scheduling.problem import Problem, Search, Slots, Tasks
 
     # The first task is lost and stands in the second's way, so the rules for overload are loaded too.
@@ -41,4 +42,5 @@ def warm(policy: Policy) -> None:
     slots = Slots(one[:1], one[:1], zero[:1], one[:1], one[:1], one[:1], one[:1], free_at=zero[:1])
     problem = Problem(tasks, slots, ready=np.zeros((1, 1)))
     plan = policy.plan(problem, Search(steps=1))
+    predict(problem, plan)
     policy.plan(problem, Search(steps=1, live=True, previous=plan))

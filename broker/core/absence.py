@@ -1,0 +1,63 @@
+"""How long each node will probably stay: until its owner's hours end, or as long as it has tended to."""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Iterable
+
+from broker.core.model import Node
+
+STAYS_KEPT, POOLED_KEPT = 16, 1000
+OWN_NEEDED, POOLED_NEEDED = 3, 10  # stays as long as this one, to predict from
+PERIOD = 30.0  # seconds between predictions
+
+
+class Stays:
+    """The lengths of nodes' past stays, by name. A node with too few goes by those of all nodes."""
+
+    def __init__(self) -> None:
+        self.changed = False  # since they were last dumped
+        self._own: dict[str, deque[float]] = {}
+        self._pooled: deque[float] = deque(maxlen=POOLED_KEPT)
+        self._sorted: list[float] = []
+        self._joined: dict[str, float] = {}
+        self._predicted_at = -math.inf
+
+    def joined(self, node: Node, now: float) -> None:
+        self._joined[node.name] = now
+        self._predict(node, now)
+
+    def left(self, node: Node, now: float) -> None:
+        """A stay that its hours ended says nothing of how long it would have lasted."""
+        length = now - self._joined.pop(node.name)
+        if now < node.leaves_at - PERIOD:
+            self.restore({node.name: [length]})
+            self.changed = True
+
+    def dump(self) -> dict[str, list[float]]:
+        self.changed = False
+        return {name: list(stays) for name, stays in self._own.items()}
+
+    def restore(self, stays: dict[str, list[float]]) -> None:
+        for name, lengths in stays.items():
+            self._own.setdefault(name, deque(maxlen=STAYS_KEPT)).extend(lengths)
+            self._pooled.extend(lengths)
+        self._sorted = []
+
+    def predict(self, nodes: Iterable[Node], now: float) -> bool:
+        """Sets each node's `stay`, if that is due. Returns whether any has changed."""
+        if now - self._predicted_at < PERIOD:
+            return False
+        self._predicted_at = now
+        return sum(self._predict(node, now) for node in nodes) > 0
+
+    def _predict(self, node: Node, now: float) -> bool:
+        """The median of what was left of the stays that lasted as long as this one has."""
+        self._sorted = self._sorted or sorted(self._pooled)
+        age, likely = now - self._joined[node.name], math.inf
+        for stays, needed in ((sorted(self._own.get(node.name, ())), OWN_NEEDED), (self._sorted, POOLED_NEEDED)):
+            if (longer := len(stays) - bisect.bisect(stays, age)) >= needed:
+                likely = stays[len(stays) - (longer + 1) // 2] - age
+                break
+        before, node.stay = node.stay, max(min(likely, node.leaves_at - now), 0.0)
+        return node.stay != before

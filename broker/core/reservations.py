@@ -1,0 +1,92 @@
+"""Tasks of several cores. Each reserves slots of one node, which shorter tasks backfill until it can start.
+
+A policy sees only tasks of one core, and sees a reserved slot as busy for any task too long to backfill it.
+"""
+
+import numpy as np
+
+from broker.core.choice import predict_slots
+from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.model import Node, Reservation, Slot, Task
+from broker.core.sender import Sender
+from broker.core.snapshot import goes_first
+from broker.core.waiting import Waiting
+
+
+def may_backfill(task: Task, slot: Slot, now: float) -> bool:
+    """Whether the task may have a slot, though it be reserved."""
+    if (kept := slot.reservation) is None or goes_first(task, kept):
+        return True
+    return is_sized(task) and max(slot.busy_until, now) + work_of(task) / slot.node.mips <= kept.start(now)
+
+
+class Reservations:
+    """Keeps at most one reservation for each sort of task, and one on each node."""
+
+    def __init__(self, fleet: Fleet, waiting: Waiting, sender: Sender) -> None:
+        self._fleet, self._waiting, self._sender = fleet, waiting, sender
+
+    def serve(self, now: float) -> None:
+        fleet = self._fleet
+        for node, kept in list(fleet.reservations.items()):
+            if kept.task.stamp != kept.stamp or not fleet.fits(kept.task, node):
+                fleet.release(node)
+        while any(self._place(task, now) for task in self._firsts()):
+            pass
+
+    def _firsts(self) -> list[Task]:
+        waiting, owed = self._waiting, self._fleet.shares.owed_more_than
+        held = [kept.task for kept in self._fleet.reservations.values()]
+        firsts = sorted(waiting.firsts(waiting.wide), key=lambda t: (len(owed(t.batch.owner)), waiting.key(t), t.id))
+        return list(dict.fromkeys(held + firsts))
+
+    def _place(self, task: Task, now: float) -> bool:
+        """Start it, or reserve the node where it would do best. Returns whether it has left its queue."""
+        fleet, table, cores = self._fleet, self._fleet.table, task.wants.cores
+        if not fleet.fits_somewhere(task):
+            self._release_for(task)
+            self._waiting.reconsider(task)
+            return True
+        own = next((kept for kept in fleet.reservations.values() if kept.task is task), None)
+        rivals = fleet.shares.owed_more_than(task.batch.owner)
+        owed = [rival for owner in rivals for rival in self._waiting.firsts_of(owner)]
+        seen, choices = predict_slots(task, fleet, np.zeros(len(table.slots)), now), []
+        for index in np.flatnonzero(seen.fits[table.first]).tolist():
+            node, column = table.nodes[index], table.first[index]
+            if fleet.reservations.get(node, own) is not own:
+                continue
+            if not own and any(fleet.fits(rival, node) for rival in owed):  # it takes its turn with them
+                continue
+            slots = sorted(node.working, key=lambda slot: (not table.idle[slot.column], slot.busy_until))[:cores]
+            free = all(table.idle[slot.column] for slot in slots) and self._has_memory(task, node)
+            if not free and node.reserved - sum(s.reserved for s in slots) + fleet.memory_of(task) > node.memory:
+                slots = node.working  # it needs the memory of more tasks than it has cores
+            wait = max(0.0, max(slot.busy_until for slot in slots) - now)
+            late = max(seen.response[column] + wait - task.deadline, 0.0) if task.deadline else wait
+            patient = bool(task.deadline) and is_sized(task)  # it may wait for a cheaper node
+            choices.append(((not (free or patient), late, seen.cost[column], not free, index), free, slots))
+        if not choices:
+            return False
+        _, free, slots = min(choices, key=lambda choice: choice[0])
+        self._release_for(task)
+        kept = Reservation(task, task.stamp, slots, own.made if own else now)
+        if not free or self._others_go_first(kept):
+            fleet.reservations[slots[0].node] = kept
+            for slot in slots:
+                slot.reservation = kept
+            return False
+        slots[0].helpers = tuple(slots[1:])
+        self._sender.send(task, slots[0], now, "cores")
+        self._sender.flush(now)
+        return True
+
+    def _others_go_first(self, kept: Reservation) -> bool:
+        planned = (slot.planned.first() for slot in kept.slots)
+        return any(task and goes_first(task, kept) and self._fleet.fits(task, kept.slots[0].node) for task in planned)
+
+    def _has_memory(self, task: Task, node: Node) -> bool:
+        return node.reserved + self._fleet.memory_of(task) <= node.memory + 1e-9
+
+    def _release_for(self, task: Task) -> None:
+        for node in [node for node, kept in self._fleet.reservations.items() if kept.task is task]:
+            self._fleet.release(node)

@@ -1,0 +1,143 @@
+"""Which nodes are asked to install an environment.
+
+Every node is asked whether it has one, which is quick. It installs it only if the tasks would end sooner for
+that, counting the time that it takes. No task is sent to a node before it is ready.
+"""
+
+import itertools
+import math
+
+from broker.common.messages.jobs import Environment, Fault, Prepared
+from broker.core.commands import Command, Install
+from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.model import UNCHECKED, Batch, Node, Place, Setup, Task, tier_allows
+from broker.core.waiting import Waiting
+
+PERIOD = 1.0  # seconds between decisions, and the longest that one waits for nodes to answer
+FIRST_GUESS, GUESS_A_PACKAGE = 3.0, 1.5  # seconds to install, on a node that has not yet been timed
+TASKS_ASKED = 200  # of each batch
+
+
+def could_run(task: Task, node: Node) -> bool:
+    """Now, after a rest or after an install, as far as is known."""
+    wants = task.wants
+    return (
+        tier_allows(wants, node)
+        and node.name not in wants.excluded
+        and (task.memory or 0.0) <= node.memory
+        and wants.disk <= node.disk
+        and wants.cores <= node.slot_count
+        and node.packages.get(wants.environment, UNCHECKED).state not in ("failed", "no_python")
+    )
+
+
+def install_fault(task: Task, node: Node) -> Fault | None:
+    environment = task.wants.environment
+    setup = node.packages.get(environment, UNCHECKED)
+    if not environment or setup.state != "failed":
+        return None
+    what = ", ".join(environment.pip) or "its packages"
+    return Fault(type="ImportError", message=f"{what} cannot be installed on node {node.name}: {setup.reason}", traceback="")
+
+
+class Setups:
+    """The environments of the unfinished batches."""
+
+    def __init__(self, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
+        self.next_wake = math.inf
+        self._fleet, self._waiting, self._commands = fleet, waiting, commands
+        self._batches: dict[Environment, dict[Batch, None]] = {}
+        self._checked: dict[Environment, object] = {}  # the table whose nodes have all been asked
+
+    def batch_began(self, batch: Batch, environment: Environment | None, now: float) -> None:
+        """A new batch gets a new try where an install failed, since the cause may have passed."""
+        if environment is None:
+            return
+        self._batches.setdefault(environment, {})[batch] = None
+        if self._checked.get(environment) is not self._fleet.table:
+            for node in self._fleet.table.nodes:
+                if node.packages.get(environment, UNCHECKED).state == "failed":
+                    del node.packages[environment]
+                self._check(node, environment, now)
+            if all(node.packages[environment].state == "ready" for node in self._fleet.table.nodes):
+                self._checked = {**dict(list(self._checked.items())[-8:]), environment: self._fleet.table}
+            else:
+                self.next_wake = now
+
+    def batch_ended(self, batch: Batch, environment: Environment | None) -> None:
+        if environment in self._batches:
+            self._batches[environment].pop(batch, None)
+            if not self._batches[environment]:
+                del self._batches[environment]
+
+    def node_ready(self, node: Node, now: float) -> None:
+        for environment in self._batches:
+            self._check(node, environment, now)
+        self.look_again(now)
+
+    def look_again(self, now: float) -> None:
+        if self._batches:
+            self.next_wake = min(self.next_wake, now)
+
+    def _check(self, node: Node, environment: Environment, now: float) -> None:
+        if environment not in node.packages:
+            node.packages[environment] = Setup("checking", since=now)
+            self._commands.append(Install(node.name, environment, build=False))
+
+    def answered(self, node: Node, environment: Environment, prepared: Prepared, now: float) -> None:
+        before = node.packages.get(environment, UNCHECKED)
+        if before.state == "installing" and prepared.state == "ready":
+            node.setup_time = now - before.since
+        node.packages[environment] = Setup(prepared.state, prepared.reason, now)
+        self._fleet.table.forget_needs()
+        self.look_again(now)
+
+    def consider(self, now: float) -> None:
+        self.next_wake = math.inf
+        for environment, batches in self._batches.items():
+            setups = [node.packages.get(environment, UNCHECKED) for node in self._fleet.table.nodes]
+            if not any(setup.state == "buildable" for setup in setups):
+                continue
+            if any(setup.state == "checking" and now < setup.since + PERIOD for setup in setups):
+                self.next_wake = now + PERIOD
+                continue
+            unfinished = sum(batch.unfinished for batch in batches)
+            firsts = [task for batch in batches for task in itertools.islice(batch.tasks.values(), TASKS_ASKED)]
+            blocked = [task for task in self._waiting.blocked.values() if task.wants.environment == environment]
+            unsent = sorted((task for task in firsts + blocked if task.place is not Place.SENT), key=lambda t: -t.due)
+            for task in {(task.wants, task.memory): task for task in unsent}.values():
+                if self._build_for(task, environment, unfinished, now):
+                    self.next_wake = now + PERIOD
+
+    def _build_for(self, task: Task, environment: Environment, count: int, now: float) -> bool:
+        """On the cheapest nodes first. Returns whether any is left that might be worth it later."""
+        able = [node for node in self._fleet.table.nodes if could_run(task, node)]
+        states = {node: node.packages.get(environment, UNCHECKED).state for node in able}
+        have = [node for node in able if states[node] in ("ready", "installing")]
+        slots = sum(len(node.working) // task.wants.cores for node in have)
+        speed = sum(len(node.working) // task.wants.cores * node.mips for node in have)
+        fastest, work, left = max((node.mips for node in have), default=0.0), work_of(task), False
+        guess = FIRST_GUESS + GUESS_A_PACKAGE * (len(environment.packages) + 3 * len(environment.pip))
+        for node in sorted(able, key=lambda node: node.prices.cpu_price / node.mips):
+            if states[node] != "buildable":
+                continue
+            setup = guess if node.setup_time is None else node.setup_time
+            if not slots:
+                worth_it = True
+            elif is_sized(task):
+                there = setup + work / node.mips
+                sooner = count > slots and count * work / speed > there
+                worth_it = sooner or now + there <= task.due < now + work / fastest
+            else:
+                worth_it = count > slots and "ready" not in states.values()
+            if worth_it or now - task.received > max(2 * setup, work / node.mips):
+                node.packages[environment] = Setup("installing", since=now)
+                self._commands.append(Install(node.name, environment, build=True))
+                slots += len(node.working) // task.wants.cores
+                speed += len(node.working) // task.wants.cores * node.mips
+                fastest = max(fastest, node.mips)
+                if not worth_it:  # it has waited for longer than an install takes, so one more node joins in
+                    return True
+            else:
+                left = True
+        return left

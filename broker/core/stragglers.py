@@ -1,0 +1,125 @@
+"""Attempts that are running late, or that their node's owner has frozen, and second attempts for them."""
+
+import math
+
+import numpy as np
+
+from broker.core.choice import predict_slots
+from broker.core.commands import Abort, Command
+from broker.core.fleet import Fleet, is_sized
+from broker.core.model import Attempt, Node, Slot, Task
+from broker.core.planner import Planner
+from broker.core.sender import Sender, may_wait_on_node
+from broker.scheduling import costs
+
+OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
+LEAST_PROGRESS = 0.01  # to predict an attempt's end from
+RESTART_MARGIN = 1.5  # a frozen task starts again while this many times its run time is left of its deadline
+
+
+class Stragglers:
+    """Corrects what is expected of attempts, and starts a task again elsewhere when that is worth it."""
+
+    def __init__(self, fleet: Fleet, planner: Planner, sender: Sender, commands: list[Command]) -> None:
+        self.next_wake = math.inf
+        self._fleet, self._planner, self._sender, self._commands = fleet, planner, sender, commands
+
+    def watch(self, slot: Slot, now: float) -> None:
+        """The slot's first attempt has taken longer than expected."""
+        first = slot.attempts[0]
+        if first.ending is None:
+            taken = now - slot.node.round_trip - first.held - first.start
+            first.overdue = first.blocks = True
+            first.duration = max(first.duration, OVERRUN * taken + (OVERRUN - 1) * first.ran)
+            slot.watch_at = now + max(0.02, 0.1 * taken)
+            self._planner.stale = True
+        self._fleet.retime(slot)
+        if first.ending is None:
+            self._second_attempt(first, now)
+
+    def reestimate(self, node: Node, now: float) -> None:
+        """The node has turned out slower than was thought when its attempts were sent."""
+        for slot in node.slots:
+            for attempt in slot.attempts:
+                attempt.duration = max(attempt.duration, attempt.work / node.mips - attempt.ran)
+            self._fleet.retime(slot)
+            for attempt in slot.attempts[:2]:
+                self._second_attempt(attempt, now)
+        self._sender.flush(now)  # `fill` may not come until a plan has, by when the node could be gone
+
+    def saw_progress(self, attempt: Attempt, progress: float, now: float) -> None:
+        """Its end is predicted from its own rate. One that resumed may not have begun from nothing."""
+        slot, ran = attempt.slot, attempt.run_time_at(now)
+        if attempt.progress is None and attempt.resumes:
+            attempt.first_progress = (ran, progress)
+        attempt.progress, (since, first) = progress, attempt.first_progress
+        if progress - first < LEAST_PROGRESS or attempt.suspended_at is not None or slot.attempts[0] is not attempt:
+            return
+        left = (ran - since) * (1 - progress) / (progress - first)
+        attempt.duration, attempt.sized, attempt.overdue = max(now - attempt.start, 0.0) + left, True, False
+        attempt.blocks = self._planner.stale = True
+        self._fleet.retime(slot)
+        self._second_attempt(attempt, now)
+        self._sender.flush(now)
+
+    def replace_frozen(self, now: float) -> None:
+        """Nobody knows when its owner will be done, so it is treated as a choice between renting and buying.
+
+        An idle slot takes the task once it has lain frozen for as long as the work that would be done again.
+        For a deadline it goes sooner: to any spare slot, or else back to the queue.
+        """
+        table, self.next_wake = self._fleet.table, math.inf
+        frozen = [one for slot in self._fleet.suspended if slot.frozen for one in slot.attempts]
+        for attempt in frozen:
+            task, since = attempt.task, attempt.suspended_at
+            if task.attempts != (attempt,) or since is None or task.batch.stopped or attempt.resume_by < now:
+                continue
+            seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
+            if not seen.fits.any():
+                continue
+            restart = float(seen.response[seen.fits].min()) - (now - task.received)
+            saved = (task.checkpoint.work if task.checkpoint else 0) - (attempt.resumes.work if attempt.resumes else 0)
+            worth_at = since + max(attempt.ran - saved / attempt.slot.node.mips, 0.0)
+            last_call = task.due - RESTART_MARGIN * restart if is_sized(task) and now + restart <= task.due else math.inf
+            idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits)
+            slots = (table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist())
+            slot = next((slot for slot in slots if self._has_room(task, slot) and task.wants.cores == 1), None)
+            if now >= last_call and task.wants.cores == 1 and (rescue := self.rescue(task, now)):
+                self._sender.send(task, rescue[0], now, "frozen")
+            elif now >= worth_at and slot:
+                self._sender.send(task, slot, now, "frozen")
+            elif now >= last_call:
+                attempt.resume_by = -math.inf  # so that it is given up only once
+                self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
+            else:
+                self.next_wake = min(self.next_wake, last_call, worth_at if worth_at > now else math.inf)
+
+    def _has_room(self, task: Task, slot: Slot) -> bool:
+        node = slot.node
+        return not slot.reservation and node.reserved - slot.reserved + self._fleet.memory_of(task) <= node.memory
+
+    def _second_attempt(self, attempt: Attempt, now: float) -> None:
+        task = attempt.task
+        if task.deadline is None or not attempt.sized or task.attempts != (attempt,):
+            return
+        if task.charged >= task.retries or task.batch.stopped or task.wants.cores > 1:
+            return
+        response = attempt.start + attempt.duration + attempt.slot.node.round_trip - task.received
+        violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+        if violation and (rescue := self.rescue(task, now, attempt.slot.node)) and rescue[1] < violation:
+            self._sender.send(task, rescue[0], now, "second")
+
+    def rescue(self, task: Task, now: float, shunned: Node | None = None) -> tuple[Slot, float] | None:
+        """The cheapest slot that no deadline needs and that would still meet the task's, and its cost."""
+        table = self._fleet.table
+        seen = predict_slots(task, self._fleet, table.free_at(now), now)
+        usable = table.idle | (may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
+        able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
+        for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
+            slot = table.slots[column]
+            spare = all(attempt.task.deadline is None for attempt in slot.attempts) and slot not in self._fleet.suspended
+            if spare and slot.node is not shunned and self._has_room(task, slot):
+                return slot, float(seen.cost[column])
+        return None
+
+
