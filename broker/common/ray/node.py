@@ -26,6 +26,8 @@ from broker.common.messages.ray_node import NodeStarted, StartNode
 INLINE_BYTES = 8 << 20
 SMALLEST_OBJECT_STORE = 80 << 20
 
+_NEVER_MS = 2**31 - 1  # 24 days, the most that gRPC takes
+
 CLUSTER_CONFIG = {
     "max_direct_call_object_size": INLINE_BYTES,
     "task_rpc_inlined_bytes_limit": 2 * INLINE_BYTES,
@@ -39,6 +41,12 @@ CLUSTER_CONFIG = {
     "task_events_report_interval_ms": 0,
     "enable_worker_prestart": False,
     "prestart_worker_first_driver": False,
+    # The broker's `node_timeout` alone says how long silence may last. After a minute, Ray would give up
+    # on a frozen node, and a node on a silent head. A dead node refuses connections, so is still noticed.
+    "health_check_timeout_ms": _NEVER_MS,
+    "grpc_keepalive_time_ms": _NEVER_MS,
+    "grpc_client_keepalive_time_ms": _NEVER_MS,
+    "gcs_rpc_server_reconnect_timeout_s": _NEVER_MS // 1000,
 }
 
 
