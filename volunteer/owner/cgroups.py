@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _NO_LIMIT = 2**60  # version 1 writes a huge number where version 2 writes "max"
-_MEMORY_FILES = (  # the limit, the use, and the entry in memory.stat for cache that the kernel would give up
-    ("memory.max", "memory.current", "inactive_file"),
-    ("memory.high", "memory.current", "inactive_file"),
-    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+_MEMORY_FILES = (  # the limit, the use, and the prefix of the entries in memory.stat that include subgroups
+    ("memory.max", "memory.current", ""),
+    ("memory.high", "memory.current", ""),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 )
+_CACHE = ("active_file", "inactive_file")  # the kernel gives up both before it runs out; tmpfs is in neither
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,12 @@ class Cgroups:
         """The tightest limit and the least headroom, in bytes; infinite without a limit."""
         tightest = headroom = math.inf
         for folder in self.folders:
-            for limit_file, use_file, cache in _MEMORY_FILES:
+            for limit_file, use_file, prefix in _MEMORY_FILES:
                 limit = _number(folder / limit_file)
                 if limit is not None and limit < _NO_LIMIT:
                     stat = _words(folder / "memory.stat")
-                    cached = int(stat[stat.index(cache) + 1]) if cache in stat else 0
+                    sizes = dict(zip(stat[::2], stat[1::2], strict=False))
+                    cached = sum(int(sizes.get(prefix + name, 0)) for name in _CACHE)
                     used = max(0, (_number(folder / use_file) or 0) - cached)
                     tightest, headroom = min(tightest, limit), min(headroom, max(0, limit - used))
         return tightest, headroom

@@ -49,12 +49,12 @@ def test_slots_beyond_the_quota_lower_the_share(container):
     assert machine.offer(4, 25, None).share == 0.25
 
 
-def test_free_memory_is_the_least_headroom_and_counts_idle_cache_as_free(container):
+def test_free_memory_is_the_least_headroom_and_counts_file_cache_as_free(container):
     container(
         {
             "pod/memory.max": 3_000_000_000,
             "pod/memory.current": 2_900_000_000,
-            "pod/memory.stat": "anon 5\ninactive_file 400000000",
+            "pod/memory.stat": "anon 5\nshmem 7\nactive_file 300000000\ninactive_file 100000000",
             "pod/box/memory.max": 2_000_000_000,
             "pod/box/memory.current": 100_000_000,
         }
@@ -70,7 +70,7 @@ def test_version_1_is_read_where_the_container_sees_only_its_own_group(container
             "cpu/cpu.cfs_period_us": 100000,
             "memory/memory.limit_in_bytes": 1_000_000_000,
             "memory/memory.usage_in_bytes": 300_000_000,
-            "memory/memory.stat": "inactive_file 1\ntotal_inactive_file 100000000",
+            "memory/memory.stat": "active_file 1\ntotal_active_file 60000000\ntotal_inactive_file 40000000",
         },
         membership="4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc\n0::/",
         mounts="1 0 0:1 /docker/abc {}/cpu ro - cgroup cgroup rw,cpu,cpuacct\n"
