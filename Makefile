@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test smoke bench
 
 demo: .venv/.installed
 	$(BIN)/broker demo
@@ -13,6 +13,10 @@ test: .venv/.installed-dev
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not alone'
 	$(BIN)/pytest -m alone
+
+# On the lowest declared versions with SQLite 3.34, and on the newest Python. Needs micromamba.
+smoke: .venv/.installed-dev
+	.ci/smoke
 
 # A short form of each benchmark. See docs/performance.md for the full runs.
 bench: .venv/.installed-dev
@@ -26,7 +30,7 @@ bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.chaos --short
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fog-broker needs Python 3.11 or later; try: make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15) and "fog-broker needs Python 3.11 to 3.14; try: make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/pip

@@ -13,7 +13,8 @@ from broker.client.futures import ResultStream
 QUIET_FOR = 5.0  # seconds that it waits before saying why
 
 _watched: weakref.WeakKeyDictionary[Callbacks, weakref.ref[ResultStream] | None] = weakref.WeakKeyDictionary()
-os.register_at_fork(after_in_child=_watched.clear)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_watched.clear)
 
 
 def wait_at_exit(callbacks: Callbacks, local: ResultStream | None) -> None:

@@ -87,6 +87,8 @@ class _Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
             future.add_done_callback(callback)
         return future
 
+    apply_async = submit  # its name before joblib 1.5
+
     def _forget(self, future: Any) -> None:
         with self._lock:
             self._unfinished.discard(future)

@@ -14,6 +14,7 @@ from pathlib import Path
 from broker.client.connection import Connection
 from broker.common import processes
 from broker.common.errors import BrokerError, InputError
+from broker.common.ray.support import require_ray
 from broker.common.spelling import unknown
 from broker.scheduling.registry import policy_names
 
@@ -37,6 +38,7 @@ class LocalCluster:
     """The processes behind `Client.local`."""
 
     def __init__(self, volunteers: Mapping[str, Sequence[str]], policy: str | None) -> None:
+        require_ray("a local cluster")
         if policy is not None and policy not in policy_names():
             raise InputError(unknown("policy", policy, policy_names()))
         self._volunteers, self._policy = volunteers, policy
@@ -76,6 +78,7 @@ class LocalCluster:
     def _spawn(self, name: str, command: list[str], **extra: str) -> None:
         foreign = ("VOLUNTEER_", "BROKER_TICKET", "BROKER_CONFIG", "BROKER_RAY_ADDRESS", "BROKER_TLS_")
         environment = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
+        environment.pop("NOTIFY_SOCKET", None)  # if the user's program is a service, it says when it is ready
         environment |= {
             "BROKER_HOME": str(self._folder / "broker"),
             "BROKER_SANDBOX": "false",

@@ -13,8 +13,8 @@ import time
 
 LINUX = sys.platform == "linux"
 _LISTS_CHILDREN = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
-_PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6
-_TICKS = os.sysconf("SC_CLK_TCK")
+_PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6 if LINUX else 0.0
+_TICKS = os.sysconf("SC_CLK_TCK") if LINUX else 0
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
 
 

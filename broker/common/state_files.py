@@ -1,6 +1,5 @@
 """Small files of state that only their owner can read, and the lock on a folder of them."""
 
-import fcntl
 import json
 import os
 from pathlib import Path
@@ -49,6 +48,8 @@ def read_state(path: Path, *required: str) -> dict[str, Any] | None:
 
 def lock(folder: Path) -> int | None:
     """Make the folder if need be, and take it until this process ends. None if another process has it."""
+    import fcntl  # Windows lacks it, and submitters there import this module
+
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         handle = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
@@ -64,6 +65,8 @@ def lock(folder: Path) -> int | None:
 
 def is_locked(folder: Path) -> bool:
     """By another process. Asks without taking the lock, which could turn away one that is starting."""
+    if not hasattr(os, "lockf"):  # Windows, where nothing takes it
+        return False
     try:
         with open(folder / "lock", "r+b") as file:
             os.lockf(file.fileno(), os.F_TEST, 0)

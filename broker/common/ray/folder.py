@@ -1,7 +1,6 @@
 """A Ray node's temporary folder. One that a killed program left behind goes when the next is made."""
 
 import contextlib
-import fcntl
 import os
 import shutil
 import tempfile
@@ -15,13 +14,19 @@ def _open(folder: Path) -> int:
     return os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
 
 
+def _lock(handle: int) -> None:
+    import fcntl  # Windows lacks it, and must get as far as being told that it cannot volunteer
+
+    fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
 def remove_abandoned(parent: Path) -> None:
     """Those that are this user's, bear the mark, and are locked by no process."""
     for folder in parent.glob("fb????????"):
         with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
             stack.callback(os.close, handle := _open(folder))
             if os.fstat(handle).st_uid == os.getuid() and (folder / MARK).exists():
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                _lock(handle)
                 shutil.rmtree(folder, ignore_errors=True)
 
 
@@ -36,7 +41,7 @@ class RayFolder:
         self._held = contextlib.ExitStack()
         self._held.callback(os.close, handle := _open(self.path))
         with contextlib.suppress(OSError):  # where there are no locks it stays unmarked, and is left alone
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(handle)
             (self.path / MARK).touch()
 
     def remove(self) -> None:
