@@ -7,6 +7,7 @@ from typing import Any
 
 from broker.common import sandbox
 from broker.common.errors import InputError
+from broker.common.ray.support import require_ray
 from broker.common.state_files import lock
 from broker.common.terminal import plain
 from broker.common.ticket import Ticket
@@ -17,6 +18,7 @@ from volunteer.owner.terms import load_terms, variable_for
 
 
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
+    require_ray("a volunteer")
     ticket = Ticket.decode(ticket_text) if ticket_text else None
     if ticket and ticket.role != "volunteer":
         raise InputError("this ticket is for a submitter; a volunteer's comes from plain `broker invite`")
@@ -36,10 +38,10 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
     terms = load_terms(config, flags)
     kind = sandbox.detect() if terms.sandbox else None
     if terms.sandbox and kind is None:
-        raise InputError(
-            f"tasks cannot be confined here ({sandbox.why_unavailable()}). Add --no-sandbox to join anyway: "
-            "tasks can then read and change all that you can"
+        way_out = sandbox.advice() or (
+            "Add --no-sandbox to join anyway: tasks can then read and change all that you can"
         )
+        raise InputError(f"tasks cannot be confined here ({sandbox.why_unavailable()}). {way_out}")
     if lock(home.folder) is None:
         raise InputError(f"volunteer {home.name} is already running here; give another --name to add one")
 

@@ -210,6 +210,9 @@ assert "Unix sockets" in sandbox.weakness("landlock")
 def test_the_owner_is_told_what_bubblewrap_leaves_open_on_an_old_kernel(monkeypatch):
     monkeypatch.setattr(landlock, "abi", lambda: 5)
     assert "abstract Unix sockets" in sandbox.weakness("bubblewrap")
+    assert "other tasks' files" not in sandbox.weakness("bubblewrap")
+    monkeypatch.setattr(landlock, "abi", lambda: 1)
+    assert "other tasks' files" in sandbox.weakness("bubblewrap")
 
 
 def test_a_confined_process_inherits_none_of_the_owners_variables(outcomes):
@@ -342,17 +345,20 @@ def test_a_bubblewrap_that_does_not_work_is_passed_over_and_explained(tmp_path, 
 
 
 @pytest.mark.parametrize("version", [0, 1, 2, 3, 5])
-def test_an_older_landlock_restricts_what_it_can(tmp_path, version):
+def test_an_older_landlock_restricts_what_it_can_and_lets_a_task_move_its_files(tmp_path, version):
     require(landlock.obstacle())
     code = f"""
 import os
 from broker.common.sandbox import landlock
 landlock.abi = lambda: {version}
 print(landlock.restrict_writes(["scratch"]), os.system("touch scratch/a") == 0, os.system("touch b") == 0)
+os.renames("scratch/a", "scratch/folder/a")
+os.link("scratch/folder/a", "scratch/a")
 """
     (tmp_path / "scratch").mkdir()
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
-    assert done.stdout == ("True True False\n" if version else "False True True\n")
+    assert done.stdout == ("True True False\n" if version > 1 else "False True True\n")
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_runner_pays_for_no_heavy_import():

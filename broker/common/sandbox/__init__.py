@@ -26,6 +26,15 @@ def why_unavailable() -> str:
     return "; ".join(dict.fromkeys(filter(None, map(_obstacle, _candidates()))))
 
 
+def advice() -> str | None:
+    """A line that ends with the commands that would make bubblewrap work, if it does not and we know them."""
+    if sys.platform != "linux" or "bubblewrap" not in _candidates() or _obstacle("bubblewrap") is None:
+        return None
+    from broker.common.sandbox import remedy
+
+    return remedy.advice()
+
+
 def weakness(kind: str) -> str | None:
     """What the owner should know that this kind of sandbox leaves open on this machine."""
     from broker.common.sandbox import landlock, mounts, view
@@ -33,7 +42,13 @@ def weakness(kind: str) -> str | None:
     if kind == "landlock" and not mounts.possible(view.build((), (), ())):
         return (
             "This system allows no namespaces, so a task can still reach your programs' Unix sockets and "
-            "change your files' modes. Volunteer as a user who owns nothing else."
+            "change your files' modes. Volunteer as a user who owns nothing else. "
+            f"{advice() or ''}"
+        ).rstrip()
+    if kind == "bubblewrap" and landlock.abi() < landlock.RENAMES_ABI:
+        return (
+            "A task can still reach abstract Unix sockets, such as an X server's, and change other tasks' "
+            "files. Landlock stops the first from Linux 6.12, and the second from 5.19."
         )
     if kind == "bubblewrap" and (obstacle := landlock.obstacle()):
         return f"A task can still reach abstract Unix sockets, such as an X server's: {obstacle}."

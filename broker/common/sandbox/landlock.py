@@ -26,7 +26,8 @@ _REFER, _TRUNCATE, _IOCTL_DEV = 1 << 13, 1 << 14, 1 << 15
 READ = EXECUTE | READ_FILE | READ_DIR
 WRITE = WRITE_FILE | _CHANGE_ENTRIES | _REFER | _TRUNCATE | _IOCTL_DEV
 _FOR_FILES = EXECUTE | WRITE_FILE | READ_FILE | _TRUNCATE | _IOCTL_DEV
-_SINCE_ABI = {_REFER: 2, _TRUNCATE: 3, _IOCTL_DEV: 5}
+RENAMES_ABI = 2  # before it, a process under any rules can neither move nor link a file to another folder
+_SINCE_ABI = {_REFER: RENAMES_ABI, _TRUNCATE: 3, _IOCTL_DEV: 5}
 _SCOPES, _SCOPES_ABI = 0b11, 6  # abstract Unix sockets and signals
 
 
@@ -60,8 +61,10 @@ def restrict_writes(writable: Sequence[Path]) -> bool:
     """Let this process write only under `writable`, and signal or inspect only its own descendants.
 
     Call it before starting a thread: those already running stay free. An old kernel enforces as much as
-    it can. False if nothing could be enforced.
+    it can without breaking ordinary programs. False if nothing is enforced.
     """
+    if abi() < RENAMES_ABI:
+        return False
     try:
         restrict(WRITE, [(path, WRITE) for path in (*map(str, writable), os.devnull, "/dev/shm")])
     except OSError:
