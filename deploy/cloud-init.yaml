@@ -1,7 +1,8 @@
 #cloud-config
 # A rented server that joins as a cloud volunteer, and needs no inbound port. Replace the two CHANGE-ME values.
 #
-# The image's Python must have the broker's minor version: Debian 12 has 3.11, and Debian 13 has 3.13.
+# The image's Python must have the broker's minor version: Debian 12 has 3.11, Ubuntu 24.04 has 3.12, and
+# Debian 13 has 3.13.
 # Tasks can read this file from the provider's metadata service, so use a ticket with one use, and give the
 # server no cloud credentials.
 
@@ -26,4 +27,10 @@ runcmd:
   - [install, -D, -m, "644", /usr/local/src/fog-broker/deploy/sysusers.conf, /etc/sysusers.d/fog-broker.conf]
   - [install, -m, "644", /usr/local/src/fog-broker/deploy/fog-volunteer.service, /etc/systemd/system/]
   - [systemd-sysusers]
+  # Ubuntu 23.10 and later deny bubblewrap its namespaces until a profile allows them.
+  - |
+    if [ "$(sysctl -ne kernel.apparmor_restrict_unprivileged_userns)" = 1 ] && ! grep -qs /usr/bin/bwrap /etc/apparmor.d/*; then
+      install -m 644 /usr/local/src/fog-broker/broker/common/sandbox/bwrap.apparmor /etc/apparmor.d/fog-broker-bwrap
+      apparmor_parser -r /etc/apparmor.d/fog-broker-bwrap
+    fi
   - [systemctl, enable, --now, --no-block, fog-volunteer]

@@ -3,6 +3,8 @@
 #   docker compose up -d broker
 #   VOLUNTEER_TICKET=$(docker compose exec -T broker broker invite) docker compose up -d volunteer
 #
+# `broker invite` waits for the broker to start. `docker compose exec broker broker dashboard` prints a link.
+#
 # For volunteers and submitters on other machines, set BROKER_ADDRESS to this machine's name first.
 #
 # Docker forbids the namespaces that bubblewrap needs, so the sandbox is Landlock: Linux 6.12 or later.
@@ -14,7 +16,8 @@ x-common: &common
     context: ..
     dockerfile: deploy/Dockerfile
   init: true
-  restart: on-failure:5
+  # Unlike on-failure, this also brings them back after a reboot.
+  restart: unless-stopped
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   stop_grace_period: 30s

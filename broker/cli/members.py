@@ -13,6 +13,8 @@ from broker.common.errors import InputError
 from broker.common.terminal import plain
 from broker.model.report import format_cost, format_seconds
 
+LAUNCH_TIME = 15.0  # seconds; `invite` is what set-up scripts run straight after they launch a broker
+
 Cap = Annotated[
     float | None, typer.Option(help="The most that the volunteer may charge.", metavar="X", min=0)
 ]
@@ -51,7 +53,7 @@ def invite(
         "expires": lifetime,
         "caps": {price: str(cap) for price, cap in caps.items() if cap is not None},
     }
-    made = connect().post("/v1/invitations", asked)
+    made = connect(launch_time=LAUNCH_TIME).post("/v1/invitations", asked)
     print(made["ticket"])
     if submitter and uses is not None:
         print(

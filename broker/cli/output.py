@@ -16,10 +16,11 @@ if TYPE_CHECKING:
     from broker.client.connection import Connection
 
 
-def connect(patience: float = 0.0) -> Connection:
+def connect(patience: float = 0.0, launch_time: float = 2.0) -> Connection:
+    """A script may only just have launched the broker, with `broker start &` or `docker compose up -d`."""
     from broker.client.connection import Connection
 
-    return Connection(patience=patience)
+    return Connection(patience=patience, launch_time=launch_time)
 
 
 def console() -> Console:

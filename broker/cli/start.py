@@ -36,11 +36,13 @@ def start(
     import sqlite3
 
     from broker.common.lifetime import first_of, is_orphan, stop_requested
+    from broker.common.ray.support import require_ray
     from broker.common.state_files import lock
     from broker.model.settings import load_settings
     from broker.scheduling.registry import get_policy
     from broker.store.database import check_version, unusable
 
+    require_ray("a broker")
     settings, home = load_settings(config, flags), broker_home()
     get_policy(settings.policy)
     check_version(home / "store.sqlite")
@@ -108,7 +110,18 @@ def _prints_to_journal() -> bool:
     return os.environ.get("JOURNAL_STREAM") == f"{output.st_dev}:{output.st_ino}"
 
 
+def _tell_systemd_ready() -> None:
+    """`systemctl start` returns only after this."""
+    import contextlib
+    import socket
+
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(b"READY=1", "\0" + path[1:] if path.startswith("@") else path)
+
+
 def _announce(service: Service, link: str) -> None:
+    from broker.cli.links import local_origin
     from broker.common import sandbox
     from broker.server.addresses import with_port
     from broker.server.dashboard.sign_in import LINK_LIFETIME
@@ -119,13 +132,14 @@ def _announce(service: Service, link: str) -> None:
         f"Broker running with policy {settings.policy}. Ctrl-C stops it.",
         f"  Home       {service.home}",
     ]
-    afar = "" if near else f", and from elsewhere https://{with_port(service.address, service.port)}"
-    lines.append(f"  API        http://127.0.0.1:{service.port}{afar}")
+    here, afar = local_origin(service.port), f"https://{with_port(service.address, service.port)}"
+    lines.append(f"  API        {here}" + ("" if near else f", and from elsewhere {afar}"))
     if _prints_to_journal():
         lines.append("  Dashboard  `broker dashboard` prints a link")
     else:
         lines += [
-            f"  Dashboard  http://127.0.0.1:{service.port}{link}",
+            f"  Dashboard  {here}{link}",
+            *([] if near else [f"{'':13}From elsewhere {afar}{link}"]),
             f"{'':13}Works once, within {LINK_LIFETIME // 60} minutes; `broker dashboard` prints another",
         ]
     if service.gateway_port is None:
@@ -135,5 +149,8 @@ def _announce(service: Service, link: str) -> None:
         lines.append(f"  Gateway    {with_port(service.address, service.gateway_port)}{reach}")
         if settings.sandbox and not service.head.sandbox:
             lines.append(f"  Warning    Ray's head is not confined: {sandbox.why_unavailable()}")
+            if advice := sandbox.advice():
+                lines.append(f"{'':13}{advice}")
         lines.append('Next, in another terminal: volunteer join "$(broker invite)"')
     print("\n".join(lines), flush=True)
+    _tell_systemd_ready()

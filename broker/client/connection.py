@@ -72,10 +72,17 @@ def _check(response: httpx.Response) -> None:
 
 
 class Connection:
-    """Every request here is safe to repeat, and is repeated while the broker is away."""
+    """Every request here is safe to repeat, and is repeated while the broker is away.
+
+    `launch_time` is how long to wait for a broker on this machine that has not yet taken its home.
+    """
 
     def __init__(
-        self, ticket: str | None = None, home: Path | None = None, patience: float = PATIENCE
+        self,
+        ticket: str | None = None,
+        home: Path | None = None,
+        patience: float = PATIENCE,
+        launch_time: float = 0.0,
     ) -> None:
         if ticket is None and home is None:
             ticket = os.environ.get("BROKER_TICKET", "").strip() or None
@@ -88,6 +95,9 @@ class Connection:
         self._base = self._token = ""
         self.patience = 0.0
         self.gone: Callable[[], str | None] = lambda: None  # why the broker will never be back, if so
+        end = time.monotonic() + launch_time
+        while not self._ticket and not is_locked(self._home) and time.monotonic() < end:
+            time.sleep(0.05)
         try:
             self.about = checked(self.get("/v1/broker"), About)
         except BaseException:

@@ -42,6 +42,22 @@ def test_the_unit_runs_as_a_user_that_is_declared(unit):
     assert f"\nu {user} " in (DEPLOY / "sysusers.conf").read_text()
 
 
+def test_the_volunteers_weight_counts_against_the_owners_programs():
+    """Only in the root slice is the service a sibling of user.slice, which weighs 100."""
+    settings = dict(re.findall(r"(?m)^(\w+)=(.*)", installed_here("fog-volunteer.service")))
+    assert settings["Slice"] == "-.slice"
+    assert int(settings["CPUWeight"]) <= 5
+
+
+def test_systemctl_waits_for_the_broker():
+    assert "\nType=notify\n" in installed_here("fog-broker.service")
+
+
+def test_the_containers_come_back_after_a_reboot():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    assert {service["restart"] for service in services.values()} == {"unless-stopped"}
+
+
 def test_the_settings_files_change_nothing_but_the_host_as_they_stand():
     assert load(DEPLOY / "volunteer.yaml", Terms) == Terms()
     assert load(DEPLOY / "broker.yaml", Settings).model_fields_set == {"host"}
@@ -66,6 +82,9 @@ def test_cloud_init_writes_valid_terms_and_installs_files_that_exist(tmp_path):
     (tmp_path / "terms.yaml").write_text(written["/etc/fog-broker/volunteer.yaml"])
     assert load(tmp_path / "terms.yaml", Terms).tier == "cloud"
     assert all((DEPLOY / name).exists() for name in re.findall(r"/deploy/([\w.-]+)", text))
+    assert all((DEPLOY.parent / name).exists() for name in re.findall(r"src/fog-broker/([\w./-]+)", text))
+    for script in (command for command in yaml.safe_load(text)["runcmd"] if isinstance(command, str)):
+        subprocess.run(["sh", "-n"], input=script, text=True, check=True)
 
 
 def test_the_compose_file_publishes_the_default_ports_and_sets_known_variables():

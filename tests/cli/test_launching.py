@@ -1,0 +1,65 @@
+"""A broker as a service manager or a container launches it."""
+
+import re
+import socket
+import time
+
+import httpx
+import pytest
+
+from broker.cli import links
+
+
+def test_an_invitation_waits_for_a_broker_that_has_yet_to_take_its_home(fresh):
+    invite = fresh.spawn("invite", "broker", "invite")
+    time.sleep(2)
+    fresh.start_broker()
+    assert invite.wait(60) == 0, fresh.log("invite")
+    assert fresh.log("invite").startswith("fog1_")
+
+
+def test_systemd_is_told_once_the_broker_answers(fresh, tmp_path):
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("")  # an abstract name of the kernel's choice
+        manager.settimeout(120)
+        name = "@" + manager.getsockname()[1:].decode()
+        fresh.spawn("broker", "broker", "start", "--port", 0, "--gateway-port", 0, NOTIFY_SOCKET=name)
+        assert manager.recv(100) == b"READY=1"
+    assert fresh.api("GET", "/v1/broker").status_code == 200
+
+
+def test_a_containers_links_work_through_a_published_port(network, fresh):
+    """The port's traffic comes from another host's address, as it does from Docker's bridge."""
+    container, outside = network.host("container"), network.host("outside")
+    with container.inside():
+        fresh.start_broker("--host", "0.0.0.0", "--address", container.address, container="podman")
+        printed = re.findall(r"\S+/sign-in\S+", fresh.log("broker"))
+        again, named = (
+            fresh.run("broker", "dashboard", *flags, container="podman").stdout.strip()
+            for flags in ([], ["--address", container.address])
+        )
+    assert printed[0].replace("127.0.0.1", container.address) == printed[1]
+    assert again.startswith("https://127.0.0.1:")
+    with outside.inside():
+        for link in (printed[1], again.replace("127.0.0.1", container.address), named):
+            assert httpx.get(link, verify=False, trust_env=False, timeout=60).status_code == 200
+
+
+def test_outside_a_container_the_local_link_needs_no_certificate(monkeypatch):
+    monkeypatch.setattr(links, "CONTAINER_MARKS", ())
+    monkeypatch.setattr(links, "_listens_afar", lambda port: True)
+    for name in ("container", "KUBERNETES_SERVICE_HOST"):
+        monkeypatch.delenv(name, raising=False)
+    assert links.local_origin(8470) == "http://127.0.0.1:8470"
+
+
+@pytest.mark.parametrize("address", ["localhost:9470", "[::1]:9470"])
+def test_a_link_can_name_another_port(lobby, address):
+    assert lobby.run("broker", "dashboard", "--address", address).stdout.startswith(
+        f"https://{address}/sign-in?"
+    )
+
+
+def test_an_address_that_is_no_host_is_refused(fresh):
+    done = fresh.run("broker", "dashboard", "--address", "http://localhost/", check=False)
+    assert done.returncode == 2 and "--address must be like" in done.stderr
