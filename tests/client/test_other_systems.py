@@ -12,8 +12,10 @@ from tests.docs import ROOT
 # The standard library and others' packages load first, since they have their own code for each system.
 WITHOUT_UNIX = """
 import asyncio, concurrent.futures.process, multiprocessing.util, os, select, signal, socket, ssl, sys
-import subprocess, sysconfig, tempfile, time, uuid, zoneinfo
-import asyncssh, httpx, joblib, numpy, platformdirs, psutil, pydantic, rich.console, rich.progress, typer
+import subprocess, sysconfig, tempfile, time, uuid, warnings, zoneinfo
+with warnings.catch_warnings(action="ignore"):
+    import asyncssh
+import httpx, joblib, numpy, platformdirs, psutil, pydantic, rich.console, rich.progress, typer
 sysconfig.get_config_vars()
 for name in "fcntl resource termios tty pty pwd grp syslog ray numba uvloop".split():
     sys.modules[name] = None
