@@ -16,7 +16,7 @@ import typer
 from broker.cli.output import connect, print_table, progress_bar, show_report
 from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
-from broker.common.errors import InputError
+from broker.common.errors import BrokerError, InputError
 from broker.common.terminal import plain
 from broker.model.report import format_cost
 
@@ -69,8 +69,12 @@ def submit(
     from broker.client.sending import Sender, check_pip
 
     with contextlib.redirect_stdout(sys.stderr):  # the user's module may print as it is imported
-        described = read_batch_file(file)
-    connection = connect(PATIENCE)
+        try:
+            connection = connect(PATIENCE)
+        except BrokerError:
+            read_batch_file(file)  # a mistake in the file is reported even with no broker
+            raise
+        described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
     sender = Sender(connection, check_pip(described.pip), [described.folder])
     calls = (PlainCall(described.function, *entry) for entry in described.tasks)
     with contextlib.closing(sender.pack(calls, NO_OPTIONS)) as packed:

@@ -60,8 +60,11 @@ class _Batch(_WithOptions):  # type: ignore[misc]
     tasks: Annotated[list[_Task], Field(fail_fast=True)] | str
 
 
-def read_batch_file(path: str | os.PathLike[str]) -> BatchFile:
-    """Read a batch file and import its function. Paths and modules are looked for beside the file."""
+def read_batch_file(path: str | os.PathLike[str], most_tasks: int | None = None) -> BatchFile:
+    """Read a batch file and import its function. Paths and modules are looked for beside the file.
+
+    `most_tasks` is the broker's `limits.tasks`, past which a CSV file is refused before it is read in full.
+    """
     path = Path(path)
     if path.suffix.lower() in (".csv", ".tsv", ".py"):
         raise InputError(f"{path}: a batch file is YAML or JSON, with 'function: module:name' and 'tasks:'")
@@ -80,7 +83,7 @@ def read_batch_file(path: str | os.PathLike[str]) -> BatchFile:
     with collector_paused():
         if isinstance(batch.tasks, str):
             table = path.parent / os.path.expanduser(batch.tasks)
-            tasks = list(map(BatchEntry._make, read_task_table(table, parameters, shared)))
+            tasks = list(map(BatchEntry._make, read_task_table(table, parameters, shared, most_tasks)))
         else:
             tasks = _listed_tasks(document, batch.tasks, parameters, shared)
     pip = [batch.pip] if isinstance(batch.pip, str) else batch.pip or []

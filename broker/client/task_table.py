@@ -10,13 +10,19 @@ from typing import Any
 from broker.client.arguments import PARSERS, number_in
 from broker.client.parameters import Kind, Parameter, Parameters
 from broker.common.errors import InputError
-from broker.common.files import Table, read_table
+from broker.common.files import Table, TooManyRows, read_table
 from broker.common.spelling import closest, fold, quote, unknown
 from broker.model.options import OPTION_NAMES, OPTION_PARSERS, Options
 
 _OPTIONS = {fold(name): name for name in OPTION_NAMES}
 _HEADING = re.compile(r"(?:(option|kwarg)s?\.)?(.*?)(?: *[(\[](.+)[)\]])?", re.IGNORECASE | re.DOTALL)
+_OCTET = r"(?:25[0-5]|2[0-4][0-9]|1?[1-9]?[0-9]|10[0-9])"
+_IP_ADDRESS = re.compile(rf"{_OCTET}(?:\.{_OCTET}){{3}}")
 _CODE = re.compile(r"0[0-9]+")
+_TELEPHONE = re.compile(r"\+[0-9]{9,15}")
+# 1.234.567 may be a version, and 555 123 456 a list, unless the file is from where numbers are written so.
+_GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:(?:\.[0-9]{3}){2,}|(?: [0-9]{3})+)")
+_NO_VALUE = re.compile(r"n/?a|nan|null|none|-?inf|[-?.]+|#[\w/]+[!?]?", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,12 +32,20 @@ class _Option:
 
 
 def read_task_table(
-    path: Path, parameters: Parameters, shared: Options
+    path: Path, parameters: Parameters, shared: Options, most_tasks: int | None
 ) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Options]]:
     """The args, kwargs and options of each row."""
-    names = [*parameters.named, *OPTION_NAMES]
-    expected = [*names, *(f"option.{n}" for n in OPTION_NAMES), *(f"kwargs.{n}" for n in parameters.named)]
-    table = read_table(path, () if parameters.takes_any_keyword else expected)
+    known = [*parameters.named, *(f"kwargs.{name}" for name in parameters.named)]
+    known += [f"option.{name}" for name in OPTION_NAMES]
+    if not parameters.takes_any_keyword:
+        known += OPTION_NAMES
+    try:
+        table = read_table(path, known, parameters.takes_any_keyword, most_tasks)
+    except TooManyRows as place:
+        problem = f"the batch has more tasks than the broker's limits.tasks ({most_tasks:,})"
+        raise InputError(f"{place}: {problem}; split the file") from None
+    if table.header and not any(character.isalpha() for character in "".join(table.header)):
+        raise table.error(None, "this row has values and no names; add a header above it")
     meanings = _meanings(table, parameters)
     if not table.lines:
         raise table.error(None, "there are no tasks below the header")
@@ -95,28 +109,22 @@ def _option_values(table: Table, column: int, option: _Option) -> list[Any]:
 
     def parse_cell(cell: str) -> Any:
         cell = table.unambiguous(column, cell)
-        return parse(f"{cell} {option.unit}" if option.unit and cell[-1].isdigit() else cell)
+        return parse(
+            f"{cell} {option.unit}" if option.unit and cell[-1].isdigit() and ":" not in cell else cell
+        )
 
     return table.convert(column, parse_cell)
 
 
 def _argument_values(table: Table, column: int, parameter: Parameter) -> list[Any]:
     """A column's values, with None for an empty cell."""
-    if parameter.kind:
-        return _values(table, column, parameter, parameter.kind)
-    try:
-        return _values(table, column, parameter, None)
-    except InputError:
-        return _values(table, column, parameter, _evident_kind(table, column, parameter))
-
-
-def _values(table: Table, column: int, parameter: Parameter, kind: Kind | None) -> list[Any]:
+    kind = parameter.kind or _evident_kind(table, column, parameter)
     values: list[Any]
     if kind == "text":
         empty = "" if parameter.required and not parameter.nullable else None
         values = [cell or empty for cell in table.columns[column]]
     else:
-        parse = _number if kind is None else PARSERS[kind]
+        parse = number_in if kind is None else PARSERS[kind]
         values = table.convert(column, lambda cell: parse(table.unambiguous(column, cell)))
     if parameter.required and not parameter.nullable and None in values:
         raise table.error(
@@ -130,29 +138,32 @@ def _evident_kind(table: Table, column: int, parameter: Parameter) -> Kind | Non
     cells = table.columns[column]
     distinct = [cell for cell in dict.fromkeys(cells) if cell]
     words = [cell for cell in distinct if not _is_number(cell)]
+
+    def refusal(cell: str, problem: str) -> InputError:
+        return table.error(cells.index(cell), f"{table.header[column]}: {quote(cell)} {problem}")
+
     if not words:
+        for cell in distinct:
+            if _TELEPHONE.fullmatch(cell) or (_GROUPED.fullmatch(cell) and not table.has_decimal_commas):
+                fix = f"annotate the parameter as '{parameter.name}: int' or '{parameter.name}: str'"
+                raise refusal(cell, f"could be a number or text; {fix}")
         return None
     if all(cell.lower() in ("true", "false") for cell in distinct):
         return "bool"
-    if len(words) * 2 >= len(distinct) or any(map(_CODE.fullmatch, words)):
+    numbers = len(distinct) - len(words)
+    # N/A is no sign of text, and 2O is less of one than Ann.
+    signs = sum(1.5 if word[0].isalpha() else 1 for word in words if not _NO_VALUE.fullmatch(word))
+    if not numbers or any(map(_CODE.fullmatch, words)) or (signs > numbers and len(words) >= numbers):
         return "text"
-    raise table.error(
-        cells.index(words[0]),
-        f"{table.header[column]}: {quote(words[0])} is text in a column of numbers; "
-        f"correct it, or annotate the parameter as '{parameter.name}: str'",
-    )
-
-
-def _number(cell: str) -> int | float:
-    number = number_in(cell)
-    if number is None:
-        raise InputError(f"{quote(cell)} is not a number")
-    return number
+    fix = f"correct it, or annotate the parameter as '{parameter.name}: str'"
+    raise refusal(words[0], f"is text in a column of numbers; {fix}")
 
 
 def _is_number(cell: str) -> bool:
+    if cell.isascii() and cell.isdecimal() and cell[0] != "0" and len(cell) < 100:
+        return True
     try:
-        return not cell[0].isalpha() and number_in(cell) is not None
+        return not cell[0].isalpha() and not _IP_ADDRESS.fullmatch(cell) and number_in(cell) is not None
     except InputError:
         return True  # A number, whichever way it is read.
 

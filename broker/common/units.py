@@ -78,6 +78,9 @@ _DIGITS = re.compile(r"([+-]?)([0-9.,][0-9.,_' ]*)([eE][+-]?[0-9]+)?")
 _UNGROUPED = re.compile(r"([0-9]*)(?:([.,])([0-9]*))?")
 _GROUPED = re.compile(r"([1-9][0-9]{0,2}([.,_' ])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]+))?")
 _ONE_MARK = re.compile(r"[1-9][0-9]{0,2}([.,])[0-9]{3}")
+# With days as Python (`1 day, 2:00:00`), pandas (`1 days 02:00:00`) and Slurm (`1-02:00:00`) write them.
+_CLOCK = re.compile(r"(?:([0-9]+)(?: days?,? |-))?([0-9]+):([0-5][0-9]):([0-5][0-9](?:[.,][0-9]+)?)")
+_SHORT_CLOCK = re.compile(r"([0-9]+):([0-5][0-9])")
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"})
 _LONGEST_TEXT = 400
 
@@ -132,22 +135,18 @@ def whole(value: object) -> int:
     return int(amount)
 
 
-def plain_digits(text: str, decimal_mark: str | None = None) -> str | None:
+def plain_digits(text: str) -> str | None:
     """A number rewritten as Python writes it (`1.234,5` gives `1234.5`), or None if the text is no number.
 
-    `1,500` can be read in two ways, and is refused unless `decimal_mark` says which mark is the decimal one.
+    `1,500` can be read in two ways, and is refused.
     """
     match = _DIGITS.fullmatch(text if text.isascii() else _normalise(text))
     if not match:
         return None
     sign, digits, exponent = match.groups("")
-    if lone := _ONE_MARK.fullmatch(digits):
-        if decimal_mark is None and lone[1] == ",":
-            raise InputError(
-                f"{quote(text)} is ambiguous; write {digits.replace(',', '')} or {digits.replace(',', '.')}"
-            )
-        if decimal_mark not in (None, lone[1]):
-            return sign + digits.replace(lone[1], "") + exponent
+    if "," in digits and _ONE_MARK.fullmatch(digits):
+        either = f"{digits.replace(',', '')} or {digits.replace(',', '.')}"
+        raise InputError(f"{quote(text)} is ambiguous; write {either}")
     if (ungrouped := _UNGROUPED.fullmatch(digits)) and (ungrouped[1] or ungrouped[3]):
         return sign + digits.replace(",", ".") + exponent
     if grouped := _GROUPED.fullmatch(digits):
@@ -204,6 +203,14 @@ def _normalise(text: str) -> str:
 @lru_cache(maxsize=4096)
 def _parse(written: str, kind: _Kind) -> float:
     text = _normalise(written).strip().lower()
+    if kind is _DURATION:
+        if clock := _CLOCK.fullmatch(text):
+            days, hours, minutes, rest = (Decimal(part.replace(",", ".")) for part in clock.groups("0"))
+            return float(((days * 24 + hours) * 60 + minutes) * 60 + rest)
+        if short := _SHORT_CLOCK.fullmatch(text):
+            large, small = map(int, short.groups())
+            raise InputError(f"{quote(written)} is ambiguous; write {large}h{small}m or {large}m{small}s")
+        text = text.removeprefix("pt")  # ISO 8601, as in PT1M30S.
     sign = -1 if text.startswith("-") else 1
     position = 1 if text.startswith(("-", "+")) else 0
     # Decimal arithmetic, so that 300ms is exactly the float that 0.3 is.

@@ -1,23 +1,35 @@
 """The broker's settings: flags over environment variables over a file over the defaults."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
 from broker.common.errors import InputError
-from broker.common.files import Megabytes, Number, Parsed, Seconds, Whole, load, validate
+from broker.common.files import Megabytes, Number, Parsed, Seconds, Unset, Whole, load, validate
 from broker.common.files.scalars import Plain
 from broker.model.home import broker_home
 from broker.model.options import OPTION_PARSERS, Options
 
 __all__ = ["Defaults", "Limits", "Prices", "Settings", "TierPrices", "load_settings"]
 
-_Port = Annotated[Whole, Field(le=65535)]
-_Name = Annotated[str, Field(min_length=1)]
 _TLS_FILES = ("tls_certificate", "tls_key")
+# Kubernetes and Docker's links set BROKER_PORT=tcp://10.0.0.5:8470 to announce a service named `broker`.
+_SERVICE_LINK = re.compile(r"(?:tcp|udp|sctp)://")
+
+
+def _name(text: str) -> str:
+    if text.lower() in ("none", "true", "false", "yes", "no", "on", "off"):
+        raise ValueError(f"must be a name, not '{text}'; leave it out for the default")
+    return text
+
+
+_Port = Annotated[Whole, Field(le=65535)]
+_Name = Annotated[str, Field(min_length=1), AfterValidator(_name)]
+_NONE, _LEARNT, _ANY = Unset("none"), Unset("none", "learnt", "learned"), Unset("none", "any")
 
 
 class _Section(BaseModel):
@@ -59,7 +71,7 @@ class TierPrices(_Section):
 class Defaults(_Section):
     """The options of a task that does not give its own."""
 
-    deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None = Field(
+    deadline: Annotated[Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None, _NONE] = Field(
         default=None, description="Time from a task's receipt to its result"
     )
     qos: Annotated[float, Parsed(OPTION_PARSERS["qos"])] = Field(
@@ -68,13 +80,13 @@ class Defaults(_Section):
     penalty: Annotated[float, Parsed(OPTION_PARSERS["penalty"])] = Field(
         default=0.3, description="Cost of each further 1% of lateness"
     )
-    work: Annotated[float, Parsed(OPTION_PARSERS["work"])] | None = Field(
+    work: Annotated[Annotated[float, Parsed(OPTION_PARSERS["work"])] | None, _LEARNT] = Field(
         default=None, description="A task's size in MI; learnt if not set"
     )
-    memory: Annotated[float, Parsed(OPTION_PARSERS["memory"])] | None = Field(
+    memory: Annotated[Annotated[float, Parsed(OPTION_PARSERS["memory"])] | None, _LEARNT] = Field(
         default=None, description="Memory that a task needs; learnt if not set"
     )
-    timeout: Annotated[float, Parsed(OPTION_PARSERS["timeout"])] | None = Field(
+    timeout: Annotated[Annotated[float, Parsed(OPTION_PARSERS["timeout"])] | None, _NONE] = Field(
         default=None, description="Longest that an attempt may run"
     )
     retries: Annotated[int, Parsed(OPTION_PARSERS["retries"])] = Field(
@@ -83,7 +95,7 @@ class Defaults(_Section):
     on_late: Annotated[Literal["run", "drop"], Parsed(OPTION_PARSERS["on_late"])] = Field(
         default="run", description="Whether to run or drop a task that can no longer meet its deadline"
     )
-    tier: Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None = Field(
+    tier: Annotated[Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None, _ANY] = Field(
         default=None, description="Run only on fog or only on cloud nodes"
     )
 
@@ -112,18 +124,20 @@ class Settings(_Section):
     gateway_port: _Port = Field(
         default=8471, description="Port that volunteers connect to; 0 takes any free port"
     )
-    address: _Name | None = Field(
+    address: Annotated[_Name | None, _NONE] = Field(
         default=None, description="Host name put in tickets, by which others reach the broker"
     )
     policy: _Name = Field(default="min-v-plus", description="Scheduling policy")
-    ray_address: _Name | None = Field(
+    ray_address: Annotated[_Name | None, _NONE] = Field(
         default=None, description="An existing Ray cluster to use instead of volunteers"
     )
     sandbox: bool = Field(default=True, description="Confine the head's Ray node")
-    tls_certificate: Path | None = Field(
+    tls_certificate: Annotated[Path | None, _NONE] = Field(
         default=None, description="PEM certificate with which the API serves HTTPS"
     )
-    tls_key: Path | None = Field(default=None, description="PEM private key of that certificate")
+    tls_key: Annotated[Path | None, _NONE] = Field(
+        default=None, description="PEM private key of that certificate"
+    )
     prices: TierPrices = Field(default=TierPrices(), description="Prices by tier")
     defaults: Defaults = Field(default=Defaults(), description="Options of a task that does not give its own")
     node_timeout: Seconds = Field(default=5.0, gt=0, description="Silence after which a node counts as lost")
@@ -142,7 +156,8 @@ def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
         _apply(merged, load(file, Settings), file.parent)
     for name, path in paths.items():
         variable = f"BROKER_{name.upper()}"
-        if text := os.environ.get(variable, "").strip():
+        text = os.environ.get(variable, "").strip()
+        if text and not (name.endswith("port") and _SERVICE_LINK.match(text)):
             _apply(merged, validate(Settings, _nest(path, Plain(text)), variable), Path())
     for name, value in flags.items():
         if value is not None:

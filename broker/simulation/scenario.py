@@ -8,7 +8,17 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from broker.common.errors import InputError
-from broker.common.files import Document, Megabytes, Number, Parsed, Seconds, Whole, Work, validate_document
+from broker.common.files import (
+    Document,
+    Megabytes,
+    Number,
+    Parsed,
+    Seconds,
+    Unset,
+    Whole,
+    Work,
+    validate_document,
+)
 from broker.common.files.collector import collector_paused
 from broker.common.spelling import quote
 from broker.common.units import LARGEST, SMALLEST
@@ -27,6 +37,8 @@ def _positive(amount: float) -> float:
 
 _Positive = AfterValidator(_positive)
 _Rate = Annotated[Number, _Positive]
+_Deadline = Annotated[float, Parsed(OPTION_PARSERS["deadline"])]
+_NO_LIMIT = Unset("no limit")
 Tier = Literal["fog", "cloud"]
 
 
@@ -38,15 +50,15 @@ class ScenarioNode(_Entry):
     name: Annotated[str, Field(min_length=1)]
     tier: Tier = "fog"
     mips: _Rate
-    memory: Megabytes = LARGEST
+    memory: Annotated[Megabytes, _NO_LIMIT] = LARGEST
     round_trip: Seconds = 0.0
-    bandwidth: _Rate | None = None  # MB a second; without it, data travels in no time
+    bandwidth: Annotated[_Rate | None, _NO_LIMIT] = None  # MB a second
     cpu_price: Number | None = None
     memory_price: Number | None = None
     bandwidth_price: Number | None = None
     slots: Annotated[Whole, Field(ge=1, le=_MOST_SLOTS)] = 1
     join: Seconds = 0.0
-    leave: Seconds | None = None
+    leave: Annotated[Seconds | None, Unset("none", "never")] = None
 
     @model_validator(mode="after")
     def _leaves_after_joining(self) -> Self:
@@ -69,10 +81,10 @@ class ScenarioTask(_Entry):
     memory: Megabytes = 0.0
     input: Megabytes = 0.0
     output: Megabytes = 0.0
-    deadline: Annotated[float, Parsed(OPTION_PARSERS["deadline"])] | None = None
+    deadline: Annotated[_Deadline | None, Unset("none")] = None
     qos: Annotated[float, Parsed(OPTION_PARSERS["qos"])] = _DEFAULTS.qos
     penalty: Number = _DEFAULTS.penalty
-    tier: Tier | None = None
+    tier: Annotated[Tier | None, Unset("none", "any", "either")] = None
     on_late: Literal["run", "drop"] = "run"
     arrival: Seconds = 0.0
     estimate: Work | None = None  # the work that the broker is told, where that is not the truth

@@ -1,5 +1,6 @@
 import re
 import sys
+import tracemalloc
 
 import pytest
 
@@ -169,6 +170,9 @@ def test_columns_are_arguments_or_options_in_any_case(rows):
         (["007", "12", "13"], ["007", "12", "13"]),
         (["NO", "SE", "1984"], ["NO", "SE", "1984"]),
         (["NO", "yes"], ["NO", "yes"]),
+        (["192.168.100.200"], ["192.168.100.200"]),
+        (["10.0.0.1", "172.217.169.110"], ["10.0.0.1", "172.217.169.110"]),
+        (["Ann", "1984"], ["Ann", "1984"]),
         (["null", "nan"], ["null", "nan"]),
         (["TRUE", "false"], [True, False]),
         (["1", "2.50", "1e3", "12345678901234567890"], [1, 2.5, 1000, 12345678901234567890]),
@@ -202,6 +206,50 @@ def test_a_parameter_that_takes_no_keyword_is_passed_by_position(rows):
     assert rows("math:comb", "k,n\n2,5\n")[0][:2] == ((5, 2), {})
 
 
+@pytest.mark.parametrize(
+    ("text", "kwargs"),
+    [
+        ("name,2023\nAnn,yes\nBob,no", [{"name": "Ann", "2023": "yes"}, {"name": "Bob", "2023": "no"}]),
+        ("name,2023\nwork,memory", [{"name": "work", "2023": "memory"}]),
+        ("id,tags\n1,r;g;b;k\n2,r", [{"id": 1, "tags": "r;g;b;k"}, {"id": 2, "tags": "r"}]),
+        ("tags\nr;g\nb", [{"tags": "r;g"}, {"tags": "b"}]),
+        ('x,y\n1.500,a\n"2,5",b', [{"x": 1500, "y": "a"}, {"x": 2.5, "y": "b"}]),
+        ("x;y (m, s)\n1.234.567;1 500", [{"x": 1234567, "y (m, s)": 1500}]),
+        ("host;n\n192.168.100.200;1", [{"host": "192.168.100.200", "n": 1}]),
+        (",x,y\n0,1,a", [{"x": 1, "y": "a"}]),
+        ('text\n"a\nb,c\nd,e"', [{"text": "a\nb,c\nd,e"}]),
+        ("first name\nAnn Lee\nBob", [{"first name": "Ann Lee"}, {"first name": "Bob"}]),
+        ("Report, March\n\na,b,c\n1,2,3", [{"a": 1, "b": 2, "c": 3}]),
+        (",x\n0,a", [{"x": "a"}]),
+    ],
+)
+def test_values_never_pass_for_the_header_or_choose_the_delimiter(rows, text, kwargs):
+    assert repr([task.kwargs for task in rows("anything", text)]) == repr(kwargs)
+
+
+@pytest.mark.parametrize("heading", ["deadline", "deadline (h:mm:ss)"])
+def test_a_deadline_may_be_written_as_a_spreadsheet_shows_it(rows, heading):
+    assert rows("anything", f"x,{heading}\n1,00:01:30\n")[0].options.deadline == 90
+
+
+def test_a_table_past_the_task_limit_is_refused_without_being_kept(rows, folder):
+    rows("count", "Title\n\nlimit,label\n" + '1,"two\nlines"\n\nlimit,label\n' * 3)
+    assert len(read_batch_file(folder / "batch.yaml", 3).tasks) == 3
+    (folder / "tasks.csv").write_text("limit,label\n" + "10,ab\n" * 50_001)
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match=r"line 50002: .* limits\.tasks \(50,000\)"):
+            read_batch_file(folder / "batch.yaml", 50_000)
+        assert tracemalloc.get_traced_memory()[1] < 3e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_key_of_the_users_own_may_hold_shared_options(read):
+    batch = read("x-common: &c {deadline: 2s}\nfunction: jobs:anything\ntasks: [{<<: *c, kwargs: {x-a: 1}}]")
+    assert batch.tasks == [((), {"x-a": 1}, Options(deadline=2))]
+
+
 def test_a_function_with_any_keywords_takes_any_column(rows):
     assert rows("anything", "Colour,deadline\nred,1\n")[0].kwargs == {"Colour": "red"}
 
@@ -217,6 +265,12 @@ def test_a_function_with_any_keywords_takes_any_column(rows):
         ("count", "label\na\n", "line 1: count() needs the argument 'limit'"),
         ("count", "limit\n", "no tasks below the header"),
         ("count", "limit\n1\n2\n\n3OO\n", "line 5: limit: '3OO' is text in a column of numbers"),
+        ("count", "limit\n1\nN/A\n#DIV/0!\n", "line 3: limit: 'N/A' is text in a column of numbers"),
+        ("count", "limit\n1\n2O\n", "line 3: limit: '2O' is text in a column of numbers"),
+        ("count", "limit\n1.200.300\n", "line 2: limit: '1.200.300' could be a number or text"),
+        ("count", "limit\n555 123 456\n", "could be a number or text"),
+        ("count", "limit\n+4712345678\n", "could be a number or text"),
+        ("anything", "1,2\n3,4\n", "line 1: this row has values and no names"),
         ("count", "limit,label\n1,a\n,b\n", "line 3: limit: the cell is empty"),
         ("count", "limit,deadline\n1,1\n2,0\n", "line 3: deadline: must be more than 0"),
         ("typed", "limit,code,scale\n1.5,a,1\n", "line 2: limit: '1.5' is not a whole number"),

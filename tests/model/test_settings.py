@@ -93,6 +93,59 @@ def test_an_error_names_where_the_value_came_from(home, monkeypatch):
         load_settings(None, {})
 
 
+def printed_defaults():
+    for row in re.findall(r"^\| (`.*)", (Path(__file__).parents[2] / "docs/settings.md").read_text(), re.M):
+        names, *values = row.split(" | ")
+        for name in re.findall(r"`(.+?)`", names):
+            if name.endswith("_price"):
+                yield from ((f"prices.fog.{name}", values[0]), (f"prices.cloud.{name}", values[1]))
+            else:
+                yield name, values[0]
+
+
+def test_the_defaults_as_the_manual_prints_them_are_the_defaults(home, monkeypatch):
+    printed = dict(printed_defaults())
+    assert {"address", "defaults.tier", "prices.fog.cpu_price", "limits.tasks"} <= set(printed)
+    (home / "settings.yaml").write_text("\n".join(f"{name}: {value}" for name, value in printed.items()))
+    assert load_settings(None, {}) == Settings()
+    (home / "settings.yaml").write_text("address: a\ndefaults: {tier: fog, work: 5}")
+    for name, value in printed.items():
+        monkeypatch.setenv(f"BROKER_{name.upper().replace('.', '_')}", value)
+    assert load_settings(None, {}) == Settings()
+    assert load_settings(None, {"address": "None"}) == Settings()
+
+
+def test_dotted_and_nested_keys_may_be_mixed(home):
+    (home / "settings.yaml").write_text("Limits.Tasks: 3\nlimits: {output: 1}\nprices: {fog.cpu_price: 2}")
+    settings = load_settings(None, {})
+    assert (settings.limits.tasks, settings.limits.output, settings.prices.fog.cpu_price) == (3, 1, 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("limits.tasks: 4", "'limits.tasks' is given under 'limits' too"),
+        ("limits.payload: lots", "limits.payload: 'lots' is not a size"),
+        ("limits.paylod: 1", "limits: unknown key 'paylod'; did you mean 'payload'"),
+        ("prices.fog.cpu_price: -1", "prices.fog.cpu_price: '-1' is negative"),
+        ("host: none", "host: must be a name, not 'none'"),
+        ("ray_address: false", "ray_address: must be a name, not 'false'"),
+        ("retention: none", "retention: 'none' is not a duration"),
+    ],
+)
+def test_a_bad_setting_is_refused_with_its_line(home, line, message):
+    (home / "settings.yaml").write_text(f"limits: {{tasks: 3}}\n{line}\n")
+    with pytest.raises(InputError, match=re.escape(f"line 2: {message}")):
+        load_settings(None, {})
+
+
+def test_the_variables_that_announce_a_kubernetes_service_are_not_settings(home, monkeypatch):
+    (home / "settings.yaml").write_text("port: 9000")
+    monkeypatch.setenv("BROKER_PORT", "tcp://10.0.0.5:8470")
+    monkeypatch.setenv("BROKER_GATEWAY_PORT", "tcp://10.0.0.6:8471")
+    assert load_settings(None, {}) == Settings(port=9000)
+
+
 def test_the_manual_names_every_setting_and_its_example_loads(home):
     manual = (Path(__file__).parents[2] / "docs/settings.md").read_text()
     schema = Settings.model_json_schema()

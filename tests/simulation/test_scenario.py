@@ -105,3 +105,12 @@ def test_a_task_that_never_ran_is_exported_with_the_best_guess_at_its_work():
             {"id": "stated", "work": 7.0},
         ],
     }
+
+
+def test_the_words_in_which_the_manual_gives_defaults_mean_those_defaults(tmp_path):
+    (tmp_path / "s.yaml").write_text(
+        "nodes: [{name: a, mips: 1, memory: no limit, bandwidth: no limit, leave: never}]\n"
+        "tasks: [{work: 1, deadline: none, tier: either}]"
+    )
+    (tmp_path / "bare.yaml").write_text("nodes: [{name: a, mips: 1}]\ntasks: [{work: 1}]")
+    assert read_scenario(tmp_path / "s.yaml") == read_scenario(tmp_path / "bare.yaml")

@@ -9,8 +9,8 @@ from typing import Any, Self
 from broker.common.errors import InputError
 from broker.common.files.json_syntax import parse_json
 from broker.common.files.limits import FileLimits
-from broker.common.files.text import read_text
-from broker.common.files.yaml_syntax import Malformed, find_line, parse_yaml, with_ordinary_spaces
+from broker.common.files.text import Malformed, read_text
+from broker.common.files.yaml_syntax import find_line, parse_yaml, with_ordinary_spaces
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class Document:
     def read(cls, path: str | os.PathLike[str], limits: FileLimits | None = None) -> Self:
         """Read JSON if the name ends in `.json`, and YAML otherwise."""
         path, limits = Path(path), limits or FileLimits()
-        text = read_text(path, limits)
+        text = read_text(path, limits).replace("\r\n", "\n").replace("\r", "\n")
         try:
             if path.suffix.lower() == ".json":
                 data, text = parse_json(text, limits)
@@ -33,13 +33,9 @@ class Document:
                 text = with_ordinary_spaces(text)
                 data = parse_yaml(text, limits)
         except Malformed as error:
-            raise InputError(f"{_place(str(path), error.line)}: {error}") from None
+            raise error.of(path) from None
         return cls(str(path), data, text)
 
     def error(self, where: Sequence[str | int], message: str) -> InputError:
         """An error about the value that these keys and indexes lead to."""
-        return InputError(f"{_place(self.source, find_line(self.text, where))}: {message}")
-
-
-def _place(source: str, line: int | None) -> str:
-    return source if line is None else f"{source}, line {line}"
+        return Malformed(message, find_line(self.text, where)).of(self.source)

@@ -5,10 +5,18 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from broker.common import units
+from broker.common.spelling import fold
 
 
 class Parsed(BeforeValidator):
     """A validator that is handed a file's value as it was written: the text `1.50`, not the number 1.5."""
+
+
+class Unset:
+    """Marks a field for which one of these words, such as `none`, means the same as no value."""
+
+    def __init__(self, *words: str) -> None:
+        self.words = frozenset(map(fold, words))
 
 
 KEEP_PLAIN = object()

@@ -6,7 +6,7 @@ from typing import Any
 
 from broker.common.files.limits import FileLimits
 from broker.common.files.scalars import Plain
-from broker.common.files.yaml_syntax import Malformed
+from broker.common.files.text import Malformed
 from broker.common.spelling import quote
 
 _STRING = r'"(?:[^"\\\n]|\\.)*+"?'

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from broker.common import units
 from broker.common.errors import InputError
-from broker.common.files.fields import KEEP_PLAIN, Parsed
+from broker.common.files.fields import KEEP_PLAIN, Parsed, Unset
 from broker.common.files.scalars import NULLS, Plain, is_null, resolve
 from broker.common.files.yaml_syntax import Exactly
 from broker.common.spelling import fold, quote, unknown
@@ -146,10 +146,19 @@ def _allows_none(annotation: Any) -> bool:
 
 @cache
 def _model_shaper(model: type[BaseModel]) -> Shaper:
-    fields: dict[str, tuple[str, Shaper, bool]] = {}
+    fields: dict[str, tuple[str, Shaper, bool, set[str]]] = {}
+    sections = set()
     for attribute, field in model.model_fields.items():
         name = field.validation_alias if isinstance(field.validation_alias, str) else attribute
-        fields[name] = (name, _shaper(field.annotation, field.metadata), _allows_none(field.annotation))
+        unset = {word for item in field.metadata if isinstance(item, Unset) for word in item.words}
+        fields[name] = (
+            name,
+            _shaper(field.annotation, field.metadata),
+            _allows_none(field.annotation),
+            unset,
+        )
+        if _is(field.annotation, BaseModel):
+            sections.add(fold(name))
     folded = {fold(name): field for name, field in fields.items()}
     allows_extra = model.model_config.get("extra") == "allow"
 
@@ -157,19 +166,21 @@ def _model_shaper(model: type[BaseModel]) -> Shaper:
         if type(value) is not dict:
             return resolve(value)
         shaped = {}
-        for key, item in value.items():
+        for key, item in (_undotted(value, sections) if sections else value).items():
             field = fields.get(key) or folded.get(fold(str(key)))
             if field is None:
+                if str(key).lower().startswith("x-"):  # The user's own, as in Compose: a place for anchors.
+                    continue
                 if not allows_extra:
                     raise ShapeError(_unknown_key(str(key), fields), str(key))
-                field = (str(key), resolve, True)
-            name, shape_field, allows_none = field
+                field = (str(key), resolve, True, set())
+            name, shape_field, allows_none, unset = field
             if name in shaped:
                 raise ShapeError(
                     f"duplicate key {quote(key)}, the same as '{name}'; remove one of the two", key
                 )
             try:
-                if not is_null(item):
+                if not is_null(item) and not (unset and isinstance(item, str) and fold(item) in unset):
                     shaped[name] = shape_field(item)
                 elif allows_none:
                     shaped[name] = None
@@ -179,6 +190,21 @@ def _model_shaper(model: type[BaseModel]) -> Shaper:
         return shaped
 
     return shape_model
+
+
+def _undotted(mapping: dict[str, Any], sections: set[str]) -> dict[str, Any]:
+    """`limits.tasks: 5` becomes `limits: {tasks: 5}`, and joins what else is given under `limits`."""
+    result = dict(mapping)
+    for key, item in mapping.items():
+        section, dot, rest = str(key).partition(".")
+        if dot and fold(section) in sections:
+            section = next((other for other in result if fold(str(other)) == fold(section)), section)
+            inner = {} if is_null(result.get(section)) else result[section]
+            if type(inner) is not dict or rest in inner:
+                raise ShapeError(f"{quote(key)} is given under '{section}' too; remove one of the two", key)
+            result[section] = inner | {rest: item}
+            del result[key]
+    return result
 
 
 def _unknown_key(key: str, known: Iterable[str]) -> str:

@@ -1,6 +1,7 @@
 """A CSV file as columns of text, however a spreadsheet saved it."""
 
 import csv
+import logging
 import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -12,21 +13,27 @@ from typing import TypeVar
 
 from broker.common.errors import InputError
 from broker.common.files.collector import collector_paused
+from broker.common.files.header import find_header
 from broker.common.files.limits import FileLimits
-from broker.common.files.text import read_text
-from broker.common.spelling import closest, fold, quote
+from broker.common.files.rows import lines_of, rows_of
+from broker.common.files.text import Malformed, read_text
+from broker.common.spelling import quote
 
+_log = logging.getLogger(__name__)
 _Value = TypeVar("_Value")
 
-_DELIMITERS = ",;\t|"
-_ROWS_SEARCHED_FOR_HEADER = 50
 _SAMPLE = 2000
-_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?\W*', re.IGNORECASE)
-_NAME = re.compile(r"[^\W\d][\w .-]{0,80}(?:[(\[].{1,12}[)\]])?")
-_DECIMAL_COMMA = re.compile(r"\s*[+-]?[0-9.]+,[0-9]+(?:[eE][+-]?[0-9]+)?\s*(?:[A-Za-z]{1,3}|%)?\s*")
+_TOTAL = re.compile(r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean)\W*", re.IGNORECASE)
+_UNIT = r"\s*(?:[A-Za-z]{0,3}|%)"
+_DECIMAL_COMMA = re.compile(rf"\s*[+-]?[0-9.]+,[0-9]+(?:[eE][+-]?[0-9]+)?{_UNIT}\s*")
 # A mark before exactly three digits may separate thousands or decimals. Any other lone mark is a decimal one.
-_EITHER_MARK = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}(?=\s*(?:[A-Za-z]{0,3}|%)$)")
-_DECIMAL_MARK = re.compile(r"[+-]?[0-9]+(?:[.,' ][0-9]{3})*?([.,])[0-9]+\s*(?:[A-Za-z]{0,3}|%)")
+_EITHER_MARK = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([.,])[0-9]{{3}}(?={_UNIT}$)")
+_LAST_MARK = re.compile(rf"[+-]?[0-9]+(?:[.,' ][0-9]{{3}})*?([.,])[0-9]+{_UNIT}")
+_MILLIONS = re.compile(rf"[+-]?[1-9][0-9]{{0,2}}([.,])[0-9]{{3}}(?:\1[0-9]{{3}})+{_UNIT}")
+
+
+class TooManyRows(InputError):
+    """The file has more rows than its reader wants."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,7 @@ class Table:
 
     def error(self, row: int | None, message: str) -> InputError:
         """An error about a row, or about the header if `row` is None."""
-        return InputError(
-            f"{self.path}, line {self.header_line if row is None else self.lines[row]}: {message}"
-        )
+        return Malformed(message, self.header_line if row is None else self.lines[row]).of(self.path)
 
     def convert(self, column: int, parse: Callable[[str], _Value]) -> list[_Value | None]:
         """A column's values, with None for an empty cell. An InputError from `parse` gains the line."""
@@ -66,23 +71,39 @@ class Table:
         if match is None:
             return cell
         digits, mark = match[0], match[1]
+        shown = self._marks_in_column[column] or self._marks_in_file
         usual = "," if self.delimiter == ";" else "."
-        in_column, in_file = self._decimal_marks[column], set().union(*self._decimal_marks)
-        shown = in_column or in_file
-        if shown == {mark} or (mark == usual and (not shown or self.delimiter == ",")):
+        if shown == {mark} or (
+            mark == usual and not self._marks_in_column[column] and shown != {_other(mark)}
+        ):
             return cell.replace(mark, ".", 1)
-        if len(in_column) == 1 or shown == {usual}:
+        if len(self._marks_in_column[column]) == 1 or shown == {usual}:
             return cell.replace(mark, "", 1)
         raise InputError(f"{quote(cell)} is ambiguous; write {digits.replace(mark, '')} or {digits}0")
 
+    @property
+    def has_decimal_commas(self) -> bool:
+        return self.delimiter == ";" or "," in self._marks_in_file
+
     @cached_property
-    def _decimal_marks(self) -> list[set[str]]:
-        """For each column, the marks that one of its cells plainly uses as a decimal one."""
+    def _marks_in_column(self) -> list[set[str]]:
+        """For each column, the decimal marks that its cells plainly show."""
+        return [
+            marks | {_other(match[1]) for match in map(_MILLIONS.fullmatch, column) if match}
+            for column, marks in zip(self.columns, self._marks_used, strict=True)
+        ]
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        return set().union(*self._marks_used)
+
+    @cached_property
+    def _marks_used(self) -> list[set[str]]:
         return [
             {
                 match[1]
                 for cell in set(column)
-                if (match := _DECIMAL_MARK.fullmatch(cell))
+                if (match := _LAST_MARK.fullmatch(cell))
                 and cell.count(match[1]) == 1
                 and not _EITHER_MARK.match(cell)
             }
@@ -90,113 +111,89 @@ class Table:
         ]
 
 
+def _other(mark: str) -> str:
+    return "." if mark == "," else ","
+
+
 def read_table(
-    path: str | os.PathLike[str], expected: Collection[str] = (), limits: FileLimits | None = None
+    path: str | os.PathLike[str],
+    known: Collection[str] = (),
+    others_allowed: bool = True,
+    most_rows: int | None = None,
 ) -> Table:
-    """Read a CSV file. `expected`, the names that columns may have, tells the header from a title."""
+    """Read a CSV file. `known`, the names that columns may have, tells the header from a title."""
     path = Path(path)
-    lines = [line + "\n" for line in read_text(path, limits or FileLimits()).split("\n")]
-    lines.append("\n")  # So that an unclosed quote always runs over more than one line.
-    delimiters = _DELIMITERS
-    if declared := _DECLARED_DELIMITER.fullmatch(lines[0]):
-        delimiters, lines[0] = declared[1], "\n"
+    text = read_text(path, FileLimits())
     usual_limit = csv.field_size_limit(2**31 - 1)  # The file's own size limit is enough.
     try:
         with collector_paused():
-            delimiter, header_line = _find_header(path, lines, delimiters, expected)
-            return _read_columns(path, lines, delimiter, header_line)
+            line, delimiter = find_header(text, known, others_allowed)
+            delimiter = delimiter or _lone_column_delimiter(text, line)
+            # Rows are counted before any is kept, so refusing a huge file takes little memory.
+            if most_rows is not None and max(text.count("\n"), text.count("\r")) > most_rows:
+                for extra, _ in islice(_even_rows(text, delimiter, line), most_rows + 1, None):
+                    raise TooManyRows(f"{path}, line {extra}")
+            return _table(path, delimiter, _even_rows(text, delimiter, line))
+    except Malformed as error:
+        raise error.of(path) from None
     finally:
         csv.field_size_limit(usual_limit)
 
 
-def _rows(lines: list[str], delimiter: str, first_line: int = 1) -> Iterator[tuple[int, int, list[str]]]:
-    """The first line, last line and cells of each row that is not blank."""
-    reader = csv.reader(islice(lines, first_line - 1, None), delimiter=delimiter, skipinitialspace=True)
-    end = first_line - 1
-    for row in reader:
-        start, end = end + 1, first_line - 1 + reader.line_num
-        cells = list(map(str.strip, row))
-        if cells != row:
-            # Spaces inside quotes are meant.
-            written = "".join(lines[start - 1 : end])
-            cells = [
-                raw if '"' + raw.replace('"', '""') + '"' in written and cell else cell
-                for raw, cell in zip(row, cells, strict=True)
-            ]
-        if any(cells) or end > start:
-            yield start, end, cells
+def _lone_column_delimiter(text: str, header_line: int) -> str:
+    """A comma, unless every comma in the column is a decimal one."""
+    with_commas = (line for line in islice(lines_of(text), header_line, None) if "," in line)
+    return "\t" if "," in text and all(map(_DECIMAL_COMMA.fullmatch, with_commas)) else ","
 
 
-def _find_header(path: Path, lines: list[str], delimiters: str, expected: Collection[str]) -> tuple[str, int]:
-    """The delimiter and the line that give the row most like a header; of equals, the first."""
-    head = [line[:100_000] for line in lines[:1000]]
-    folded = {fold(name) for name in expected}
-    candidates = [
-        (-_likeness(cells, folded), start, order, sum(map(bool, cells)))
-        for order, delimiter in enumerate(delimiters)
-        for start, _, cells in islice(_rows(head, delimiter), _ROWS_SEARCHED_FOR_HEADER)
-    ]
-    if not candidates:
-        raise InputError(f"{path}: the file is empty; it needs a header row and then the data")
-    _, line, order, width = min(candidates)
-    if width == 1 and delimiters[order] == "," and "," not in lines[line - 1]:
-        # One column shows no delimiter, so its commas may be decimal ones.
-        with_commas = [text for text in islice(lines, line, None) if "," in text]
-        if with_commas and all(map(_DECIMAL_COMMA.fullmatch, with_commas)):
-            return "\t", line
-    return delimiters[order], line
-
-
-def _likeness(cells: list[str], expected: set[str]) -> float:
-    names = [name for cell in cells[:200] if _NAME.fullmatch(name := cell.strip("# "))]
-    if not expected:
-        return 0.5 if len(names) == 1 and " " in names[0] else len(names)
-    return sum(
-        1 if fold(name) in expected else 0.75 if closest(name, expected, 0.75) else 0 for name in names
-    )
-
-
-def _read_columns(path: Path, lines: list[str], delimiter: str, header_line: int) -> Table:
-    def error(line: int, message: str) -> InputError:
-        return InputError(f"{path}, line {line}: {message}")
-
-    header: list[str] = []
-    rows, starts = [], []
-    for start, end, cells in _rows(lines, delimiter, header_line):
-        if end > start and not _quotes_are_closed(lines[start - 1 : end], delimiter):
-            raise error(start, 'a quote is opened and not closed; inside quotes, write " as ""')
-        if not header:
-            header = cells
-            continue
-        if len(cells) != len(header):
-            if any(cells[len(header) :]):
+def _even_rows(text: str, delimiter: str, header_line: int) -> Iterator[tuple[int, list[str]]]:
+    """The header, and then each row with as many cells as the header has."""
+    rows = rows_of(text, delimiter, header_line)
+    _, header = next(rows, (header_line, [""]))
+    yield header_line, header
+    width = len(header)
+    # Files joined end to end repeat their header, and their byte-order mark.
+    repeats = [["\ufeff" + header[0], *header[1:]], header if width > 1 else None]
+    for line, cells in rows:
+        if len(cells) != width:
+            if any(cells[width:]):
                 fix = f"put quotes round a value that has {delimiter!r} in it"
-                raise error(start, f"{len(cells)} cells, but the header has {len(header)}; {fix}")
-            cells = (cells + [""] * len(header))[: len(header)]
-        if cells != header or len(header) == 1:  # Files joined end to end repeat their header.
-            rows.append(cells)
-            starts.append(start)
+                raise Malformed(f"{len(cells)} cells, but the header has {width}; {fix}", line)
+            cells = (cells + [""] * width)[:width]
+        if cells not in repeats:
+            yield line, cells
+
+
+def _table(path: Path, delimiter: str, even_rows: Iterator[tuple[int, list[str]]]) -> Table:
+    header_line, header = next(even_rows)
+    lines, cells = [], []
+    for line, row in even_rows:
+        lines.append(line)
+        cells += row
+    if lines and _TOTAL.fullmatch(label := next(filter(None, cells[-len(header) :]))):
+        message = "%s, line %d: the last row, %s, is read like any other; remove it if it sums them up"
+        _log.warning(message, path, lines[-1], quote(label))
 
     named: dict[str, Sequence[str]] = {}
     for index, name in enumerate(map(str.strip, header)):
-        column = [row[index] for row in rows]
+        column = cells[index :: len(header)]
         if name.startswith("#") and (index or name == "#"):
+            continue
+        # pandas and R write row numbers first, under no name, which pandas reads back as `Unnamed: 0`.
+        if (name, index) in (("", 0), ("Unnamed: 0", 0), ("Unnamed: 0", 1)) and all(
+            map(str.isdecimal, column)
+        ):
+            if not any(all(cell == str(n) for n, cell in enumerate(column, first)) for first in (0, 1)):
+                message = (
+                    "%s, line %d: column %d has no name, so it is skipped as row numbers; name it to keep it"
+                )
+                _log.warning(message, path, header_line, index + 1)
             continue
         name = name.removeprefix("#").lstrip()  # NumPy writes its header as a comment.
         if name in named:
-            raise error(header_line, f"duplicate column {quote(name)}; remove one of the two")
+            raise Malformed(f"duplicate column {quote(name)}; remove one of the two", header_line)
         if name:
             named[name] = column
         elif any(column):
-            raise error(header_line, f"column {index + 1} has values but no name; name it or remove it")
-    return Table(path, delimiter, list(named), header_line, list(named.values()), starts)
-
-
-def _quotes_are_closed(lines: list[str], delimiter: str) -> bool:
-    padding = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
-    try:
-        unpadded = [padding.sub('"', line) for line in lines]
-        next(csv.reader(unpadded, delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return False
-    return True
+            raise Malformed(f"column {index + 1} has values but no name; name it or remove it", header_line)
+    return Table(path, delimiter, list(named), header_line, list(named.values()), lines)

@@ -33,13 +33,22 @@ _COMMENT_LINE = re.compile(rb"^[ \t]*#[^\r\n]*", re.MULTILINE)
 _CHUNK = 1 << 20
 
 
+class Malformed(Exception):
+    """Text that cannot be read, raised where the file's name is not known."""
+
+    def __init__(self, message: str, line: int | None) -> None:
+        super().__init__(message)
+        self.line = line
+
+    def of(self, source: str | Path) -> InputError:
+        return InputError(f"{source}: {self}" if self.line is None else f"{source}, line {self.line}: {self}")
+
+
 def read_text(path: Path, limits: FileLimits) -> str:
-    """The file's text, without a byte-order mark and with `\\n` for every line ending."""
+    """The file's text, without a byte-order mark. Line endings are left as they are."""
     text = _decode(path, _read_bytes(path, limits)).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.startswith("```") and text.rstrip().endswith("\n```"):  # Pasted with its Markdown fence.
         text = text[text.index("\n") : text.rindex("```")]
     return text

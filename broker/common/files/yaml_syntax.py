@@ -9,6 +9,7 @@ import yaml
 
 from broker.common.files.limits import FileLimits
 from broker.common.files.scalars import Plain, is_null
+from broker.common.files.text import Malformed
 from broker.common.spelling import fold, quote
 
 _Parser: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
@@ -22,14 +23,11 @@ _NO_KEY = object()
 # JSON has these, and YAML does not.
 _SURROGATE_ESCAPE = re.compile(r"(?<!\\)\\u[dD][89a-fA-F][0-9a-fA-F]{2}")
 _LAYOUT = re.compile(r"^[ \xa0-]*+(?:[\w-]+:[ \xa0]+)?", re.MULTILINE)
-
-
-class Malformed(Exception):
-    """Text that cannot be read. The caller adds the file's name."""
-
-    def __init__(self, message: str, line: int | None) -> None:
-        super().__init__(message)
-        self.line = line
+_BLOCK_OR_IDLE_TAB = re.compile(
+    r"[:-] ++(?:[&!]\S++ ++)*[|>][-+0-9]*+[ \t]*+(?:#.*)?\n(?:[ \t]*+\n)*+( ++).*(?:\n(?:\1.*|[ \t]*+$))*+"
+    r"|^ *+\t[ \t]*+(?=#|$)",
+    re.MULTILINE,
+)
 
 
 @dataclass(slots=True)
@@ -51,8 +49,18 @@ class _Open:
 
 
 def with_ordinary_spaces(text: str) -> str:
-    """Text copied from a web page is laid out with no-break spaces, which YAML takes as part of a key."""
-    return _LAYOUT.sub(lambda match: match[0].replace("\xa0", " "), text) if "\xa0" in text else text
+    """The text without the white space that nobody can see and YAML trips over.
+
+    That is a tab on a line that is blank or a comment, and the no-break spaces of text from a web page.
+    """
+    if "\xa0" in text:
+        text = _LAYOUT.sub(lambda match: match[0].replace("\xa0", " "), text)
+    return _BLOCK_OR_IDLE_TAB.sub(_without_idle_tabs, text) if "\t" in text else text
+
+
+def _without_idle_tabs(match: re.Match[str]) -> str:
+    """In a block of text, a tab past the indentation is part of the text."""
+    return re.sub(rf"(?m)^(?!{match[1]})[ \t]+$", "", match[0]) if match[1] else ""
 
 
 def parse_yaml(text: str, limits: FileLimits) -> Any:
@@ -193,37 +201,48 @@ def find_line(text: str, where: Sequence[str | int]) -> int | None:
 
     Reading the text again for the rare error is much cheaper than keeping a line for every value.
     """
-    line = None
     try:
         events = _events(_SURROGATE_ESCAPE.sub("", text))
-        event = next(event for event in events if isinstance(event, yaml.NodeEvent))
-        for step in where:
-            child = _find_child(events, event, step)
-            if child is None:
-                break
-            line, event = child
+        top = next(event for event in events if isinstance(event, yaml.NodeEvent))
+        return _nearest(events, top, where, None)[1]
     except (yaml.YAMLError, StopIteration):
-        pass
-    return line
-
-
-def _find_child(events: Iterator[Any], parent: Any, step: str | int) -> tuple[int, Any] | None:
-    if type(parent) not in _STARTS:
         return None
+
+
+def _nearest(
+    events: Iterator[Any], parent: Any, where: Sequence[str | int], line: int | None
+) -> tuple[int, int | None]:
+    """How many steps could not be followed from `parent`, and the line that the others lead to."""
+    best = len(where), line
+    if not where or type(parent) not in _STARTS:
+        return best
     for index, first in enumerate(events):
         if type(first) in _ENDS:
             break
         if type(parent) is yaml.SequenceStartEvent:
-            value, found = first, index == step
+            value, steps = first, int(index == where[0])
         else:
-            value, found = next(events), _is_key(getattr(first, "value", ""), step)
-        if found:
-            return first.start_mark.line + 1, value
+            value, steps = next(events), _steps_in(getattr(first, "value", ""), where)
+        if steps:
+            found = _nearest(events, value, where[steps:], first.start_mark.line + 1)
+            if not found[0]:
+                return found
+            best = min(best, found, key=lambda candidate: candidate[0])
+            continue
         depth = int(type(value) in _STARTS)
         while depth:
             kind = type(next(events))
             depth += (kind in _STARTS) - (kind in _ENDS)
-    return None
+    return best
+
+
+def _steps_in(key: str, where: Sequence[str | int]) -> int:
+    """How many of the first steps the key spells: one, or several if it is dotted."""
+    for count in range(1, len(where) + 1):
+        *sections, last = key.split(".", count - 1)
+        if len(sections) == count - 1 and all(map(_is_key, [*sections, last], where)):
+            return count
+    return 0
 
 
 class Exactly(str):

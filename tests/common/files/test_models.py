@@ -79,6 +79,9 @@ def test_the_encoding_of_a_comment_does_not_matter(read):
         YAML.replace("round_trip", "roundTrip"),
         YAML.replace(" ", "\xa0"),
         YAML.replace("99.5%", "99,5"),
+        YAML.replace("\n", "\n\t\n"),
+        YAML.replace("\n", "\n  \t # note\n") + "\t",
+        "x-common: &c {anything: 1}\n" + YAML,
         f"---\n{YAML}---\n",
         f"```yaml\n{YAML}```\n",
         YAML + "    tier: FOG\n    slots:\n",
@@ -104,6 +107,10 @@ def test_the_field_decides_what_an_unquoted_value_is(read):
     pool = read("on: no\nnodes: [{name: 1.10, slots: 1e3}, {name: true}]")
     assert (pool.on, pool.nodes[0].slots) == (False, 1000)
     assert [node.name for node in pool.nodes] == ["1.10", "true"]
+
+
+def test_a_tab_inside_a_block_of_text_is_kept(read):
+    assert read("extra: |\n  a\n  \t\n\t\n  \t# b\n\t\nqos: 1\n").extra == "a\n\t\n\n\t# b\n"
 
 
 def test_anchors_and_merges_work(read):
