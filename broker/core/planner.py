@@ -191,10 +191,14 @@ class Planner:
         if len(groups) > 1:
             groups.append((np.logical_or.reduce([g[0] for g in groups]), list(waiting.backlog.values())))
         for allowed, backlogs in groups:
+            # One step that is past needs every slot, and an overload piles up thousands: do not sort those.
+            if any(due <= now for steps in backlogs for due in steps):
+                backlog_slots |= allowed
+                continue
             total, rate = ahead, 0.0
             for due, (work, _) in sorted(entry for steps in backlogs for entry in steps.items()):
                 total += work * drift
-                rate = max(rate, total / (due - now) if due > now else math.inf)
+                rate = max(rate, total / (due - now))
             usable = by_price[allowed[by_price]]
             enough = np.searchsorted(np.cumsum(columns.mips[usable]), rate * HEADROOM)
             backlog_slots[usable[: enough + 1]] = True

@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from broker.core.estimator import Estimate
 from broker.core.fleet import Fleet, Table, output_of, work_of
 from broker.core.model import Blob, Needs, Task
 from broker.scheduling.problem import Floats, Problem, Tasks
@@ -18,7 +20,7 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
     table = fleet.table
     users = Counter(blob for task in tasks for blob in task.blobs if blob.size >= LARGE_BLOB)
     kinds: dict[tuple[Needs, tuple[Blob, ...]], int] = {}
-    rows = []
+    rows, margin = [], cache(Estimate.margin)
     for task in tasks:
         traffic = task.input + output_of(task)
         shared: tuple[Blob, ...] = ()
@@ -28,7 +30,7 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
                 shared += (blob,)
             elif users[blob]:
                 traffic += blob.size
-        work = work_of(task) * (1 + task.estimate.margin(task.work is not None, task.penalty))
+        work = work_of(task) * (1 + margin(task.estimate, task.work is not None, task.penalty))
         kind = kinds.setdefault((task.needs, shared), len(kinds))
         memory = fleet.memory_of(task)
         rows.append((work, memory, traffic, task.deadline, task.qos, task.penalty, now - task.received, kind))
