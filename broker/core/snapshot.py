@@ -4,9 +4,11 @@ from broker.core.model import Reservation
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
+from broker.core.estimator import Estimate
 from broker.core.fleet import Fleet, Table, output_of, work_of
 from broker.core.model import Blob, Needs, Task
 from broker.scheduling.problem import Floats, Problem, Tasks
@@ -20,7 +22,7 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
     users = Counter(blob for task in tasks for blob in task.blobs if blob.size >= LARGE_BLOB)
     kinds: dict[tuple[Needs, tuple[Blob, ...], tuple[Reservation, ...]], int] = {}
     windows = {kept: (kept.start(now) - now) * node.mips for node, kept in fleet.reservations.items()}  # MI
-    rows = []
+    rows, margin = [], cache(Estimate.margin)
     for task in tasks:
         traffic = task.input + output_of(task)
         shared: tuple[Blob, ...] = ()
@@ -30,7 +32,7 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
                 shared += (blob,)
             elif users[blob]:
                 traffic += blob.size
-        work = work_of(task) * (1 + task.estimate.margin(task.work is not None, task.penalty))
+        work = work_of(task) * (1 + margin(task.estimate, task.work is not None, task.penalty))
         behind = tuple(kept for kept in windows if work > windows[kept] and not goes_first(task, kept)) if windows else ()
         kind = kinds.setdefault((task.needs, shared, behind), len(kinds))
         memory = fleet.memory_of(task)
