@@ -1,1 +1,1 @@
-"""One script for each question. See docs/reference/performance.md."""
+"""One script for each question. See docs/performance.md."""

@@ -1,5 +1,6 @@
 import pytest
 
+from broker.common import sandbox
 from harness import hosts
 from harness.pool import Pool
 from tests.needs import require
@@ -45,3 +46,12 @@ def lobby(tmp_path_factory):
     """A broker on loopback where volunteers come and go. Each test uses names of its own, and stops them."""
     with Pool(tmp_path_factory.mktemp("lobby")).start_broker("--address", "localhost") as pool:
         yield pool
+
+
+@pytest.fixture(scope="session")
+def sandboxed(tmp_path_factory):
+    """A broker with one confined volunteer of two slots, `laptop`, whose home's path is as long as people's."""
+    require(None if sandbox.detect() else sandbox.why_unavailable())
+    folder = tmp_path_factory.mktemp("sandboxed") / "home/a-scientist/.local/share/fog-broker"
+    with Pool(folder).start_broker() as pool:
+        yield pool.join("laptop", "--sandbox", "--cores", 2, "--install", "none")

@@ -46,7 +46,13 @@ def join(
     grace: Annotated[
         str | None, term("Time for running tasks to finish on a pause. Default: 10s.", "10s")
     ] = None,
-    allow_pip: Annotated[bool | None, typer.Option(help="Install the packages that batches ask for.")] = None,
+    busy_cores: Annotated[str | None, term("Cores still lent above --busy-above. Default: 0.", "N")] = None,
+    hold: Annotated[str | None, term("How long paused tasks stay frozen. Default: 10min.", "10min")] = None,
+    install: Annotated[
+        str | None, term("Packages that it may install. Default: wheels.", "wheels|any|none")
+    ] = None,
+    package_index: Annotated[str | None, term("Where from. Default: as your pip is set.", "URL")] = None,
+    allow_pip: Annotated[bool | None, typer.Option(help="The same as --install any, or none.")] = None,
     sandbox: Annotated[bool | None, typer.Option(help="Confine tasks. On unless you say otherwise.")] = None,
     config: Annotated[
         Path | None, typer.Option(envvar="VOLUNTEER_CONFIG", help="These terms, in YAML.")
@@ -75,6 +81,11 @@ def _status(home: Home) -> dict[str, Any]:
     return status if home.running else status | {"state": "stopped", "reason": None, "running": []}
 
 
+def _task_line(task: dict[str, Any]) -> str:
+    frozen = ", frozen" if task.get("suspended") else ""
+    return f"{task['function']} ({task['id']}, {task['elapsed']:.0f} s{frozen})"
+
+
 @app.command()
 def status(name: Which = None, as_json: AsJson = False) -> None:
     """Show what is running, and what this machine has contributed and earned."""
@@ -86,7 +97,7 @@ def status(name: Which = None, as_json: AsJson = False) -> None:
         print(plain(f"{seen['name']}: {seen.get('state', 'connecting')}{reason}"))
         if seen.get("mips"):
             print(f"  Offers       {seen['slots']} × {seen['mips']:,.0f} MIPS, {seen['memory']:,.0f} MB")
-        running = [f"{task['function']} ({task['id']}, {task['elapsed']:.0f} s)" for task in seen["running"]]
+        running = list(map(_task_line, seen["running"]))
         print(plain(f"  Running      {', '.join(running) or 'nothing'}"))
         tasks = f"{seen['tasks']:,} task{'' if seen['tasks'] == 1 else 's'}"
         print(f"  Contributed  {tasks}, {seen['run_time']:,.1f} s")
@@ -95,7 +106,7 @@ def status(name: Which = None, as_json: AsJson = False) -> None:
 
 @app.command()
 def pause(name: Which = None) -> None:
-    """Take no more work until `resume`. Running tasks get their grace period, then are handed back."""
+    """Take no more work until `resume`. Running tasks get their grace period, then are frozen."""
     for home in _chosen(name):
         home.ask(home.paused)
         print(f"{home.name} is paused; `volunteer resume` undoes that.")

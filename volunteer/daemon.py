@@ -8,6 +8,7 @@ import shutil
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -19,14 +20,15 @@ from broker.common.messages import gateway as protocol
 from broker.common.ray.launcher import NodeFailed, RayNode
 from broker.common.ssh import asyncssh, load_key
 from volunteer.link import Address, Disconnected, Link, Refused
-from volunteer.owner import machine
-from volunteer.owner.availability import Availability
+from volunteer.owner import installs, machine
+from volunteer.owner.availability import BUSY, Availability
 from volunteer.owner.home import Home, volunteer_home
 from volunteer.owner.terms import Terms
 
 POLL = 0.1
 NOTICE_TIMEOUT = 2.0
 PAUSED = "paused by its owner"
+RESUME_HINT = "; `volunteer resume` undoes that"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
 
@@ -55,6 +57,7 @@ class Daemon:
         self._status: dict[str, Any] = home.status() | {"state": "connecting", "reason": None, "running": []}
         self._welcomed = self._worked = self._leaving = False
         self._said = ""
+        self._sources: installs.Sources | None = None
 
     async def run(self) -> None:
         processes.adopt_orphans()
@@ -142,7 +145,8 @@ class Daemon:
             folder=str(self._home.work),
             workdir=None if self._sandbox else os.environ.get(WORKDIR_VARIABLE),
             sandbox=self._sandbox,
-            allow_pip=terms.allow_pip,
+            install=terms.install,
+            network=terms.network is not False,
             loopback=protocol.loopback_identity(),
         )
         link.send(hello)
@@ -193,13 +197,13 @@ class Daemon:
 
     async def _work(self, link: Link) -> None:
         """Rest until the terms allow work, then work until they do not."""
-        while reason := self._why_paused():
+        while (reason := self._why_paused()) and not self._slots_while(reason):
             self._worked = True
             self._pause(link, reason)
             await self._until(lambda: self._why_paused() != reason)
         node = RayNode()
         try:
-            await first_of(self._run_node(link, node), self._wind_down(link))
+            await first_of(self._run_node(link, node), self._follow_terms(link), self._lower_tasks())
         finally:
             await node.stop()
             processes.kill_descendants(os.getpid())
@@ -212,19 +216,59 @@ class Daemon:
             link.send(protocol.Leaving())
             raise LeaveRequested
         link.send(protocol.Paused(reason))
-        self._announce(f"Resting: {reason}{'; `volunteer resume` undoes that' if reason == PAUSED else ''}.")
+        self._announce(f"Resting: {reason}{RESUME_HINT * (reason == PAUSED)}.")
 
-    async def _wind_down(self, link: Link) -> None:
-        """Once the terms forbid work, give running tasks their grace, and then hand them back."""
-        while not (reason := self._why_paused()):
-            await asyncio.sleep(POLL)
+    def _slots_while(self, reason: str | None) -> int:
+        slots = self._offer.slots
+        return slots if reason is None else min(self._terms.busy_cores, slots) if reason == BUSY else 0
+
+    async def _follow_terms(self, link: Link) -> None:
+        """Lend as many slots as the terms allow. Returns once they allow none, and no task is held."""
+        told: str | None = None
+        while True:
+            await self._until(lambda: self._why_paused() != told)  # noqa: B023
+            told = self._why_paused()
+            if slots := self._slots_while(told):
+                hold = max(self._terms.hold, self._terms.grace)
+                link.send(protocol.Lending(slots, told, hold, self._availability.hours_left()))
+                self._announce(
+                    f"Lending {slots} of {self._offer.slots} cores: {told}." if told else "Working again."
+                )
+            elif told and not await self._hold_tasks(link, told):
+                return await self._wind_down(link, self._why_paused() or told)
+
+    async def _hold_tasks(self, link: Link, reason: str) -> bool:
+        """Give running tasks their grace, and then freeze them. Returns whether work may go on."""
+
+        def allowed() -> bool:
+            return self._slots_while(self._why_paused()) > 0
+
+        def idle(state: str) -> bool:
+            return link.status is not None and link.status.state == state and not link.status.running
+
+        async def wait(seconds: float, done: Callable[[], bool]) -> None:
+            end = time.monotonic() + seconds
+            await self._until(lambda: done() or time.monotonic() >= end)
+
+        measured = link.status is not None and link.status.mips is not None
         link.send(protocol.Draining(reason))
-        end = time.monotonic() + self._terms.grace
+        await wait(self._terms.grace, lambda: idle("draining") or (measured and allowed()))
+        if not measured or idle("draining") or not self._terms.hold or self._home.leave.exists():
+            return measured and allowed()
+        if not allowed():
+            link.send(protocol.Lending(0, reason, self._terms.hold))
+            self._announce(f"Tasks are frozen: {reason}{RESUME_HINT * (reason == PAUSED)}.")
+            await wait(self._terms.hold, lambda: idle("paused") or allowed() or self._home.leave.exists())
+        return allowed()
 
-        def drained() -> bool:
-            return link.status is not None and link.status.state == "draining" and not link.status.running
+    async def _lower_tasks(self) -> None:
+        while True:
+            await asyncio.sleep(1.0)
+            if self._status["running"] and WORKDIR_VARIABLE not in os.environ:
+                processes.lower_task_sessions(os.getpid())
 
-        await self._until(lambda: drained() or time.monotonic() >= end)
+    async def _wind_down(self, link: Link, reason: str) -> None:
+        """Hand back whatever is left."""
         # The node must outlive the notice, or it would look lost.
         if self._home.leave.exists():
             self._leaving = True
@@ -234,13 +278,19 @@ class Daemon:
         link.send(protocol.Paused(reason))
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(
-                self._until(lambda: link.status and link.status.state == "paused"), NOTICE_TIMEOUT
+                self._until(
+                    lambda: link.status and link.status.state == "paused" and not link.status.running
+                ),
+                NOTICE_TIMEOUT,
             )
 
     async def _run_node(self, link: Link, node: RayNode) -> None:
         grant = await link.get_ports()
         taken = await link.forward_head(grant.head) if grant.forward else []
         self._clear_work()
+        self._sources = self._sources or await asyncio.to_thread(
+            installs.find_sources, self._terms.package_index
+        )
         self._home.work.mkdir(mode=0o700, exist_ok=True)
         try:
             await node.start(
@@ -249,14 +299,16 @@ class Daemon:
                 token=grant.token,
                 labels={"tier": self._status["tier"]},
                 sandbox_kind=self._sandbox,
-                hidden=[volunteer_home()],
+                hidden=[volunteer_home(), *installs.PIP_FILES],
                 writable=[self._home.work],
+                readable=list(map(Path, self._sources.readable)),
+                variables={installs.VARIABLE: msgspec.json.encode(self._sources).decode()},
             )
         except NodeFailed as error:
             if taken:
                 raise NodeFailed(f"port {taken[0]}, which the broker's head uses, is taken here") from error
             raise
-        link.send(protocol.Started(node.ray_id))
+        link.send(protocol.Started(node.ray_id, self._availability.hours_left()))
 
         async def take_over_ports() -> None:
             while taken and await link.forward_head(grant.head):

@@ -16,6 +16,9 @@ from volunteer.link import Address
 from volunteer.owner.home import home_for_joining
 from volunteer.owner.terms import load_terms, variable_for
 
+# What release 0.1 did, which its enrolments keep until their owners say otherwise.
+FIRST_DEFAULTS = {"install": "none", "hold": 0}
+
 
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
     require_ray("a volunteer")
@@ -34,8 +37,14 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
     afresh = config is not None or (ticket is not None and bool(flags.keys() - {"name"}))
     if enrolment and enrolment["pin"] == address.pin and not afresh:
         config = Path(enrolment["config"]) if enrolment["config"] else None
-        flags = {name: flag for name, flag in enrolment["flags"].items() if not variable_for(name)} | flags
-    terms = load_terms(config, flags)
+        kept = {name: flag for name, flag in enrolment["flags"].items() if not variable_for(name)}
+        flags = {name: flag for name, flag in kept.items() if name not in flags} | flags  # the later holds
+    defaults = enrolment.get("defaults", FIRST_DEFAULTS) if enrolment else {}
+    terms = load_terms(config, flags, defaults)
+    if terms.busy_cores and terms.busy_above is None:
+        raise InputError(
+            "busy_cores needs busy_above, which says when the machine is busy; add --busy-above 25%"
+        )
     kind = sandbox.detect() if terms.sandbox else None
     if terms.sandbox and kind is None:
         way_out = sandbox.advice() or (
@@ -48,7 +57,14 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
     def on_welcome(joined: Address) -> None:
         file = str(config.absolute()) if config else None
         home.enrol(
-            {"host": joined.host, "port": joined.port, "pin": joined.pin, "flags": flags, "config": file}
+            {
+                "host": joined.host,
+                "port": joined.port,
+                "pin": joined.pin,
+                "flags": flags,
+                "config": file,
+                "defaults": defaults,
+            }
         )
 
     def say(text: str) -> None:

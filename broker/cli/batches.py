@@ -77,7 +77,7 @@ def submit(
         described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
     sender = Sender(connection, check_pip(described.pip), [described.folder])
     calls = (PlainCall(described.function, *entry) for entry in described.tasks)
-    with contextlib.closing(sender.pack(calls, NO_OPTIONS)) as packed:
+    with contextlib.closing(sender.pack(calls, NO_OPTIONS, len(described.tasks))) as packed:
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
@@ -124,6 +124,8 @@ def _print_status(seen: Record) -> None:
         print(f"Deadlines met: {seen['met']:,} of {seen['met'] + seen['missed']:,}")
     budget = "" if seen["budget"] is None else f", with a budget of {format_cost(seen['budget'])}"
     print(f"Cost{'' if seen['finished'] else ' so far'}: {format_cost(seen['total_cost'])}{budget}")
+    for install in seen.get("installs", ()):
+        print(plain(f"Installing its packages on {install['node']}, for {install['elapsed']:.0f} s so far"))
     for entry in seen["reasons"]:
         print(plain(f"Waiting: {entry['reason']}"))
 

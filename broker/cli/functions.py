@@ -71,6 +71,7 @@ def register(
             "digest": packed.add_function(found),
         }
         needs = sender.upload(packed)
+    del needs["own_folder"]
     described = {**body, **needs, "parameters": _positional(found), "options": options.given()}
     registered = connection.request("PUT", _route(name), json=described)
     if as_json:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 
-from broker.cli import batches, dashboard, demo, explain, functions, ledger, members, simulate, start
+from broker.cli import batches, dashboard, demo, explain, functions, ledger, logs, members, simulate, start
 from broker.common.commands import new_app, run
 
 app = new_app("Run Python tasks with deadlines on volunteered machines, at least cost.")
 
 PANELS: dict[str, list[Callable[..., object]]] = {
     "Try it": [demo.demo],
-    "Operate a broker": [start.start, members.invite, members.revoke, members.nodes],
+    "Operate a broker": [start.start, members.invite, members.members, members.revoke, members.nodes],
     "Submit work": [batches.submit, batches.status, batches.results, batches.report, batches.cancel],
-    "Look into it": [dashboard.dashboard, explain.explain, ledger.ledger],
+    "Look into it": [dashboard.dashboard, logs.logs, explain.explain, ledger.ledger],
     "Serve devices": [functions.register, functions.functions, functions.unregister],
     "Simulate": [simulate.simulate, simulate.reproduce],
 }

@@ -1,6 +1,7 @@
-"""`broker invite`, `revoke` and `nodes`."""
+"""`broker invite`, `members`, `revoke` and `nodes`."""
 
 import sys
+import time
 from typing import Annotated, Any
 from urllib.parse import quote
 
@@ -30,6 +31,15 @@ def invite(
     ] = None,
     submitter: Annotated[bool, typer.Option("--submitter", help="For someone who submits work.")] = False,
     name: Annotated[str | None, typer.Option(help="The submitter's name.")] = None,
+    share: Annotated[
+        float | None, typer.Option(help="The submitter's weight where others compete. Default: 1.")
+    ] = None,
+    max_tasks: Annotated[
+        int | None, typer.Option(help="The most unfinished tasks that the submitter may have.", min=1)
+    ] = None,
+    max_spend: Annotated[
+        float | None, typer.Option(help="The most that the submitter may spend in all.", metavar="X", min=0)
+    ] = None,
     max_cpu_price: Cap = None,
     max_memory_price: Cap = None,
     max_bandwidth_price: Cap = None,
@@ -45,12 +55,14 @@ def invite(
         "memory_price": max_memory_price,
         "bandwidth_price": max_bandwidth_price,
     }
+    allowance = {"share": share, "max_tasks": max_tasks, "max_spend": max_spend}
     asked = {
         "role": "submitter" if submitter else "volunteer",
         "name": name,
         "tier": tier and tier.lower(),
         "uses": 1 if uses is None else uses,
         "expires": lifetime,
+        **{key: str(value) for key, value in allowance.items() if value is not None},
         "caps": {price: str(cap) for price, cap in caps.items() if cap is not None},
     }
     made = connect(launch_time=LAUNCH_TIME).post("/v1/invitations", asked)
@@ -66,10 +78,60 @@ def invite(
             print(f"With curl: --insecure --pinnedpubkey 'sha256//{made['key_pin']}'", file=sys.stderr)
 
 
-def revoke(name: Annotated[str, typer.Argument(help="A volunteer or a submitter.")]) -> None:
-    """Cut someone off at once. A volunteer's tasks run elsewhere; a submitter's are cancelled."""
+def revoke(name: Annotated[str, typer.Argument(help="As `broker members` lists it.")]) -> None:
+    """Cut someone off, or withdraw a ticket. A volunteer's tasks run elsewhere; a submitter's end."""
     revoked = connect().request("DELETE", f"/v1/members/{quote(name, safe='') or '-'}")
-    print(f"Revoked {revoked['role']} {revoked['name']}.")
+    print(f"Revoked {name if revoked['role'] == 'ticket' else revoked['role'] + ' ' + revoked['name']}.")
+
+
+def _until(expires: float | None) -> str:
+    return "never" if expires is None else time.strftime("%Y-%m-%d %H:%M", time.localtime(expires))
+
+
+def _submitter_row(one: dict[str, Any]) -> list[object]:
+    tasks = f"{one['tasks']:,}" + ("" if one["max_tasks"] is None else f" of {one['max_tasks']:,}")
+    spent = format_cost(one["spent"]) + (
+        "" if one["max_spend"] is None else f" of {format_cost(one['max_spend'])}"
+    )
+    return [
+        one["name"],
+        _until(one["expires"]),
+        f"{one['share']:g}",
+        format_seconds(one["use"]),
+        tasks,
+        spent,
+    ]
+
+
+def members(as_json: AsJson = False) -> None:
+    """List the volunteers, the submitters and the unused tickets.
+
+    `broker revoke` takes any of their names.
+    """
+    listed = connect().get("/v1/members")
+    if as_json:
+        return print_json(listed)
+    volunteers = [
+        [one["name"], one["tier"] or "-", one["state"], one["ticket"]] for one in listed["volunteers"]
+    ]
+    tickets = [
+        [one["name"], one["tier"] or "-", _until(one["expires"]), one["uses_left"]]
+        for one in listed["tickets"]
+    ]
+    tables = [
+        (["Volunteer", "Tier", "State", "Joined with"], [], volunteers),
+        (
+            ["Submitter", "Expires"],
+            ["Share", "Recent use", "Unfinished", "Spent"],
+            [*map(_submitter_row, listed["submitters"])],
+        ),
+        (["Unused ticket", "Tier", "Expires"], ["Uses left"], tickets),
+    ]
+    for number, (words, figures, rows) in enumerate(table for table in tables if table[2]):
+        print(end="\n" * bool(number))
+        print_table(words, figures, rows)
+    if not any(listed.values()):
+        print("Nobody yet. `broker invite` makes a ticket.")
 
 
 def _row(node: dict[str, Any]) -> list[object]:

@@ -101,7 +101,7 @@ def _log_to(path: Path) -> None:
     terminal.setFormatter(Inert("%(asctime)s %(message)s", "%H:%M:%S"))
     logging.basicConfig(level=logging.WARNING, handlers=[file, terminal])
     logging.getLogger("broker").setLevel(logging.INFO)
-    logging.getLogger("uvicorn").setLevel(logging.ERROR)  # it warns of every stranger's malformed request
+    logging.getLogger("uvicorn").setLevel(logging.ERROR)  # it warns of anyone's malformed request
 
 
 def _prints_to_journal() -> bool:

@@ -28,6 +28,9 @@ def print_report(data: Record, console: Console) -> None:
     if data.get("nodes"):
         console.print()
         console.print(_node_table(data["nodes"]))
+    differing = {task["node"]: task["differences"] for task in data["tasks"] if task.get("differences")}
+    for node, differences in list(differing.items())[:_ERRORS_SHOWN]:
+        console.print(_inert(f"On {node}, {'; '.join(differences)}.", "yellow"), soft_wrap=True)
     _print_errors(data["tasks"], console)
 
 

@@ -1,6 +1,7 @@
 """Runs futures' callbacks apart from the threads that receive results, so that they may wait for one."""
 
 import logging
+import os
 import queue
 import threading
 from collections import Counter
@@ -30,6 +31,13 @@ class Callbacks:
     """They run one at a time, in the order that their futures ended."""
 
     def __init__(self) -> None:
+        self._pid = 0
+        self.after_fork()
+
+    def after_fork(self) -> None:
+        if self._pid == os.getpid():
+            return
+        self._pid = os.getpid()
         self._owed: Counter[Future[Any]] = Counter()  # added, and not yet run to their end
         self._changed = threading.Condition()
         self._due: queue.SimpleQueue[tuple[Callable[[Any], object], Future[Any]]] = queue.SimpleQueue()

@@ -7,20 +7,18 @@ import sys
 import threading
 import weakref
 from collections.abc import Iterable
-from concurrent import futures as standard
-from types import TracebackType
-from typing import Any, Literal
+from typing import Any
 
 from broker.client.batch import Batch
 from broker.client.connection import PATIENCE, Connection
 from broker.client.executor import NO_OPTIONS, Executor
 from broker.client.futures import TaskFuture, cancel_all
 from broker.client.local import LocalCluster, local_volunteers
+from broker.client.packages import Packages, check_packages
 from broker.client.sending import check_pip
 from broker.client.session import Session
 from broker.client.task import Duration
 from broker.common import units
-from broker.common.errors import BrokerError, InputError
 from broker.common.public import public
 
 _clients: list[weakref.ref[Client]] = []
@@ -31,18 +29,28 @@ class Client(Executor):
     """A `concurrent.futures.Executor` whose tasks run on a broker's volunteers.
 
     With no ticket it uses BROKER_TICKET, or else the broker that runs on this machine's BROKER_HOME.
-    `pip` lists packages for nodes to install. If the broker stays away for `patience`, futures fail with
+    With `packages="auto"`, nodes use the versions that are installed here of what the tasks import, where
+    they can. "exact" rules out a node that cannot, and "none" asks for nothing. `pip` lists more to install.
+    If the broker stays away for `patience`, futures fail with
     `BrokerError`; their batches are not lost, and `batch(id)` finds them again.
     """
 
     def __init__(
-        self, ticket: str | None = None, *, pip: Iterable[str] | None = None, patience: Duration = PATIENCE
+        self,
+        ticket: str | None = None,
+        *,
+        pip: Iterable[str] | None = None,
+        patience: Duration = PATIENCE,
+        packages: Packages = "auto",
     ) -> None:
-        requirements = check_pip(pip)
-        self._attach(Connection(ticket, patience=units.seconds(patience)), requirements, None)
+        requirements, packages = check_pip(pip), check_packages(packages)
+        self._attach(Connection(ticket, patience=units.seconds(patience)), requirements, packages, None)
 
-    def _attach(self, connection: Connection, pip: list[str], cluster: LocalCluster | None) -> None:
-        super().__init__(Session(connection, pip, local=cluster is not None), NO_OPTIONS)
+    def _attach(
+        self, connection: Connection, pip: list[str], packages: Packages, cluster: LocalCluster | None
+    ) -> None:
+        super().__init__(Session(connection, pip, packages, local=cluster is not None), NO_OPTIONS)
+        self._gate = self._session.gate
         self._cluster = cluster
         # Futures and batches hold the connection, so a cluster lasts while any of them does.
         self._on_drop = weakref.finalize(connection, _stop_aside, cluster)
@@ -56,19 +64,25 @@ class Client(Executor):
 
     @classmethod
     def local(
-        cls, fog: int = 2, cloud: int = 0, policy: str | None = None, *, pip: Iterable[str] | None = None
+        cls,
+        fog: int = 2,
+        cloud: int = 0,
+        policy: str | None = None,
+        *,
+        pip: Iterable[str] | None = None,
+        packages: Packages = "auto",
     ) -> Client:
         """Start a broker and one-slot volunteers on this machine, which end with the client or the program.
 
         They are the user's own: tasks are not confined, and start in the current folder.
         """
-        requirements = check_pip(pip)
-        return cls._on(LocalCluster(local_volunteers(fog, cloud), policy), requirements)
+        requirements, packages = check_pip(pip), check_packages(packages)
+        return cls._on(LocalCluster(local_volunteers(fog, cloud), policy), requirements, packages)
 
     @classmethod
-    def _on(cls, cluster: LocalCluster, pip: list[str]) -> Client:
+    def _on(cls, cluster: LocalCluster, pip: list[str], packages: Packages = "auto") -> Client:
         client = cls.__new__(cls)
-        client._attach(cluster.start(), pip, cluster)
+        client._attach(cluster.start(), pip, packages, cluster)
         return client
 
     def batch(self, batch_id: str) -> Batch:
@@ -97,7 +111,7 @@ class Client(Executor):
 
     def _close_when_done(self) -> None:
         try:
-            standard.wait([future for future in self._unfinished() if not future.done()])
+            self._wait_for_tasks()
             self._session.callbacks.wait()
         finally:
             self._close()
@@ -109,18 +123,12 @@ class Client(Executor):
         if self._cluster:
             self._cluster.stop()
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> Literal[False]:
-        """On Ctrl-C its tasks are cancelled, not waited for."""
-        if isinstance(error, KeyboardInterrupt):
-            self._session.connection.patience = 0
-            with contextlib.suppress(BrokerError, InputError):
-                cancel_all([] if self._cluster else self._unfinished(), force=True)
+    def _interrupted(self) -> None:
+        try:
+            if not self._cluster:
+                super()._interrupted()
+        finally:
             self._close()
-        else:
-            self.shutdown()
-        return False
 
 
 def _stop_aside(cluster: LocalCluster | None) -> None:

@@ -90,7 +90,7 @@ class Connection:
         if self._ticket and self._ticket.role != "submitter":
             raise InputError("this ticket is for a volunteer; ask for one from `broker invite --submitter`")
         self._home = home or broker_home()
-        self._lock = threading.Lock()
+        self._lock, self._pid = threading.Lock(), os.getpid()
         self._http: httpx.Client | None = None
         self._base = self._token = ""
         self.patience = 0.0
@@ -106,6 +106,8 @@ class Connection:
         self.patience = patience
 
     def _client(self) -> httpx.Client:
+        if self._pid != os.getpid():  # after a fork its sockets are the parent's
+            self._pid, self._lock, self._http, self._base = os.getpid(), threading.Lock(), None, ""
         with self._lock:
             if not self._base:
                 self._locate()

@@ -7,9 +7,10 @@ import itertools
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from concurrent import futures as standard
-from typing import Any, NamedTuple, ParamSpec, TypeVar, Unpack
+from types import TracebackType
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar, Unpack
 
 from broker.client.batch import Batch
 from broker.client.estimate import Estimate
@@ -25,6 +26,18 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 NO_OPTIONS = Options()
+_HOLDERS = (
+    list,
+    tuple,
+    range,
+    set,
+    frozenset,
+    dict,
+    str,
+    type({}.keys()),
+    type({}.values()),
+    type({}.items()),
+)
 
 
 class PlainCall(NamedTuple):
@@ -50,9 +63,11 @@ class Executor(standard.Executor):
         """An executor whose tasks have these options, over those of this one."""
         return Executor(self._session, parse_options(options).over(self._options))
 
-    def _submit(self, calls: Iterable[Call], name: str | None = None, budget: float | None = None) -> Batch:
+    def _submit(
+        self, calls: Iterable[Call], size: int | None, name: str | None = None, budget: float | None = None
+    ) -> Batch:
         with self._gate:
-            batch = self._session.submit(calls, self._options, name, budget)
+            batch = self._session.submit(calls, size, self._options, name, budget)
             self._track(batch)
         return batch
 
@@ -67,7 +82,7 @@ class Executor(standard.Executor):
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> TaskFuture[T]:
         """Run `fn(*args, **kwargs)`. Every keyword is the function's: options come from `options(...)`."""
         _check_callable(fn)
-        return self._submit([PlainCall(fn, args, kwargs)]).futures[0]
+        return self._submit([PlainCall(fn, args, kwargs)], 1).futures[0]
 
     def submit_batch(
         self, tasks: Iterable[Task], *, name: str | None = None, budget: float | None = None
@@ -76,12 +91,12 @@ class Executor(standard.Executor):
 
         Once their computation and communication have cost `budget`, those still waiting are cancelled.
         """
-        return self._submit(checked(tasks), name, _checked_budget(budget))
+        return self._submit(checked(tasks), _size(tasks), name, _checked_budget(budget))
 
     def estimate(self, tasks: Iterable[Task], *, budget: float | None = None) -> Estimate:
         """What `submit_batch(tasks)` would cost now, and when it would finish. Nothing is run or stored."""
         budget, sender = _checked_budget(budget), self._session.sender
-        with contextlib.closing(sender.pack(checked(tasks), self._options)) as packed:
+        with contextlib.closing(sender.pack(checked(tasks), self._options, _size(tasks))) as packed:
             return sender.estimate(packed, budget)
 
     def map(
@@ -107,22 +122,25 @@ class Executor(standard.Executor):
             chunks = iter(lambda: list(itertools.islice(rows, chunksize)), [])
             calls = (PlainCall(each, (chunk,), {}) for chunk in chunks)
 
-        def submit_more() -> list[TaskFuture[Any]]:
-            return self._submit(itertools.islice(calls, buffersize)).futures[::-1]
+        size = _size(*iterables)
+        size = size and min(-(-size // chunksize), buffersize or size)
 
         def results(waiting: list[TaskFuture[Any]]) -> Iterator[T]:
             try:
                 while waiting:
-                    value = waiting[-1].result(end and end - time.monotonic())
-                    waiting.pop()
+                    waiting[-1].exception(end and end - time.monotonic())
                     if buffersize and (call := next(calls, None)):
-                        waiting[:0] = self._submit([call]).futures
-                    yield from value if chunksize > 1 else (value,)
+                        waiting[:0] = self._submit([call], 1).futures
+                    # No name holds the result, so that it goes as soon as the caller has done with it.
+                    if chunksize > 1:
+                        yield from waiting.pop().result()
+                    else:
+                        yield waiting.pop().result()
             finally:
                 with contextlib.suppress(BrokerError, InputError):
                     cancel_all(waiting, force=False)
 
-        return results(submit_more())
+        return results(self._submit(itertools.islice(calls, buffersize), size).futures[::-1])
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more tasks. `wait` waits for those submitted here, and for their callbacks."""
@@ -130,13 +148,54 @@ class Executor(standard.Executor):
         if cancel_futures:
             cancel_all(self._unfinished(), force=False)
         if wait:
-            standard.wait(self._unfinished())
+            self._wait_for_tasks()
             self._session.callbacks.wait(self._futures)
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> Literal[False]:
+        """On Ctrl-C, in the block or while this waits at its end, the tasks are cancelled."""
+        if isinstance(error, KeyboardInterrupt):
+            self._interrupted()
+            return False
+        try:
+            self._gate.shut()
+            self._wait_for_tasks()
+        except KeyboardInterrupt:
+            self._interrupted()
+            raise
+        self.shutdown()
+        return False
+
+    def _wait_for_tasks(self) -> None:
+        standard.wait([future for future in self._unfinished() if not future.done()])
+
+    def _interrupted(self) -> None:
+        self._gate.open, connection = False, self._session.connection
+        patience, connection.patience = connection.patience, 0
+        try:
+            with contextlib.suppress(BrokerError, InputError):
+                cancel_all(self._unfinished(), force=True)
+        finally:
+            connection.patience = patience
 
     @property
     def _max_workers(self) -> int:
         """Dask reads this to decide how many tasks to keep submitted, as the joblib backend does."""
         return max(1, sum(node["slots"] for node in self._session.nodes() if node["state"] == "ready"))
+
+
+def _size(*iterables: Iterable[Any]) -> int | None:
+    """The length of the shortest, if they all hold their items already; None if any may make them as it goes."""
+    lengths = []
+    for iterable in iterables:
+        if isinstance(iterable, _HOLDERS) or (
+            type(iterable).__name__ == "ndarray" and isinstance(iterable, Sized)
+        ):
+            lengths.append(len(iterable))
+        elif type(iterable) not in (itertools.repeat, itertools.count):
+            return None
+    return min(lengths, default=None)
 
 
 def _check_callable(function: object) -> None:
@@ -166,7 +225,11 @@ def _for_each(function: Callable[..., T]) -> Callable[[list[tuple[Any, ...]]], l
     """A closure, which is pickled whole, so that nodes need not import this module."""
 
     def each(rows: list[tuple[Any, ...]]) -> list[T]:
-        return [function(*row) for row in rows]
+        import asyncio
+        import types
+
+        values = (function(*row) for row in rows)
+        return [asyncio.run(value) if isinstance(value, types.CoroutineType) else value for value in values]
 
     each.__qualname__ = f"{getattr(function, '__qualname__', type(function).__name__)} (chunks)"
     return each

@@ -1,6 +1,7 @@
 """Futures, and the thread that completes them as the broker pushes results."""
 
 import contextlib
+import os
 import socket
 import threading
 import time
@@ -19,17 +20,29 @@ from broker.model.replies import Cancelled, Result, checked
 
 T = TypeVar("T")
 
-QUIET = 4.0  # seconds without a result, after which a feed asks whether the broker still has its batches
+QUIET = 4.0  # seconds between asking whether the broker still has its batches
 ASKED_AT_ONCE = 10
+
+
+_forks = 0  # between the first process and this one
+
+
+def _count_fork() -> None:
+    global _forks
+    _forks += 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_count_fork)
 
 
 class PendingBatch:
     """A batch's unfinished futures, by position."""
 
-    __slots__ = ("callbacks", "connection", "futures", "id")
+    __slots__ = ("connection", "futures", "id", "key", "stream")
 
-    def __init__(self, connection: Connection, callbacks: Callbacks, size: int, batch: str = "") -> None:
-        self.connection, self.callbacks, self.id = connection, callbacks, batch
+    def __init__(self, stream: "ResultStream", size: int, key: str, batch: str = "") -> None:
+        self.stream, self.connection, self.key, self.id = stream, stream.connection, key, batch
         self.futures: dict[int, TaskFuture[Any]] = {index: TaskFuture(self, index) for index in range(size)}
 
 
@@ -37,9 +50,20 @@ class TaskFuture(Future[T]):
     """A `concurrent.futures.Future` for one task."""
 
     def __init__(self, pending: PendingBatch, index: int) -> None:
-        super().__init__()
         self._pending, self._index = pending, index
         self._told_waiters = False
+        super().__init__()
+
+    @property
+    def _condition(self) -> threading.Condition:
+        """Every way of waiting for a future takes this, so here is where a forked process starts to listen."""
+        if _forks != self._pending.stream.forks:
+            self._pending.stream.after_fork()
+        return self._own_condition
+
+    @_condition.setter
+    def _condition(self, condition: threading.Condition) -> None:
+        self._own_condition = condition
 
     @property
     def id(self) -> str:
@@ -57,7 +81,7 @@ class TaskFuture(Future[T]):
 
     def add_done_callback(self, fn: Callable[["TaskFuture[T]"], object]) -> None:
         """The callback may submit tasks and wait for results, though other callbacks wait meanwhile."""
-        super().add_done_callback(self._pending.callbacks.wrap(fn, self))
+        super().add_done_callback(self._pending.stream.callbacks.wrap(fn, self))
 
     def _cancel_here(self) -> None:
         with self._condition:
@@ -96,21 +120,51 @@ def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
 class ResultStream:
     """One stream of results. If the broker is gone for good, every future in it fails: none hangs."""
 
-    def __init__(self, connection: Connection, path: str, parameters: dict[str, Any], lasting: bool) -> None:
-        self._connection, self._path, self._parameters, self._lasting = connection, path, parameters, lasting
-        self._batches: dict[str | None, PendingBatch] = {}  # by key; a feed of one batch has no need of one
-        self._lock = threading.Lock()
-        self._downloads = ThreadPoolExecutor(2, "broker-download", mark_receiving)
-        self._downloading: set[TaskFuture[Any]] = set()
-        self._thread: threading.Thread | None = None
-        self._socket: socket.socket | None = None
+    def __init__(
+        self,
+        connection: Connection,
+        callbacks: Callbacks,
+        path: str,
+        parameters: dict[str, Any],
+        lasting: bool,
+    ) -> None:
+        self.connection, self.callbacks = connection, callbacks
+        self._path, self._parameters, self._lasting = path, parameters, lasting
+        self._batches: dict[str, PendingBatch] = {}  # by key
+        self._downloading: dict[TaskFuture[Any], Result] = {}
         self._closed = self._retired = False
         self._after = self._pieces = 0
+        self._own_threads()
 
-    def expect(self, key: str | None, pending: PendingBatch) -> None:
+    def _own_threads(self) -> None:
+        self.forks, self._lock = _forks, threading.Lock()
+        self._downloads = ThreadPoolExecutor(2, "broker-download", mark_receiving)
+        self._thread: threading.Thread | None = None
+        self._socket: socket.socket | None = None
+
+    def after_fork(self) -> None:
+        """The child has none of the threads.
+
+        It reads on from where its parent was, and runs no callback of its.
+        """
+        if self.forks != _forks:
+            self._own_threads()
+            self.callbacks.after_fork()
+            for future in self.unfinished():
+                future._done_callbacks = []  # type: ignore[attr-defined]
+            for future, result in list(self._downloading.items()):
+                self._download(future, result)
+            self._listen()
+
+    def expect(self, pending: PendingBatch) -> None:
+        self.after_fork()
+        if pending.futures:
+            with self._lock:
+                self._batches[pending.key] = pending
+            self._listen()
+
+    def _listen(self) -> None:
         with self._lock:
-            if pending.futures:
-                self._batches[key] = pending
             if self._batches and self._thread is None:
                 self._thread = threading.Thread(target=self._run, name="broker-results", daemon=True)
                 self._thread.start()
@@ -120,6 +174,7 @@ class ResultStream:
             self._batches.pop(key, None)
 
     def unfinished(self) -> list[TaskFuture[Any]]:
+        self.after_fork()
         with self._lock:
             return [
                 *self._downloading,
@@ -138,7 +193,7 @@ class ResultStream:
         failure: Exception | None = None
         try:
             while self._wanted():
-                self._connection.persist(self._read, lambda: self._pieces)
+                self.connection.persist(self._read, lambda: self._pieces)
         except Exception as error:
             failure = error
         with self._lock:
@@ -154,7 +209,7 @@ class ResultStream:
     def _read(self, http: httpx.Client) -> None:
         if self._closed:
             return
-        with self._connection.stream(http, self._path, **self._parameters, after=self._after) as response:
+        with self.connection.stream(http, self._path, **self._parameters, after=self._after) as response:
             self._socket = response.extensions["network_stream"].get_extra_info("socket")
             heard = time.monotonic()
             for results in read_results(response):
@@ -162,15 +217,15 @@ class ResultStream:
                 for result in results:
                     self._deliver(result)
                     self._after = result["sequence"]
-                if results or time.monotonic() - heard > QUIET:
-                    if not results:
-                        self._fail_removed()
+                if time.monotonic() - heard > QUIET:
+                    self._fail_removed()
                     heard = time.monotonic()
                 if not self._wanted():
                     return
+        self._fail_removed()
 
     def _fail_removed(self) -> None:
-        """A batch that passed its retention while this process slept would never send another result."""
+        """A batch that passed its retention, or that an older backup lacks, would never send another result."""
         asked = 0
         while asked < min(ASKED_AT_ONCE, len(self._batches)):
             with self._lock:  # each goes to the back, so that all have their turn
@@ -179,8 +234,8 @@ class ResultStream:
                 key = next(iter(self._batches))
                 pending = self._batches[key] = self._batches.pop(key)
             try:
-                if pending.id:
-                    self._connection.get(f"/v1/batches/{pending.id}")
+                if pending.id and self.connection.get(f"/v1/batches/{pending.id}").get("key", key) != key:
+                    raise InputError("the broker's home was restored from before its batch")
                 asked += 1
             except InputError as error:
                 for future in pending.futures.values():
@@ -190,19 +245,13 @@ class ResultStream:
                     self._batches.pop(key, None)
 
     def _deliver(self, result: Result) -> None:
-        key = result["key"] if self._lasting else None
+        key = result["key"]
         pending = self._batches.get(key)
         if pending is None or (future := pending.futures.get(result["index"])) is None:
             return
         pending.id = result["batch"]
         if "large" in result:  # fetched aside, so that it holds up no urgent result behind it
-            with self._lock:
-                self._downloading.add(future)
-            Future.add_done_callback(future, self._downloaded)
-            try:
-                self._downloads.submit(future._settle, result)
-            except RuntimeError:  # the interpreter is exiting
-                future._settle(result)
+            self._download(future, result)
         else:
             future._settle(result)
         with self._lock:
@@ -210,12 +259,22 @@ class ResultStream:
             if not pending.futures:
                 self._batches.pop(key, None)
 
+    def _download(self, future: TaskFuture[Any], result: Result) -> None:
+        with self._lock:
+            self._downloading[future] = result
+        Future.add_done_callback(future, self._downloaded)
+        try:
+            self._downloads.submit(future._settle, result)
+        except RuntimeError:  # the interpreter is exiting
+            future._settle(result)
+
     def _downloaded(self, future: Any) -> None:
         with self._lock:
-            self._downloading.discard(future)
+            self._downloading.pop(future, None)
 
     def close(self) -> None:
         self._closed = True
+        self.after_fork()
         if self._socket:
             with contextlib.suppress(OSError):
                 socket.socket.shutdown(self._socket, socket.SHUT_RDWR)  # wakes the thread that reads it

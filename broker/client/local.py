@@ -62,7 +62,7 @@ class LocalCluster:
             connection.gone = lambda: self._death("broker")
             ticket = connection.post("/v1/invitations", {"uses": len(self._volunteers)})["ticket"]
             for name, flags in self._volunteers.items():
-                own = ["--name", name, "--cores", "1", "--no-sandbox", "--on-battery", "--allow-pip"]
+                own = ["--name", name, "--cores", "1", "--no-sandbox", "--on-battery", "--install", "any"]
                 self._spawn(name, ["volunteer", "join", *own, *flags], VOLUNTEER_TICKET=ticket)
             while sum(node["state"] == "ready" for node in connection.get("/v1/nodes")) < len(
                 self._volunteers

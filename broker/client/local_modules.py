@@ -1,16 +1,21 @@
 """Finding the user's own modules, as against installed ones, and what they import."""
 
 import ast
+import contextlib
+import dis
 import os
 import sys
 import sysconfig
 import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from types import CodeType
 
 OWN_PACKAGES = frozenset({"broker", "volunteer"})
+USES_FILES = "__broker_files__"  # among the names of modules, it says that the code makes `File` objects
+_FILE_NAMES = ("File", "Command", "*")
 MODULE_SUFFIXES = (*EXTENSION_SUFFIXES, ".py")
 
 _INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
@@ -39,9 +44,9 @@ class ModuleFinder:
 
     def find(self, name: str) -> list[Path] | None:
         """The file or folders of a module of the user's; empty if it is installed, None if nowhere."""
-        if name in OWN_PACKAGES or name in sys.builtin_module_names or name == "__main__":
+        if name in OWN_PACKAGES or name in sys.builtin_module_names or name in ("__main__", USES_FILES):
             return []
-        places = _loaded_from(name) or self._search(name)
+        places = _loaded_from(name) or self._search(name) or _found_by_hook(name)
         return [place for place in places if self._is_local(name, place)] if places else None
 
     def loaded(self) -> set[str]:
@@ -54,7 +59,9 @@ class ModuleFinder:
         return [root / entry for root in self._roots for entry in (name, f"{name}.py")]
 
     def _is_local(self, name: str, place: Path) -> bool:
-        return place.name.partition(".")[0] == name and Path(os.path.realpath(place.parent)) in self._roots
+        return place.name.partition(".")[0] == name and (
+            Path(os.path.realpath(place.parent)) in self._roots or not is_installed(place.parent)
+        )
 
     def _search(self, name: str) -> list[Path]:
         portions = []
@@ -67,6 +74,16 @@ class ModuleFinder:
             if os.path.isdir(folder / name):
                 portions.append(folder / name)
         return portions
+
+
+def _found_by_hook(name: str) -> list[Path]:
+    """An editable install of a flat project is found by an import hook, and not on the path."""
+    for finder in sys.meta_path:
+        if "editable" in f"{type(finder).__module__} {getattr(finder, '__module__', '')}".lower():
+            with contextlib.suppress(Exception):
+                if spec := finder.find_spec(name, None):
+                    return list(map(Path, spec.submodule_search_locations or [spec.origin or ""]))
+    return []
 
 
 def _loaded_from(name: str) -> list[Path]:
@@ -92,8 +109,28 @@ def imported_names(source: bytes) -> frozenset[str]:
             names += (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
             names.append(node.module)
+            names += [USES_FILES] * (
+                node.module == "broker" and any(a.name in _FILE_NAMES for a in node.names)
+            )
+        elif isinstance(node, ast.Attribute) and node.attr in _FILE_NAMES:
+            names += [USES_FILES] * (getattr(node.value, "id", None) == "broker")
         elif isinstance(node, ast.Call) and node.args and isinstance(first := node.args[0], ast.Constant):
             called = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
             if called in ("import_module", "__import__") and isinstance(first.value, str):
                 names.append(first.value)
     return frozenset(top for name in names if (top := name.partition(".")[0]).isidentifier())
+
+
+@lru_cache(maxsize=1024)
+def imported_by(code: CodeType) -> frozenset[str]:
+    """The same for compiled code, of which there may be no source."""
+    names: set[str] = set()
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    for level, step in zip(steps, steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME" and not level.argval:
+            names.add(step.argval.partition(".")[0])
+    if not {"import_module", "__import__"}.isdisjoint(code.co_names):
+        names |= {text.partition(".")[0] for text in code.co_consts if isinstance(text, str)}
+    if "File" in code.co_names:
+        names.add(USES_FILES)
+    return frozenset(name for name in names if name.isidentifier())

@@ -4,18 +4,24 @@ import base64
 import contextlib
 import hashlib
 import json
+import os
 import pickle
 import sys
 import tempfile
-import types
 from collections.abc import Callable, Iterator, Mapping
-from typing import IO, Any, Protocol
-
-import cloudpickle
+from typing import IO, Any, NamedTuple, Protocol
 
 from broker.client.identity import function_identity
+from broker.client.local_files import LocalFiles
+from broker.client.local_modules import USES_FILES
+from broker.client.pickler import TaskPickler
+from broker.client.pitfalls import warn_of_generator
 from broker.common.errors import InputError
 from broker.common.pickling import INLINE_LIMIT, Stored
+from broker.common.pickling.reducers import Later
+from broker.common.pickling.state import changed_settings, with_settings
+from broker.common.task_commands import Command, as_call, run_command
+from broker.common.task_files import File, StoredFile, local_path, stored_as
 from broker.model.features import features
 from broker.model.options import Options
 
@@ -66,40 +72,40 @@ class _Sink:
         file.write(view)
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes the modules of what it pickles, so that the user's own can travel too."""
+class _Checksum(_Sink):
+    def __init__(self) -> None:
+        super().__init__(0, 0)
 
-    modules: set[str]
+    def write(self, data: Any) -> None:
+        self.checksum.update(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
 
-    def reducer_override(self, obj: Any) -> Any:
-        if type(obj) is types.CodeType:  # cloudpickle drops its file's name, which a traceback needs
-            kind, fields = self.dispatch_table[types.CodeType](obj)
-            at = [type(field) for field in fields].index(str)
-            return kind, (*fields[:at], "".join(obj.co_filename), *fields[at + 1 :])
-        name = obj.__name__ if isinstance(obj, types.ModuleType) else None
-        if isinstance(obj, type | types.FunctionType | types.BuiltinFunctionType):
-            name = obj.__module__
-        if isinstance(name, str):
-            self.modules.add(name.partition(".")[0])
-        return super().reducer_override(obj)
+
+class Pickled(NamedTuple):
+    """A value's pickle, or the name of its blob if it is large, and the blobs of the files in it."""
+
+    form: bytes | Stored
+    files: tuple[str, ...]
 
 
 class PackedBatch:
     """A batch, packed. Whatever is large waits in temporary files, not in memory."""
 
-    def __init__(self, limits: Mapping[str, float]) -> None:
+    def __init__(self, limits: Mapping[str, float], lazy: bool = False) -> None:
+        """If the tasks come from a `lazy` iterable, an object may change between one of them and the next."""
         self.count = 0
         self.modules: set[str] = set()
         self.blobs: dict[str, tuple[int, int]] = {}  # where each is in the file of blobs, and its size
-        self._limits = limits
+        self._limits, self._lazy = limits, lazy
         self._files = contextlib.ExitStack()
+        self._local_files = LocalFiles(limits["payload"], lazy, self._files)
         self._lines: list[str] = []
         self._line_bytes = 0
         self._line_file: IO[bytes] | None = None
         self._blob_file: IO[bytes] | None = None
         # By identity, each holding its object so that the identity cannot be reused.
-        self._functions: dict[int, tuple[object, int]] = {}
-        self._arguments: dict[int, tuple[object, Any]] = {}
+        self._functions: dict[object, tuple[object, int, tuple[str, ...]]] = {}
+        self._arguments: dict[int, tuple[object, Pickled]] = {}
+        self._generators: dict[int, tuple[object, int]] = {}  # with the first task that had each
         self._function_count = 0
         self._last_options: tuple[Options | None, str] = (None, "")
 
@@ -113,30 +119,44 @@ class PackedBatch:
         self._blob_file = self._blob_file or self._temporary()
         return self._blob_file
 
-    def _dump(self, value: Any, sink: _Sink, what: str) -> _Sink:
-        pickler = _Pickler(sink, protocol=5)
-        pickler.modules = self.modules
+    def _dump(self, value: Any, sink: _Sink, what: str, is_function: bool = False) -> tuple[str, ...]:
+        """Returns the blobs of its files."""
+        files: dict[str, None] = {}
+
+        def store(file: File) -> StoredFile:
+            stored = stored_as(file) or self._local_files.store(local_path(file))
+            files[stored.digest] = None
+            if stored.digest in self._local_files.paths:
+                self.blobs.setdefault(stored.digest, (-1, stored.size))
+            return stored
+
+        pickler = TaskPickler(sink, self.modules, store, is_function)
         try:
             pickler.dump(value)
-        except (_Overflow, MemoryError):
+        except (_Overflow, MemoryError, InputError):
             raise
         except Exception as error:
             raise InputError(f"{what} cannot be pickled: {error}") from None
-        return sink
+        for generator in pickler.generators:
+            if is_function:
+                warn_of_generator(what)
+            elif self._generators.setdefault(id(generator), (generator, self.count))[1] != self.count:
+                warn_of_generator("an argument that several tasks share")
+        return tuple(files)
 
-    def _store(self, value: Any, small: int, what: str) -> bytes | Stored:
-        """The value's pickle if it is small, and otherwise the name of its blob."""
+    def _store(self, value: Any, small: int, what: str, is_function: bool = False) -> Pickled:
         limit = self._limits["payload"]
+        sink = _Sink(min(small, limit * 1e6), limit * 1e6, self._spill)
         try:
-            sink = self._dump(value, _Sink(min(small, limit * 1e6), limit * 1e6, self._spill), what)
+            files = self._dump(value, sink, what, is_function)
         except _Overflow:
             raise InputError(f"{what} is larger than the broker's limits.payload ({limit:,g} MB)") from None
         if sink.start is None:
-            return bytes(sink.held)
+            return Pickled(bytes(sink.held), files)
         digest = sink.checksum.hexdigest()
         if self.blobs.setdefault(digest, (sink.start, sink.size))[0] != sink.start:
             self._spill().truncate(sink.start)
-        return Stored(digest)
+        return Pickled(Stored(digest), files)
 
     def add_bytes(self, data: bytes) -> str:
         digest = hashlib.sha256(data).hexdigest()
@@ -146,32 +166,44 @@ class PackedBatch:
 
     def add_function(self, function: Callable[..., Any]) -> str:
         """As a blob, however small. Returns its digest."""
-        stored = self._store(function, 0, f"the function {function_identity(function)[0]}")
+        stored, files = self._store_function(function, 0, function_identity(function)[0])
+        if files:
+            raise InputError("a registered function cannot hold a File")
         assert isinstance(stored, Stored)
         return stored.digest
 
-    def _function(self, function: Callable[..., Any]) -> str:
-        if known := self._functions.get(id(function)):
-            return str(known[1])
-        name, key = function_identity(function)
-        stored = self._store(function, INLINE_LIMIT, f"the function {name}")
+    def _store_function(self, function: Callable[..., Any], small: int, name: str) -> Pickled:
+        settings = changed_settings()
+        whole = Later(with_settings, settings, function) if settings else function
+        return self._store(whole, small, f"the function {name}", is_function=True)
+
+    def _function(self, function: Callable[..., Any], program: str | None) -> tuple[str, tuple[str, ...]]:
+        """As a line gives it, and the blobs of its files. `program` names a command."""
+        if known := self._functions.get(program or id(function)):
+            return str(known[1]), known[2]
+        name, key = (program, f"command {program}"[:200]) if program else function_identity(function)
+        stored, files = self._store_function(function, INLINE_LIMIT, name)
         if len(self._functions) > 10_000:
             self._functions.clear()
-        self._functions[id(function)] = (function, self._function_count)
+        self._functions[program or id(function)] = (function, self._function_count, files)
         self._function_count += 1
         form = {"digest": stored.digest} if isinstance(stored, Stored) else {"pickle": _text(stored)}
-        return json.dumps({"name": name[:200] or "function", "key": key, **form})
+        return json.dumps({"name": name[:200] or "function", "key": key, **form}), files
 
-    def _argument(self, value: Any, what: str) -> Any:
-        if known := self._arguments.get(id(value)):
+    def _argument(self, value: Any, what: str) -> Pickled:
+        known = self._arguments.get(id(value))
+        if known and (not self._lazy or type(value) in (bytes, str) or self._is_unchanged(value, known[1])):
             return known[1]
-        stored = self._store(value, LARGE_ARGUMENT, what)
-        if not isinstance(stored, Stored):
-            return value
-        if len(self._arguments) > 1000:
-            self._arguments.clear()
-        self._arguments[id(value)] = (value, stored)
-        return stored
+        pickled = self._store(value, LARGE_ARGUMENT, what)
+        if isinstance(pickled.form, Stored):
+            if len(self._arguments) > 1000:
+                self._arguments.clear()
+            self._arguments[id(value)] = (value, pickled)
+        return pickled
+
+    def _is_unchanged(self, value: Any, pickled: Pickled) -> bool:
+        self._dump(value, sink := _Checksum(), "an argument")
+        return Stored(sink.checksum.hexdigest()) == pickled.form
 
     def _call(self, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> tuple[bytes, list[str]]:
         values = (*args, *kwargs.values())
@@ -183,22 +215,43 @@ class PackedBatch:
         what = f"an argument of task {self.count}"
         if not any(id(value) in self._arguments for value in values):
             with contextlib.suppress(_Overflow):
-                return bytes(self._dump((args, dict(kwargs)), _Sink(INLINE_LIMIT, 0), what).held), []
-        args = tuple(self._argument(value, what) for value in args)
-        kwargs = {name: self._argument(value, what) for name, value in kwargs.items()}
-        blobs = [value.digest for value in (*args, *kwargs.values()) if type(value) is Stored]
-        call = self._store((args, kwargs), INLINE_LIMIT, what)
-        return (pickle.dumps(call), [*blobs, call.digest]) if isinstance(call, Stored) else (call, blobs)
+                files = self._dump((args, dict(kwargs)), sink := _Sink(INLINE_LIMIT, 0), what)
+                return bytes(sink.held), list(files)
+        blobs: list[str] = []
+        forms: dict[int, Any] = {}
+        for value in values:
+            if id(value) not in forms:
+                form, files = self._argument(value, what)
+                forms[id(value)] = value
+                if isinstance(form, Stored):
+                    forms[id(value)] = form._replace(copy=len(forms))
+                    blobs += [form.digest, *files]
+        whole = tuple(forms[id(value)] for value in args), {name: forms[id(v)] for name, v in kwargs.items()}
+        call, files = self._store(whole, INLINE_LIMIT, what)
+        if isinstance(call, Stored):
+            return pickle.dumps(call), [*blobs, *files, call.digest]
+        return call, [*blobs, *files]
+
+    def check_size(self, count: int) -> None:
+        if count > (limit := self._limits["tasks"]):
+            raise InputError(f"the batch has more tasks than the broker's limits.tasks ({limit:,})")
 
     def add(self, task: Call, shared: Options) -> None:
-        if self.count == self._limits["tasks"]:
-            raise InputError(f"the batch has more tasks than the broker's limits.tasks ({self.count:,})")
-        function = self._function(task.function)
-        call, blobs = self._call(task.args, task.kwargs)
+        self.check_size(self.count + 1)
+        target, args, kwargs, program = task.function, task.args, task.kwargs, None
+        if isinstance(target, Command):
+            if kwargs:
+                raise InputError("a Command takes further words, and no keywords")
+            program, args, kwargs = as_call(target, args)
+            target = run_command
+            self.modules.add(USES_FILES)
+        function, files = self._function(target, program)
+        call, blobs = self._call(args, kwargs)
+        blobs += files
         if task.options is not self._last_options[0]:
             given = task.options.over(shared).given()
             self._last_options = (task.options, f',"options":{json.dumps(given)}' if given else "")
-        sizes = features(task.function, task.args, task.kwargs)
+        sizes = features(target, args, kwargs)
         extra = (f',"features":{json.dumps(sizes)}' if sizes else "") + (
             f',"blobs":{json.dumps(blobs)}' if blobs else ""
         )
@@ -227,7 +280,13 @@ class PackedBatch:
         return pieces()
 
     def blob(self, digest: str) -> Iterator[bytes]:
-        return _read(self._spill(), *self.blobs[digest])
+        if digest in self._local_files.paths:
+            with self._local_files.paths[digest].open("rb") as file:
+                if os.fstat(file.fileno()).st_size != self.blobs[digest][1]:
+                    raise InputError(f"{file.name} was changed while it was being sent")
+                yield from _read(file, 0, self.blobs[digest][1])
+        else:
+            yield from _read(self._spill(), *self.blobs[digest])
 
 
 def _text(data: bytes) -> str:

@@ -4,19 +4,23 @@ import functools
 import hashlib
 import itertools
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from broker.client.connection import BlobGone, Connection
 from broker.client.estimate import Estimate, read_estimate
+from broker.client.local_modules import USES_FILES
+from broker.client.packages import Packages, needed_for
 from broker.client.packing import Call, PackedBatch
+from broker.client.progress import transfer_bar
 from broker.client.shipping import CodeShipper
-from broker.common.errors import InputError
+from broker.common.errors import BrokerError, InputError
 from broker.model.options import Options
-from broker.model.replies import Accepted, checked
+from broker.model.replies import API_LEVEL, Accepted, checked
 
 DIGESTS_AT_ONCE = 5000
+PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 
 
 def check_pip(pip: Iterable[str] | None) -> list[str]:
@@ -30,21 +34,29 @@ def check_pip(pip: Iterable[str] | None) -> list[str]:
 class Sender:
     """Packs and uploads batches, remembering which blobs the broker has."""
 
-    def __init__(self, connection: Connection, pip: Sequence[str] = (), roots: Sequence[Path] = ()) -> None:
-        self._connection, self._pip, self._roots = connection, list(pip), roots
+    def __init__(
+        self,
+        connection: Connection,
+        pip: Sequence[str] = (),
+        roots: Sequence[Path] = (),
+        packages: Packages = "auto",
+    ) -> None:
+        self._connection, self._pip, self._roots, self._packages = connection, tuple(pip), roots, packages
         self._shipper = CodeShipper()
         self._code: tuple[bytes | None, str] = (None, "")  # the last bundle of modules, and its digest
         self._uploaded: set[str] = set()
 
-    def pack(self, tasks: Iterable[Call], shared: Options) -> PackedBatch:
-        ours, theirs = f"{sys.version_info.major}.{sys.version_info.minor}", self._connection.about["python"]
-        if ours != theirs:
-            raise InputError(
-                f"the broker's nodes run Python {theirs}, which cannot load functions from Python {ours}; "
-                f"submit from Python {theirs} (any patch release)"
+    def pack(self, tasks: Iterable[Call], shared: Options, size: int | None = None) -> PackedBatch:
+        """`size` is given if the tasks all exist already, so that none can change while another is packed."""
+        about = self._connection.about
+        if about.get("api", 1) < API_LEVEL:
+            raise BrokerError(
+                f"the broker runs fog-broker {about['version']}, which is too old for this client; have its "
+                "operator upgrade it, or install that release here"
             )
-        packed = PackedBatch(self._connection.about["limits"])
+        packed = PackedBatch(about["limits"], lazy=size is None)
         try:
+            packed.check_size(size or 0)
             for task in tasks:
                 packed.add(task, shared)
         except BaseException:
@@ -52,35 +64,57 @@ class Sender:
             raise
         return packed
 
+    def _needs(self, packed: PackedBatch) -> tuple[bytes | None, dict[str, Any]]:
+        """The code that travels, and the header's fields that say what the tasks need on their nodes."""
+        bundle = self._shipper.collect(self._roots, packed.modules, ())
+        pins, local = needed_for(bundle.imported, self._pip) if self._packages != "none" else ([], [])
+        code = self._shipper.collect(self._roots, packed.modules, local).data if local else bundle.data
+        if code and code is not self._code[0]:
+            self._code = (code, hashlib.sha256(code).hexdigest())
+        known = self._code
+        return code, {
+            "code": code and (known[1] if known[0] is code else hashlib.sha256(code).hexdigest()),
+            "pip": self._pip,
+            "environment": {"python": PYTHON, "packages": pins, "exact": self._packages == "exact"},
+            "own_folder": USES_FILES in bundle.imported,
+        }
+
     def upload(self, packed: PackedBatch) -> dict[str, Any]:
         """Returns the header's fields that say what the tasks need on their nodes."""
-        code, digest = self._shipper.bundle(self._roots, packed.modules), None
-        if code:
-            if code is not (known := self._code)[0]:
-                known = self._code = (code, hashlib.sha256(code).hexdigest())
-            digest = known[1]
-            if digest not in self._uploaded and digest not in packed.blobs:
-                packed.add_bytes(code)
-        unsure = [name for name in packed.blobs if name not in self._uploaded]
+        code, needs = self._needs(packed)
+        if code and needs["code"] not in self._uploaded and needs["code"] not in packed.blobs:
+            packed.add_bytes(code)
+        unsure, missing = [name for name in packed.blobs if name not in self._uploaded], []
         for start in range(0, len(unsure), DIGESTS_AT_ONCE):
-            asked = {"digests": unsure[start : start + DIGESTS_AT_ONCE]}
-            for name in self._connection.post("/v1/blobs/missing", asked):
-                length = {"Content-Length": str(packed.blobs[name][1])}
-                body = functools.partial(packed.blob, name)
-                self._connection.request("PUT", f"/v1/blobs/sha256/{name}", body, headers=length)
+            missing += self._connection.post(
+                "/v1/blobs/missing", {"digests": unsure[start : start + DIGESTS_AT_ONCE]}
+            )
+        if missing:
+            with transfer_bar("Uploading", sum(packed.blobs[name][1] for name in missing)) as advance:
+                for name in missing:
+                    self._upload_blob(packed, name, advance)
         if len(self._uploaded) > 10_000:
             self._uploaded.clear()
         self._uploaded.update(unsure)
-        return {"code": digest, "pip": self._pip}
+        return needs
+
+    def _upload_blob(self, packed: PackedBatch, name: str, advance: Callable[[int], None]) -> None:
+        def body() -> Iterator[bytes]:
+            for piece in packed.blob(name):
+                yield piece
+                advance(len(piece))
+
+        length = {"Content-Length": str(packed.blobs[name][1])}
+        self._connection.request("PUT", f"/v1/blobs/sha256/{name}", body, headers=length)
 
     def estimate(self, packed: PackedBatch, budget: float | None) -> Estimate:
         """Of blobs, only the sizes are sent. Past those that fit on a line, the broker takes their mean."""
         blobs = itertools.islice(packed.blobs.items(), DIGESTS_AT_ONCE)
         sizes = {digest: size / 1e6 for digest, (_, size) in blobs}
-        header: dict[str, Any] = {"key": "estimate", "budget": budget, "pip": self._pip, "sizes": sizes}
-        if code := self._shipper.bundle(self._roots, packed.modules):
-            header["code"] = digest = hashlib.sha256(code).hexdigest()
-            sizes[digest] = len(code) / 1e6
+        code, needs = self._needs(packed)
+        header: dict[str, Any] = {"key": "estimate", "budget": budget, "sizes": sizes, **needs}
+        if code:
+            sizes[needs["code"]] = len(code) / 1e6
         body = functools.partial(packed.body, header)
         return read_estimate(self._connection.post_lines("/v1/estimates", body))
 

@@ -13,6 +13,7 @@ from broker.client.callbacks import Callbacks
 from broker.client.connection import Connection
 from broker.client.exiting import wait_at_exit
 from broker.client.futures import PendingBatch, ResultStream, TaskFuture
+from broker.client.packages import Packages
 from broker.client.packing import Call
 from broker.client.sending import Sender
 from broker.model.options import Options
@@ -47,24 +48,33 @@ class SubmitGate:
 class Session:
     """One connection to a broker, and the futures of what was submitted through it."""
 
-    def __init__(self, connection: Connection, pip: Sequence[str], local: bool = False) -> None:
-        self.connection, self.sender = connection, Sender(connection, pip)
+    def __init__(
+        self, connection: Connection, pip: Sequence[str], packages: Packages, local: bool = False
+    ) -> None:
+        self.connection, self.sender = connection, Sender(connection, pip, (), packages)
         self._channel = secrets.token_hex(8)
-        self._stream = ResultStream(connection, "/v1/results", {"channel": self._channel}, lasting=True)
-        self._followed: list[ResultStream] = []
         self.gate, self.callbacks = SubmitGate(), Callbacks()
+        self._stream = ResultStream(
+            connection, self.callbacks, "/v1/results", {"channel": self._channel}, lasting=True
+        )
+        self._followed: list[ResultStream] = []
         weakref.finalize(self, self._stream.retire).atexit = False
         wait_at_exit(self.callbacks, self._stream if local else None)
 
     def submit(
-        self, calls: Iterable[Call], options: Options, name: str | None, budget: float | None
+        self,
+        calls: Iterable[Call],
+        size: int | None,
+        options: Options,
+        name: str | None,
+        budget: float | None,
     ) -> Batch:
         key = secrets.token_hex(12)
         try:
-            with self.gate, contextlib.closing(self.sender.pack(calls, options)) as packed:
-                pending = PendingBatch(self.connection, self.callbacks, packed.count)
+            with self.gate, contextlib.closing(self.sender.pack(calls, options, size)) as packed:
+                pending = PendingBatch(self._stream, packed.count, key)
                 futures = list(pending.futures.values())
-                self._stream.expect(key, pending)  # first, since a result can overtake the reply
+                self._stream.expect(pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
                 pending.id = self.sender.send(packed, header)
         except BaseException:
@@ -76,11 +86,12 @@ class Session:
         status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")
 
         def follow() -> list[TaskFuture[Any]]:
-            pending = PendingBatch(self.connection, self.callbacks, status["size"], status["id"])
+            path = f"/v1/batches/{status['id']}/results"
+            stream = ResultStream(self.connection, self.callbacks, path, {}, lasting=False)
+            pending = PendingBatch(stream, status["size"], status["key"], status["id"])
             futures = list(pending.futures.values())
-            feed = ResultStream(self.connection, f"/v1/batches/{status['id']}/results", {}, lasting=False)
-            feed.expect(None, pending)
-            self._followed = [*(other for other in self._followed if other.unfinished()), feed]
+            stream.expect(pending)
+            self._followed = [*(other for other in self._followed if other.unfinished()), stream]
             return futures
 
         return Batch(self.connection, status["id"], follow)

@@ -11,16 +11,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from broker.client.local_modules import MODULE_SUFFIXES, ModuleFinder, imported_names, is_installed
+from broker.client.pitfalls import check_generators, check_module, constants_of, warn_of_data_file
 from broker.common import units
 from broker.common.errors import InputError
+from broker.common.task_files import is_executable
 
 __all__ = ["CodeShipper"]
 
 _LIMIT_VARIABLE = "BROKER_MAX_CODE_SIZE"
 _DEFAULT_LIMIT = 100.0  # MB
-_LARGEST_DATA_FILE = 1_000_000  # bytes
+_LARGEST_DATA_FILE = 10_000_000  # bytes
 _SKIPPED_FOLDERS = frozenset({"__pycache__", "node_modules", "site-packages"})
 _SKIPPED_SUFFIXES = (".pyc", ".pyo", "~", ".log", ".env", ".pem", ".key", ".p12", ".pfx")
 _SKIPPED_PREFIXES = (".", "id_rsa", "id_ecdsa", "id_ed25519")
@@ -29,15 +32,22 @@ _TICK_NS = 20_000_000
 _BUNDLES_KEPT = 16
 
 _Stamp = tuple[int, int, int, int] | None
+_constants_of = lru_cache(maxsize=1024)(constants_of)
 _imported_names = lru_cache(maxsize=1024)(imported_names)
 
 
 @dataclass(frozen=True, slots=True)
-class _Bundle:
+class Bundle:
+    """The code that travels with a batch."""
+
     data: bytes | None
     stamps: dict[str, _Stamp]
     """Every path whose change could change the data."""
     settled: bool
+    imported: frozenset[str]
+    """The modules that the tasks' code imports and that do not travel in the data."""
+    constants: dict[str, dict[str, Any]]
+    """By module."""
 
     def is_current(self) -> bool:
         return self.settled and all(_stamp(path) == stamp for path, stamp in self.stamps.items())
@@ -47,7 +57,7 @@ class CodeShipper:
     """Builds bundles, and keeps each until one of its files changes. Safe to share between threads."""
 
     def __init__(self) -> None:
-        self._bundles: dict[object, _Bundle] = {}
+        self._bundles: dict[object, Bundle] = {}
         self._lock = threading.Lock()
 
     def bundle(self, extra_roots: Sequence[Path] = (), modules: Iterable[str] = ()) -> bytes | None:
@@ -55,36 +65,70 @@ class CodeShipper:
 
         The zip's root stands for an entry of `sys.path`. Equal files give equal bytes.
         """
-        names = frozenset(name.partition(".")[0] for name in modules)
+        return self.collect(extra_roots, modules, ()).data
+
+    def collect(
+        self, extra_roots: Sequence[Path], modules: Iterable[str], installed: Sequence[Path]
+    ) -> Bundle:
+        """`installed` are more files and folders to put in the zip, as they are."""
+        names = frozenset(name.partition(".")[0] for name in modules) - sys.stdlib_module_names
         if not names:
-            return None
+            return Bundle(None, {}, True, names, {})
         script = _script()
         loaded = len(sys.modules) if script is None and "__main__" in names else 0
         home = _working_folder() if script is None else os.path.dirname(script)
-        key = (names, tuple(extra_roots), tuple(sys.path), _working_folder(), script, loaded)
+        key = (
+            names,
+            tuple(extra_roots),
+            tuple(sys.path),
+            _working_folder(),
+            script,
+            loaded,
+            tuple(installed),
+        )
         with self._lock:
             bundle = self._bundles.pop(key, None)
             if bundle is None or not bundle.is_current():
-                bundle = self._build(ModuleFinder([*extra_roots, *sys.path, home]), names, script, bundle)
+                bundle = self._build(
+                    ModuleFinder([*extra_roots, *sys.path, home]), names, script, installed, bundle
+                )
             self._bundles[key] = bundle
             if len(self._bundles) > _BUNDLES_KEPT:
                 del self._bundles[next(iter(self._bundles))]
-        return bundle.data
+        for module, constants in bundle.constants.items():
+            check_module(module, constants)
+        return bundle
 
     def _build(
-        self, finder: ModuleFinder, names: frozenset[str], script: str | None, previous: _Bundle | None
-    ) -> _Bundle:
+        self,
+        finder: ModuleFinder,
+        names: frozenset[str],
+        script: str | None,
+        installed: Sequence[Path],
+        previous: Bundle | None,
+    ) -> Bundle:
         started = time.time_ns()
         collection = _Collection(finder)
+        imported = frozenset(collection.add_modules(names))
+        constants = {}
+        for name, source in collection.files.items():  # so far, only those that the tasks are known to use
+            if name.endswith(".py"):
+                module = name.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+                check_generators(module)
+                constants[module] = _constants_of(source)
         if "__main__" in names:
-            names |= finder.loaded() if script is None else collection.imports_of_script(script)
-        collection.add_modules(names)
-        data = _zip(collection.files) if collection.files else None
+            collection.add_modules(
+                finder.loaded() if script is None else collection.imports_of_script(script)
+            )
+        for place in installed:
+            collection.add_installed(place)
+        data = _zip(collection.files, collection.executable) if collection.files else None
         known = [previous, *self._bundles.values()]
         data = next((bundle.data for bundle in known if bundle and bundle.data == data), data)
         ended = time.time_ns()
         changed = (stamp[0] for stamp in collection.stamps.values() if stamp)
-        return _Bundle(data, collection.stamps, not any(started - _TICK_NS < at <= ended for at in changed))
+        settled = not any(started - _TICK_NS < at <= ended for at in changed)
+        return Bundle(data, collection.stamps, settled, imported, {m: c for m, c in constants.items() if c})
 
 
 class _Collection:
@@ -92,6 +136,7 @@ class _Collection:
 
     def __init__(self, finder: ModuleFinder) -> None:
         self.files: dict[str, bytes] = {}
+        self.executable: set[str] = set()
         self.stamps: dict[str, _Stamp] = {}
         self._finder = finder
         self._limit = _size_limit()
@@ -103,7 +148,8 @@ class _Collection:
         package = getattr(sys.modules["__main__"], "__package__", None)  # Set by `python -m`.
         return _imported_names(_read(script)) | ({package.partition(".")[0]} if package else set())
 
-    def add_modules(self, names: Iterable[str]) -> None:
+    def add_modules(self, names: Iterable[str]) -> set[str]:
+        """Returns these names, and all that were imported on the way."""
         waiting = sorted(names)
         seen = set(waiting)
         while waiting:
@@ -116,6 +162,22 @@ class _Collection:
                 imported = self._add_module(place) - seen
                 seen |= imported
                 waiting += sorted(imported)
+        return seen
+
+    def add_installed(self, place: Path) -> None:
+        for path in self._package_files(place, ()) if place.is_dir() else [place]:
+            self._add_file(path, place)
+
+    def _add_file(self, path: Path, place: Path) -> str | None:
+        """Returns its name in the zip, if it is new there."""
+        name, stamp = path.relative_to(place.parent).as_posix(), self._watch(path)
+        if stamp is None or name in self.files:
+            return None
+        self._count(stamp[2], place)
+        self.files[name] = _read(path)
+        if is_executable(path):
+            self.executable.add(name)
+        return name
 
     def _add_module(self, place: Path) -> set[str]:
         """Add a file or a package, and return the modules that it imports."""
@@ -124,14 +186,13 @@ class _Collection:
         if not any(path.name.endswith(MODULE_SUFFIXES) for path in paths):
             return imported  # A folder of data that happens to have a module's name.
         for path in paths:
-            name, stamp = path.relative_to(place.parent).as_posix(), self._watch(path)
-            if stamp is None or name in self.files:
-                continue
-            if name.endswith(MODULE_SUFFIXES) or stamp[2] <= _LARGEST_DATA_FILE:
-                self._count(stamp[2], place)
-                self.files[name] = _read(path)
-                if name.endswith(".py"):
-                    imported |= _imported_names(self.files[name])
+            size = (self._watch(path) or (0, 0, 0))[2]
+            if not path.name.endswith(MODULE_SUFFIXES) and size > min(
+                _LARGEST_DATA_FILE, self._limit * 1e6 / 2 - self._size
+            ):
+                warn_of_data_file(path, size)
+            elif (name := self._add_file(path, place)) and name.endswith(".py"):
+                imported |= _imported_names(self.files[name])
         return imported
 
     def _package_files(self, folder: Path, above: tuple[str, ...]) -> Iterator[Path]:
@@ -208,14 +269,15 @@ def _read(path: str | Path) -> bytes:
         raise InputError(f"cannot read {path}, which the tasks need: {error.strerror}") from None
 
 
-def _zip(files: dict[str, bytes]) -> bytes:
+def _zip(files: dict[str, bytes], executable: set[str]) -> bytes:
     # Importing a namespace package from a zip needs an entry for its folder.
     folders = {f"{parent}/" for name in files for parent in Path(name).parents[:-1]}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name in sorted(files.keys() | folders):
             entry = zipfile.ZipInfo(name)  # Dated 1980, whenever it is made.
-            entry.external_attr = (stat.S_IFDIR | 0o755 if name in folders else stat.S_IFREG | 0o644) << 16
+            mode = 0o755 if name in folders or name in executable else 0o644
+            entry.external_attr = ((stat.S_IFDIR if name in folders else stat.S_IFREG) | mode) << 16
             method = zipfile.ZIP_STORED if name in folders else zipfile.ZIP_DEFLATED
             archive.writestr(entry, files.get(name, b""), method)
     return buffer.getvalue()

@@ -23,6 +23,9 @@ class TaskOptions(TypedDict, total=False):
     retries: int | None
     on_late: Literal["run", "drop"] | None
     tier: Literal["fog", "cloud"] | None
+    cores: int | None
+    preemptible: bool | None
+    checkpoint_every: Duration | None
 
 
 @public

@@ -1,41 +1,67 @@
 """Turns a result, as the broker sends it, into a value or an exception."""
 
 import base64
+import contextlib
+import io
 import json
-import pickle
 import tempfile
-from typing import Any
+from typing import IO, Any
+from urllib.parse import quote
 
 import httpx
 
 from broker.client.connection import Connection
+from broker.client.progress import transfer_bar
 from broker.common.errors import BrokerError, InputError, RemoteTraceback, TaskError, TaskExpired
+from broker.common.pickling.loading import Unpickler
+from broker.common.task_files import STORED_FILE, StoredFile, remote_file
 from broker.common.terminal import plain
 from broker.model.replies import Result
 
 # Failures that the broker or the node reports, and that Python has an exception for.
-BUILT_IN = {kind.__name__: kind for kind in (TimeoutError, MemoryError, ImportError, ModuleNotFoundError)}
+BUILT_IN: dict[str, type[Exception]] = {
+    kind.__name__: kind for kind in (TimeoutError, MemoryError, ImportError, ModuleNotFoundError)
+}
+BUILT_IN["ProgramNotFound"] = FileNotFoundError
 
 
 def task_id(result: Result) -> str:
     return f"{result['batch']}.{result['index']}"
 
 
+def _download(connection: Connection, path: str, file: IO[bytes], name: str) -> None:
+    def attempt(http: httpx.Client) -> None:
+        file.truncate(file.seek(0))
+        with (
+            connection.stream(http, path) as response,
+            transfer_bar(f"Downloading {name}", int(response.headers.get("content-length", 0))) as advance,
+        ):
+            for piece in response.iter_raw():
+                file.write(piece)
+                advance(len(piece))
+
+    connection.persist(attempt)
+
+
+def _read(connection: Connection, result: Result, file: IO[bytes]) -> Any:
+    if result.get("json"):
+        return json.load(file)
+    files = f"/v1/tasks/{task_id(result)}/files"
+
+    def fetch(stored: StoredFile, out: IO[bytes]) -> None:
+        _download(connection, f"{files}/{quote(stored.digest, safe='')}", out, stored.name)
+
+    stand_ins = {STORED_FILE: lambda *fields: remote_file(StoredFile(*fields), fetch)}
+    return Unpickler(file, stand_ins, on_node=False).load()
+
+
 def _load(connection: Connection, result: Result) -> Any:
     if "value" in result:
-        data = base64.b64decode(result["value"])
-        return json.loads(data) if result.get("json") else pickle.loads(data)
+        return _read(connection, result, io.BytesIO(base64.b64decode(result["value"])))
     with tempfile.TemporaryFile() as file:
-
-        def download(http: httpx.Client) -> None:
-            file.truncate(file.seek(0))
-            with connection.stream(http, f"/v1/tasks/{task_id(result)}/value") as response:
-                for piece in response.iter_raw():
-                    file.write(piece)
-
-        connection.persist(download)
+        _download(connection, f"/v1/tasks/{task_id(result)}/value", file, f"the result of {task_id(result)}")
         file.seek(0)
-        return json.load(file) if result.get("json") else pickle.load(file)
+        return _read(connection, result, file)
 
 
 def value_of(connection: Connection, result: Result) -> Any:
@@ -60,7 +86,8 @@ def exception_of(connection: Connection, result: Result) -> Exception:
         except BaseException:
             error = None
     if isinstance(error, Exception):
-        error.add_note(f"Raised by {where}")
+        with contextlib.suppress(Exception):  # a frozen dataclass takes no note
+            error.add_note(f"Raised by {where}")
     elif result["state"] == "expired":
         error = TaskExpired(f"{where} was {fault['message']}")
     elif fault["type"] in BUILT_IN:
@@ -68,6 +95,7 @@ def exception_of(connection: Connection, result: Result) -> Exception:
     else:
         error = TaskError(plain(f"{fault['type']}: {fault['message']} ({where})"))
     if fault["traceback"]:
-        error.__cause__ = RemoteTraceback(plain(f'{where}\n"""\n{fault["traceback"]}"""'))
+        cause = RemoteTraceback(plain(f'{where}\n"""\n{fault["traceback"]}"""'))
+        BaseException.__setattr__(error, "__cause__", cause)
     rebuilt: Exception = error
     return rebuilt

@@ -8,12 +8,13 @@ from broker.common import units
 from broker.common.errors import InputError
 from broker.common.messages.driver import ListedNode
 from broker.common.messages.gateway import PRICES
-from broker.common.messages.jobs import NodeConfig
+from broker.common.messages.jobs import Installs, NodeConfig
 from broker.common.names import is_name
 from broker.core.model import Prices
 from broker.model.settings import Settings
 
 RETRY_AFTER = 5.0
+INSTALLS: dict[str, Installs] = {"none": "none", "wheels": "wheels", "any": "any"}
 DISK = 10_000.0
 
 
@@ -71,7 +72,9 @@ class Attached:
             folder=None,
             workdir=None,
             confined=False,
-            allow_pip=labels.get("allow_pip") == "true",
+            install=INSTALLS.get(
+                labels.get("install", ""), "any" if labels.get("allow_pip") == "true" else "none"
+            ),
             payload=limits.payload,
             output=limits.output,
         )

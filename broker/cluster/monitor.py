@@ -2,13 +2,14 @@
 
 import itertools
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from broker.cluster.head import Head
 from broker.common.messages import driver
-from broker.common.messages.jobs import NodeConfig
+from broker.common.messages.jobs import Checkpoint, NodeConfig
 from broker.core import events
 from broker.core.model import Node, Prices
 
@@ -31,16 +32,28 @@ class ConnectedNode:
     key: int | None = None  # names its agent to the driver
     config: NodeConfig | None = None
     node: Node | None = None  # while the core has it
+    lending: tuple[int, str | None, float] | None = None  # slots, why no more, and the hold, as last told
+    leaves_at: float = math.inf
     details: dict[str, Any] = field(default_factory=dict)
+
+
+class Listener(Protocol):
+    """Who is told what the nodes report. The engine implements it."""
+
+    def tell(self, event: events.Event) -> None: ...
+
+    def on_updates(self, node: str, updated: driver.Updated) -> None: ...
+
+    def on_checkpoint(self, node: str, checkpoint: Checkpoint) -> None: ...
 
 
 class Monitor:
     """The nodes that are connected. The core knows only those that are measured and not paused."""
 
-    def __init__(self, head: Head, tell: Callable[[events.Event], None]) -> None:
+    def __init__(self, head: Head, listener: Listener, clock: Callable[[], float]) -> None:
         self.present: dict[str, ConnectedNode] = {}
         self.on_listing: Callable[[list[driver.ListedNode]], None] = lambda nodes: None
-        self._head, self._tell = head, tell
+        self._head, self._listener, self._tell, self._clock = head, listener, listener.tell, clock
         self._keys = itertools.count(1)
         self._attached: dict[int, ConnectedNode] = {}
         head.on_message, head.on_down = self._on_message, self._on_down
@@ -62,6 +75,23 @@ class Monitor:
         connected.state, connected.reason = "draining", reason
         if connected.node:
             self._tell(events.NodeDraining(connected.name))
+            self.send(connected.name, driver.SaveCheckpoints())
+
+    def will_stay(self, connected: ConnectedNode, hours_left: float | None) -> None:
+        connected.leaves_at = math.inf if hours_left is None else self._clock() + hours_left
+        if connected.node:
+            connected.node.leaves_at = connected.leaves_at
+
+    def lend(self, connected: ConnectedNode, slots: int, reason: str | None, hold: float) -> None:
+        """Its tasks on the other slots are frozen.
+
+        One that is still being measured is told once it is ready.
+        """
+        connected.lending = (slots, reason, hold)
+        if connected.node:
+            connected.state, connected.reason = "ready" if slots else "paused", reason
+            self.send(connected.name, driver.Lend(slots, hold))
+            self._tell(events.NodeLending(connected.name, slots))
 
     def withdraw(self, connected: ConnectedNode, state: str, reason: str) -> None:
         """It takes no more work. Only if it is lost are its running tasks charged an attempt."""
@@ -87,7 +117,7 @@ class Monitor:
 
     def _on_down(self, why: str) -> None:
         for connected in list(self.present.values()):
-            if connected.state not in ("lost", "paused"):
+            if connected.node or connected.state not in ("lost", "paused"):
                 self.withdraw(connected, "starting", why)
                 connected.evict(why)
 
@@ -97,13 +127,17 @@ class Monitor:
         elif connected := self._attached.get(message.key):
             match report := message.report:
                 case driver.Ended():
-                    self._tell(events.AttemptsEnded(report.outcomes))
+                    self._tell(events.AttemptsEnded(report.outcomes, connected.name))
+                case driver.Updated():
+                    self._listener.on_updates(connected.name, report)
+                case driver.Checkpointed():
+                    self._listener.on_checkpoint(connected.name, report.checkpoint)
                 case driver.Measured():
                     self._on_measured(connected, report)
                 case driver.Ready():
                     self._on_ready(connected, report)
                 case driver.Installed():
-                    self._tell(events.PackagesInstalled(connected.name, tuple(report.pip), report.error))
+                    self._tell(events.PackagesInstalled(connected.name, report.environment, report.prepared))
                 case driver.Failed():
                     self.withdraw(connected, "lost", report.reason)
                     connected.evict(report.reason)
@@ -123,12 +157,15 @@ class Monitor:
             round_trip=measured.round_trip,
             bandwidth=measured.bandwidth,
             disk=connected.config.disk,
+            leaves_at=connected.leaves_at,
         )
         log.info(
             "%s is ready: %s, %d × %.0f MIPS, %.0f MB, round trip %.1f ms",
             *(node.name, node.tier, node.slot_count, node.mips, node.memory, node.round_trip * 1000),
         )
         self._tell(events.NodeJoined(node))
+        if connected.lending:
+            self.lend(connected, *connected.lending)
 
     def _on_measured(self, connected: ConnectedNode, measured: driver.Measured) -> None:
         if not (node := connected.node) or not connected.config:
@@ -152,4 +189,11 @@ class Monitor:
                 "tasks that failed on it succeeded elsewhere; it will be tried again",
             )
         named = {"name": connected.name, "tier": connected.tier, "state": state, "reason": reason}
-        return {**named, "slots": connected.slots, **measured, **prices, **connected.details}
+        return {
+            **named,
+            "slots": connected.slots,
+            "lent": len(node.working) if node else 0,
+            **measured,
+            **prices,
+            **connected.details,
+        }

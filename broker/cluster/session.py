@@ -109,7 +109,8 @@ class VolunteerSession:
         except BrokerError as error:
             why = str(error)
         finally:
-            if connected and connected.state not in ("lost", "gone", "paused") and not self._evicted.done():
+            active = connected and (connected.node or connected.state not in ("lost", "gone", "paused"))
+            if connected and active and not self._evicted.done():
                 monitor.withdraw(connected, "lost", why)
             self._release_block()
             self._send(protocol.Goodbye(why))
@@ -169,7 +170,11 @@ class VolunteerSession:
                     connected.state, connected.reason = "starting", None
                     self._wants_ports.set()
                 case protocol.Started() if self._block and connected.key is None:
+                    monitor.will_stay(connected, message.hours_left)
                     monitor.attach(connected, message.ray_id, self._hello.loopback[:36], self._config())
+                case protocol.Lending():
+                    monitor.will_stay(connected, message.hours_left)
+                    monitor.lend(connected, min(message.slots, connected.slots), message.reason, message.hold)
                 case protocol.Draining():
                     monitor.drain(connected, message.reason)
                 case protocol.Paused():
@@ -206,7 +211,8 @@ class VolunteerSession:
             folder=hello.folder,
             workdir=hello.workdir,
             confined=hello.sandbox is not None,
-            allow_pip=hello.allow_pip,
+            install=hello.install,
+            network=hello.network,
             payload=limits.payload,
             output=limits.output,
         )

@@ -15,6 +15,7 @@ LINUX = sys.platform == "linux"
 _LISTS_CHILDREN = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
 _PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6 if LINUX else 0.0
 _TICKS = os.sysconf("SC_CLK_TCK") if LINUX else 0
+TASK_NICENESS = 19
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
 
 
@@ -66,13 +67,50 @@ def send(pids: list[int], number: int) -> None:
             os.kill(pid, number)
 
 
-def kill_descendants(pid: int) -> None:
-    """Each is stopped before any is killed, so that none forks or is orphaned out of sight."""
-    stopped: set[int] = set()
+def _stop_descendants(pid: int) -> list[int]:
+    """Until no new one turns up, so that none forks or is orphaned out of sight."""
+    stopped: dict[int, None] = {}
     while fresh := [child for child in descendants(pid) if child not in stopped]:
         send(fresh, signal.SIGSTOP)
-        stopped.update(fresh)
-    send(list(stopped), signal.SIGKILL)
+        stopped.update(dict.fromkeys(fresh))
+    return list(stopped)
+
+
+def stop_tree(pid: int) -> list[int]:
+    """Stop a process and all that it started. Returns them."""
+    send([pid], signal.SIGSTOP)
+    return [pid, *_stop_descendants(pid)]
+
+
+def kill_descendants(pid: int) -> None:
+    send(_stop_descendants(pid), signal.SIGKILL)
+
+
+def lower_session(pid: int) -> bool:
+    """Niceness counts only within a session, unless the session is lowered too. False if it is to be tried
+    again.
+
+    At 10, a task gets a tenth of a core that a busy program wants, and so still ends. The kernel takes only
+    one such change in 100 ms from ordinary users, all told.
+    """
+    path = f"/proc/{pid}/autogroup"
+    try:
+        if _read(path).endswith(b" nice 0\n"):
+            with open(path, "wb", buffering=0) as file:
+                file.write(b"10")
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
+
+
+def lower_task_sessions(pid: int) -> None:
+    """For the sessions below `pid` that tasks have started, and for runners whose sandbox keeps /proc from
+    them.
+    """
+    for child in descendants(pid):
+        with contextlib.suppress(OSError):
+            if os.getsid(child) == child and os.getpriority(os.PRIO_PROCESS, child) == TASK_NICENESS:
+                lower_session(child)
 
 
 def cpu_time(pid: int) -> float:

@@ -49,7 +49,9 @@ class Command:
         for word in words:
             if isinstance(word, bool) or not isinstance(word, str | int | float | os.PathLike):
                 fix = "; write Command(*words)" if isinstance(word, list | tuple) else ""
-                raise InputError(f"a Command's words are text, numbers or files, not a {type(word).__name__}{fix}")
+                raise InputError(
+                    f"a Command's words are text, numbers or files, not a {type(word).__name__}{fix}"
+                )
         self.words = words
         self._keywords: dict[str, Any] = {
             "inputs": [inputs] if isinstance(inputs, File) else list(inputs),
@@ -80,7 +82,9 @@ def as_call(command: Command, more: tuple[Any, ...]) -> tuple[str, tuple[Any, ..
     return " ".join(names), (*command.words, *more), command._keywords
 
 
-def run_command(*words: Word, inputs: list[Any], outputs: list[str], stdin: Any, env: dict[str, str]) -> CommandResult:
+def run_command(
+    *words: Word, inputs: list[Any], outputs: list[str], stdin: Any, env: dict[str, str]
+) -> CommandResult:
     line = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in words]
     if isinstance(words[0], Path) and words[0].is_relative_to(Path.cwd()):  # sent as a File
         words[0].chmod(0o755)
@@ -95,7 +99,9 @@ def run_command(*words: Word, inputs: list[Any], outputs: list[str], stdin: Any,
     pipe = subprocess.PIPE
     try:
         with source:
-            process = subprocess.Popen(line, stdin=source, stdout=pipe, stderr=pipe, env={**os.environ, **env})
+            process = subprocess.Popen(
+                line, stdin=source, stdout=pipe, stderr=pipe, env={**os.environ, **env}
+            )
     except FileNotFoundError:
         hint = "; give each word as an argument of its own" if " " in line[0] else ""
         raise ProgramNotFound(f"the program {line[0]!r} was not found{hint}") from None

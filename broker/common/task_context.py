@@ -32,7 +32,10 @@ def progress(fraction: float) -> None:
 
 @public
 def checkpoint(state: object) -> bool:
-    """Offer the state from which a later attempt could go on. Returns whether it was due, and so was saved."""
+    """Offer the state from which a later attempt could go on.
+
+    Returns whether it was due, and so was saved.
+    """
     return current is not None and current.checkpoint(state)
 
 

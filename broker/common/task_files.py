@@ -67,7 +67,9 @@ class File:
         if self._stored:
             return self._stored.size
         path = local_path(self)
-        return sum(found.stat().st_size for found in (_walk(path) if path.is_dir() else [path]) if found.is_file())
+        return sum(
+            found.stat().st_size for found in (_walk(path) if path.is_dir() else [path]) if found.is_file()
+        )
 
     def read_bytes(self) -> bytes:
         """The whole of a file, in memory."""
@@ -169,8 +171,10 @@ def write_folder(folder: Path, out: IO[bytes], check: Callable[[Path], None] = l
 def describe(path: Path, blob: IO[bytes]) -> StoredFile:
     """`blob` is the file itself, or what `write_folder` made of the folder."""
     blob.seek(0)
-    digest = hashlib.file_digest(blob, "sha256").hexdigest()  # type: ignore[arg-type]
-    return StoredFile(path.name, digest, blob.tell(), path.is_dir(), not path.is_dir() and is_executable(path))
+    digest = hashlib.file_digest(blob, "sha256").hexdigest()  # type: ignore[call-overload]
+    return StoredFile(
+        path.name, digest, blob.tell(), path.is_dir(), not path.is_dir() and is_executable(path)
+    )
 
 
 def place(stored: StoredFile, blob: Path, target: Path, move: bool = False) -> None:
@@ -195,7 +199,9 @@ def extract(blob: Path, folder: Path, compressed: bool) -> None:
             raise TaskError("a folder holds more than its blob's size")
         for entry in entries:
             parts = entry.filename.rstrip("/").split("/")
-            if not all(map(_is_plain_name, parts)) or not root.joinpath(*parts).resolve().is_relative_to(root):
+            if not all(map(_is_plain_name, parts)) or not root.joinpath(*parts).resolve().is_relative_to(
+                root
+            ):
                 raise TaskError(f"{entry.filename!r} would lie outside {folder}")
         for entry in entries:
             path = root / entry.filename

@@ -55,7 +55,10 @@ class Stays:
         """The median of what was left of the stays that lasted as long as this one has."""
         self._sorted = self._sorted or sorted(self._pooled)
         age, likely = now - self._joined[node.name], math.inf
-        for stays, needed in ((sorted(self._own.get(node.name, ())), OWN_NEEDED), (self._sorted, POOLED_NEEDED)):
+        for stays, needed in (
+            (sorted(self._own.get(node.name, ())), OWN_NEEDED),
+            (self._sorted, POOLED_NEEDED),
+        ):
             if (longer := len(stays) - bisect.bisect(stays, age)) >= needed:
                 likely = stays[len(stays) - (longer + 1) // 2] - age
                 break

@@ -35,4 +35,6 @@ def price(attempt: Attempt) -> None:
     attempt.computation_cost = costs.computation_cost(
         prices.cpu_price, attempt.run_time * task.wants.cores, prices.memory_price, attempt.billed_memory
     )
-    attempt.communication_cost = costs.communication_cost(prices.bandwidth_price, attempt.input + attempt.output)
+    attempt.communication_cost = costs.communication_cost(
+        prices.bandwidth_price, attempt.input + attempt.output
+    )

@@ -37,7 +37,9 @@ def predict_slots(task: Task, fleet: Fleet, wait: Floats, now: float) -> SlotPre
     return SlotPredictions(
         fits=table.allowed(task.needs) & (columns.memory >= memory),
         response=now - task.received + wait + run_time + traffic / columns.bandwidth + columns.round_trip,
-        cost=costs.computation_cost(columns.cpu_price, run_time * task.wants.cores, columns.memory_price, memory)
+        cost=costs.computation_cost(
+            columns.cpu_price, run_time * task.wants.cores, columns.memory_price, memory
+        )
         + costs.communication_cost(columns.bandwidth_price, traffic),
     )
 
@@ -108,5 +110,7 @@ def refusals(task: Task, fleet: Fleet) -> dict[str, list[str]]:
         if why := ruled_out(task.needs, node) or (memory > node.memory and "too little memory"):
             refused[why].append(node.name)
         elif node.state != "ready":
-            refused["leaving or pausing" if node.state in ("draining", "paused") else node.state].append(node.name)
+            refused["leaving or pausing" if node.state in ("draining", "paused") else node.state].append(
+                node.name
+            )
     return dict(refused)

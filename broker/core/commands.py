@@ -1,9 +1,8 @@
 """What the core asks to have done."""
 
-from broker.common.messages.jobs import Environment
 from dataclasses import dataclass
 
-from broker.common.messages.jobs import Fault, Outcome
+from broker.common.messages.jobs import Environment, Fault, Outcome
 from broker.core.model import Attempt, Blob, FinalState, Round, Slot, Task
 
 
@@ -67,6 +66,7 @@ class RecordAttempt:
     fault: Fault | None
     printed: str | None
     differences: list[str] | None = None  # packages that were not at the submitter's versions
+    printed_length: int | None = None  # before any of it was cut
 
 
 @dataclass(slots=True)
@@ -75,6 +75,7 @@ class RecordPrinted:
 
     attempt: int
     printed: str
+    printed_length: int | None = None
 
 
 @dataclass(slots=True)
@@ -91,4 +92,6 @@ class RecordResult:
     outcome: Outcome | None  # holds the result or the exception
 
 
-Command = MakePlan | Dispatch | Abort | Resume | Install | Measure | RecordAttempt | RecordPrinted | RecordResult
+Command = (
+    MakePlan | Dispatch | Abort | Resume | Install | Measure | RecordAttempt | RecordPrinted | RecordResult
+)

@@ -1,22 +1,20 @@
 """Fills slots as they come free."""
 
-from broker.core.reservations import Reservations, may_backfill
-from broker.core.sender import Sender, may_wait_on_node
-from broker.core.stragglers import Stragglers
 import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from broker.core.choice import compare, predict_slots
-from broker.core.commands import Command, Dispatch
-from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, output_of, sure_work, wants_at, work_of
+from broker.core.choice import predict_slots
+from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, sure_work, wants_at, work_of
 from broker.core.lifecycle import Lifecycle
-from broker.core.model import Attempt, CoreConfig, Node, Place, Slot, Task
+from broker.core.model import Node, Place, Slot, Task
 from broker.core.planner import Planner
+from broker.core.reservations import Reservations, may_backfill
+from broker.core.sender import Sender, may_wait_on_node
+from broker.core.stragglers import Stragglers
 from broker.core.waiting import Waiting
-from broker.scheduling import costs
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
@@ -27,7 +25,13 @@ class Dispatcher:
     """Decides which waiting task goes to which slot now, following the plan where there is one."""
 
     def __init__(
-        self, fleet: Fleet, waiting: Waiting, lifecycle: Lifecycle, planner: Planner, sender: Sender, stragglers: Stragglers
+        self,
+        fleet: Fleet,
+        waiting: Waiting,
+        lifecycle: Lifecycle,
+        planner: Planner,
+        sender: Sender,
+        stragglers: Stragglers,
     ) -> None:
         self._fleet, self._waiting, self._lifecycle, self._planner = fleet, waiting, lifecycle, planner
         self._sender, self._stragglers = sender, stragglers
@@ -112,7 +116,9 @@ class Dispatcher:
             return True
         if slot.reservation:
             tasks = itertools.islice(slot.planned, BACKFILL_DEPTH)
-            task = next((t for t in tasks if self._fleet.fits(t, slot.node) and may_backfill(t, slot, now)), None)
+            task = next(
+                (t for t in tasks if self._fleet.fits(t, slot.node) and may_backfill(t, slot, now)), None
+            )
         if task is None or not self._may_follow(task, slot, now) or not self._has_memory(task, slot, now):
             return False
         if slot.attempts and self._precedes_unsized(task, slot):
@@ -248,5 +254,3 @@ def _memory_free_at(node: Node, wanted: float) -> float:
             break
         free, when = free + slot.reserved, slot.busy_until
     return when
-
-

@@ -1,12 +1,10 @@
 """What can happen, as told to the core."""
 
-from broker.common.messages.jobs import Environment, Prepared, Update
-from broker.core.model import SavedState
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.common.messages.jobs import Outcome
-from broker.core.model import Batch, Node, Round, Task
+from broker.common.messages.jobs import Environment, Outcome, Prepared, Update
+from broker.core.model import Batch, Node, Round, SavedState, Task
 from broker.scheduling.problem import Plan
 
 

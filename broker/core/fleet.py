@@ -1,6 +1,5 @@
 """The nodes present: what fits where, and when each slot will be free."""
 
-from broker.core.shares import Shares
 import math
 from dataclasses import fields, replace
 from typing import Any
@@ -8,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from broker.core.model import UNCHECKED, Reservation, Needs, Node, Slot, Task, tier_allows
+from broker.core.model import UNCHECKED, Needs, Node, Reservation, Slot, Task, tier_allows
+from broker.core.shares import Shares
 from broker.scheduling.problem import Floats, Slots
 
 LEAD = 0.012  # seconds before a slot is free that its next task is sent

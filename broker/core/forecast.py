@@ -5,7 +5,6 @@ a thread. Past a bound, a random sample stands for the tasks,
 each one sampled for `weight` of them.
 """
 
-from broker.core.model import Node
 import copy
 import itertools
 import math
@@ -18,7 +17,7 @@ from numpy.typing import NDArray
 
 from broker.core.fleet import OVERHEAD, Fleet, is_sized, output_of, work_of
 from broker.core.machine import Core
-from broker.core.model import Batch, Blob, Place, Task
+from broker.core.model import Batch, Blob, Node, Place, Task
 from broker.core.snapshot import snapshot
 from broker.scheduling import costs
 from broker.scheduling.outcome import predict
@@ -43,9 +42,7 @@ class ClusterSnapshot:
     @classmethod
     def of(cls, core: Core, now: float) -> "ClusterSnapshot":
         table, batches, fleet = core.fleet.table, core.lifecycle.batches.values(), Fleet()
-        fleet.nodes = {
-            name: _copy(node) for name, node in core.fleet.nodes.items()
-        }
+        fleet.nodes = {name: _copy(node) for name, node in core.fleet.nodes.items()}
         fleet.table = fleet.table.plus([fleet.nodes[node.name] for node in table.nodes])
         free_at, placed = table.free_at(now), {Place.SENT}
         if not core.policy.replans:

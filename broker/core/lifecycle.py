@@ -1,19 +1,16 @@
 """Admits tasks, prices their attempts, and gives each task its one final state."""
 
-from broker.core import billing
-from collections.abc import Sequence
-from broker.core.setups import Setups, could_run, install_fault
-from broker.common.messages.jobs import size_of
 import copy
 import heapq
 import math
+from collections.abc import Sequence
 
 from broker.common.messages.jobs import Ending, Fault, Outcome
+from broker.core import billing
 from broker.core.acceptance import AcceptedWork
-from broker.core.commands import Abort, Command, Install, RecordAttempt, RecordResult
+from broker.core.commands import Abort, Command, RecordAttempt, RecordResult
 from broker.core.fleet import Fleet, is_sized, sure_work, work_of
 from broker.core.model import (
-    UNCHECKED,
     Attempt,
     Batch,
     FinalState,
@@ -22,6 +19,7 @@ from broker.core.model import (
     Task,
     tier_allows,
 )
+from broker.core.setups import Setups, could_run, install_fault
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
@@ -112,7 +110,9 @@ class Lifecycle:
         """Returns when to do so next."""
         for name in [name for name, (until, _) in self.absent.items() if until <= now]:
             del self.absent[name]
-            for task in [task for task in self._waiting.blocked.values() if task.lacking or task.wants.environment]:
+            for task in [
+                task for task in self._waiting.blocked.values() if task.lacking or task.wants.environment
+            ]:
                 self._waiting.reconsider(task)
         return min((until for until, _ in self.absent.values()), default=math.inf)
 
@@ -158,13 +158,18 @@ class Lifecycle:
         else:
             billing.time_from_clock(attempt, attempt.run_time_at(now), slot.attempts[0] is attempt, now)
         if attempt.run_time and slot.attempts[0] is attempt:
-            slot.ran_until = attempt.start + attempt.run_time + sum(length for _, length in attempt.suspensions)
+            slot.ran_until = (
+                attempt.start + attempt.run_time + sum(length for _, length in attempt.suspensions)
+            )
         if not attempt.run_time and attempt.input <= task.input:  # nor did it take blobs to the node
             return
         billing.price(attempt)
         task.batch.spent += attempt.computation_cost + attempt.communication_cost
-        told = (outcome.get("fault"), outcome.get("printed"), outcome.get("differences")) if outcome else (None, None)
-        self._commands.append(RecordAttempt(attempt, *told))
+        record = RecordAttempt(attempt, None, None)
+        if outcome:
+            record.fault, record.differences = outcome.get("fault"), outcome.get("differences")
+            record.printed, record.printed_length = outcome.get("printed"), outcome.get("printed_length")
+        self._commands.append(record)
 
     def if_interrupted(self, now: float, least: float) -> list[Attempt]:
         """Copies of the attempts that have run for `least` seconds, priced as if they ended now."""

@@ -1,14 +1,11 @@
 """The one function that changes the broker's state: `Core.handle`."""
 
-from broker.core.absence import Stays
-from broker.core.preemption import Preemption
-from broker.core.sender import Sender
-from broker.core.stragglers import Stragglers
 import math
 from collections import Counter
 from typing import Literal
 
 from broker.core import events, speed
+from broker.core.absence import Stays
 from broker.core.commands import Command
 from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
@@ -17,6 +14,9 @@ from broker.core.lifecycle import ANY_NODE, Lifecycle, reason
 from broker.core.model import Attempt, CoreConfig, Node, Place
 from broker.core.outcomes import STRIKES, Outcomes
 from broker.core.planner import Planner
+from broker.core.preemption import Preemption
+from broker.core.sender import Sender
+from broker.core.stragglers import Stragglers
 from broker.core.waiting import Waiting
 from broker.scheduling.problem import Policy
 
@@ -114,7 +114,9 @@ class Core:
             planner.next_round,
             resume_at,
             lifecycle.setups.next_wake,
-            self._stragglers.next_wake if self.fleet.suspended and self.fleet.table.slots and not planner.brief else math.inf,
+            self._stragglers.next_wake
+            if self.fleet.suspended and self.fleet.table.slots and not planner.brief
+            else math.inf,
             math.inf if planner.brief else self._dispatcher.next_wake(now),
             lifecycle.expiries[0][0] if lifecycle.expiries else math.inf,
             min(self.quarantined.values(), default=math.inf),

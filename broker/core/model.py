@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -166,6 +166,7 @@ class Attempt:
     choice: dict[str, Any] | None = None
     leader: int | None = None  # the attempt whose choice it shares, having travelled with it
 
+    blobs: tuple[Blob, ...] = ()  # its task's, when it was sent
     resumes: SavedState | None = None
     saved: SavedState | None = None  # the last checkpoint of its own
     progress: float | None = None

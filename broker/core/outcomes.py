@@ -1,6 +1,5 @@
 """What follows from each way that an attempt can end."""
 
-from broker.core.setups import could_run
 from collections import Counter
 from collections.abc import Sequence
 
@@ -10,6 +9,7 @@ from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
 from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
+from broker.core.setups import could_run
 from broker.core.waiting import Waiting
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
@@ -48,7 +48,7 @@ class Outcomes:
                 self._follow(attempt, outcome, now)
                 self._lifecycle.check_budget(attempt.task.batch)
             elif printed := outcome.get("printed"):
-                self._commands.append(RecordPrinted(attempt.id, printed))
+                self._commands.append(RecordPrinted(attempt.id, printed, outcome.get("printed_length")))
             slot.attempts.remove(attempt)
         for slot in touched:
             self._fleet.retime(slot)
@@ -133,7 +133,14 @@ class Outcomes:
     def _hand_back(self, attempt: Attempt, now: float) -> None:
         task, slot, waiting = attempt.task, attempt.slot, self._waiting
         stands = not waiting.by_deadline and task.deadline is not None and slot.node.state == "ready"
-        if not stands or slot.frozen or task.wants.cores > 1 or task.attempts or task.batch.stopped or task.drop:
+        if (
+            not stands
+            or slot.frozen
+            or task.wants.cores > 1
+            or task.attempts
+            or task.batch.stopped
+            or task.drop
+        ):
             return self._wait_again(task, now)
         waiting.move(task, Place.PLANNED)
         task.booked = work_of(task)
@@ -198,6 +205,12 @@ class Outcomes:
                 self.slowed.append(node)
         if node.mips != before:
             self._fleet.remeasured(node)
-        estimate.learn(task.features, run_time * node.mips + (attempt.resumes.work if attempt.resumes else 0.0), task.work, attempt.peak_memory, attempt.output)
+        estimate.learn(
+            task.features,
+            run_time * node.mips + (attempt.resumes.work if attempt.resumes else 0.0),
+            task.work,
+            attempt.peak_memory,
+            attempt.output,
+        )
         if self._waiting.unsized:
             self._waiting.release_unsized(estimate)

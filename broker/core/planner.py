@@ -1,7 +1,5 @@
 """Decides when to plan and on which tasks, and adopts the plans that come back."""
 
-from broker.core.fleet import uncertainty
-from broker.scheduling.outcome import predict
 import math
 from bisect import insort
 from operator import attrgetter
@@ -11,11 +9,12 @@ from numpy.typing import NDArray
 
 from broker.core.acceptance import predict_from_plan
 from broker.core.commands import Command, MakePlan
-from broker.core.fleet import Fleet, Table, work_of
+from broker.core.fleet import Fleet, Table, uncertainty, work_of
 from broker.core.model import CoreConfig, Place, Round, Slot, Task
 from broker.core.queues import Heap
 from broker.core.snapshot import snapshot
 from broker.core.waiting import Sort, Waiting
+from broker.scheduling.outcome import predict
 from broker.scheduling.problem import NOWHERE, Plan, Policy, Search
 
 LONGEST_HORIZON = 8192
@@ -38,7 +37,9 @@ class Planner:
     ) -> None:
         self.stale = False  # something has changed that a policy which plans again would care about
         self.next_round = math.inf
-        self.late: list[tuple[Task, float]] = []  # the dearest that the last plan leaves late, and their responses
+        self.late: list[
+            tuple[Task, float]
+        ] = []  # the dearest that the last plan leaves late, and their responses
         self._policy, self._config = policy, config
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._count = 0

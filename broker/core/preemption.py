@@ -1,17 +1,17 @@
 """Lets a task that would otherwise be late go ahead of attempts that can afford to wait for it.
 
 An attempt can afford it if it still meets its deadline, or has none, or is late anyway and loses less by the
-wait than the urgent task gains. The policy plans as if nothing could be suspended, and this corrects the plan.
+wait than the urgent task gains. The policy plans as if nothing could be suspended, and this corrects the
+plan.
 """
 
-from broker.core.fleet import UNKNOWN_WAIT, uncertainty
 import math
 
 import numpy as np
 
 from broker.core.choice import predict_slots
 from broker.core.commands import Command, Resume
-from broker.core.fleet import Fleet, is_sized
+from broker.core.fleet import UNKNOWN_WAIT, Fleet, is_sized, uncertainty
 from broker.core.model import Attempt, Place, Slot, Task
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
@@ -34,7 +34,9 @@ class Preemption:
 
     def serve_planned(self, late: list[tuple[Task, float]], now: float) -> bool:
         """Each comes with its response time under the plan. Returns whether any has gone ahead."""
-        return sum(self._try(task, response, now) for task, response in late if task.place is Place.PLANNED) > 0
+        return (
+            sum(self._try(task, response, now) for task, response in late if task.place is Place.PLANNED) > 0
+        )
 
     def serve_unsized(self, now: float) -> None:
         """One task of a function whose size is unknown goes ahead, if it could not wait for a slot."""
@@ -56,7 +58,9 @@ class Preemption:
         assert deadline is not None
         seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
         sized, age = is_sized(task), now - task.received
-        able = np.flatnonzero(seen.fits & ~table.idle & (seen.response < otherwise - LEAST_GAIN if sized else True))
+        able = np.flatnonzero(
+            seen.fits & ~table.idle & (seen.response < otherwise - LEAST_GAIN if sized else True)
+        )
         order = np.lexsort((seen.cost[able], np.maximum(seen.response[able] - deadline, 0.0)))
         margin = 1 + task.estimate.margin(task.work is not None, task.penalty)
         for column in able[order[:SLOTS_TRIED]].tolist():
@@ -73,7 +77,11 @@ class Preemption:
                 harm = sum(self._harm(behind, length, now) for behind in slot.attempts[place:])
                 gain = _violation(task, otherwise) - _violation(task, response)
                 rank = (response > deadline, harm + seen.cost[column] - gain, -place)
-                if (harm == 0 or harm < gain) and (response <= deadline or gain > harm) and (not best or rank < best[0]):
+                if (
+                    (harm == 0 or harm < gain)
+                    and (response <= deadline or gain > harm)
+                    and (not best or rank < best[0])
+                ):
                     best = (rank, slot, place)
         if best:
             _, slot, place = best
@@ -118,7 +126,9 @@ class Preemption:
         assert attempt.suspended_at is not None
         allowance = LONGEST_WAIT + attempt.ran - sum(length for _, length in attempt.suspensions)
         for_deadline = attempt.task.due - attempt.duration - attempt.slot.node.round_trip
-        return min(attempt.suspended_at + allowance, for_deadline if for_deadline >= attempt.start else math.inf)
+        return min(
+            attempt.suspended_at + allowance, for_deadline if for_deadline >= attempt.start else math.inf
+        )
 
     def resume_due(self, now: float) -> float:
         """Where an urgent task has outrun its estimate, the one that it suspended goes first again.
@@ -128,10 +138,17 @@ class Preemption:
         wake = math.inf
         for slot in [slot for slot in self._fleet.suspended if not slot.frozen]:
             first = slot.attempts[0]
-            for attempt in [one for one in slot.attempts[1:] if one.suspended_at is not None and not one.ending]:
+            for attempt in [
+                one for one in slot.attempts[1:] if one.suspended_at is not None and not one.ending
+            ]:
                 if attempt.resume_by > now:
                     wake = min(wake, attempt.resume_by)
-                elif first.overdue and first.task.preemptible and first.ending is None and first is slot.attempts[0]:
+                elif (
+                    first.overdue
+                    and first.task.preemptible
+                    and first.ending is None
+                    and first is slot.attempts[0]
+                ):
                     first.suspend(now)
                     slot.attempts.remove(attempt)
                     slot.attempts.insert(0, attempt)

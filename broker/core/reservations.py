@@ -37,7 +37,9 @@ class Reservations:
     def _firsts(self) -> list[Task]:
         waiting, owed = self._waiting, self._fleet.shares.owed_more_than
         held = [kept.task for kept in self._fleet.reservations.values()]
-        firsts = sorted(waiting.firsts(waiting.wide), key=lambda t: (len(owed(t.batch.owner)), waiting.key(t), t.id))
+        firsts = sorted(
+            waiting.firsts(waiting.wide), key=lambda t: (len(owed(t.batch.owner)), waiting.key(t), t.id)
+        )
         return list(dict.fromkeys(held + firsts))
 
     def _place(self, task: Task, now: float) -> bool:
@@ -57,9 +59,14 @@ class Reservations:
                 continue
             if not own and any(fleet.fits(rival, node) for rival in owed):  # it takes its turn with them
                 continue
-            slots = sorted(node.working, key=lambda slot: (not table.idle[slot.column], slot.busy_until))[:cores]
+            slots = sorted(node.working, key=lambda slot: (not table.idle[slot.column], slot.busy_until))[
+                :cores
+            ]
             free = all(table.idle[slot.column] for slot in slots) and self._has_memory(task, node)
-            if not free and node.reserved - sum(s.reserved for s in slots) + fleet.memory_of(task) > node.memory:
+            if (
+                not free
+                and node.reserved - sum(s.reserved for s in slots) + fleet.memory_of(task) > node.memory
+            ):
                 slots = node.working  # it needs the memory of more tasks than it has cores
             wait = max(0.0, max(slot.busy_until for slot in slots) - now)
             late = max(seen.response[column] + wait - task.deadline, 0.0) if task.deadline else wait
@@ -82,7 +89,9 @@ class Reservations:
 
     def _others_go_first(self, kept: Reservation) -> bool:
         planned = (slot.planned.first() for slot in kept.slots)
-        return any(task and goes_first(task, kept) and self._fleet.fits(task, kept.slots[0].node) for task in planned)
+        return any(
+            task and goes_first(task, kept) and self._fleet.fits(task, kept.slots[0].node) for task in planned
+        )
 
     def _has_memory(self, task: Task, node: Node) -> bool:
         return node.reserved + self._fleet.memory_of(task) <= node.memory + 1e-9

@@ -20,7 +20,13 @@ class Sender:
     """The one place where a task leaves its queue for a slot."""
 
     def __init__(
-        self, config: CoreConfig, fleet: Fleet, waiting: Waiting, lifecycle: Lifecycle, commands: list[Command], first_attempt: int
+        self,
+        config: CoreConfig,
+        fleet: Fleet,
+        waiting: Waiting,
+        lifecycle: Lifecycle,
+        commands: list[Command],
+        first_attempt: int,
     ) -> None:
         self.bundles: dict[Slot, Dispatch] = {}
         self._config, self._fleet, self._waiting = config, fleet, waiting
@@ -58,6 +64,7 @@ class Sender:
             duration=duration,
             start=start,
             blocks=task.travels_alone or task.wants.cores > 1,
+            blobs=task.blobs,
             resumes=task.checkpoint,
             choice=choice,
             leader=leader.id if leader else None,
@@ -103,4 +110,3 @@ class Sender:
             self._fleet.retime(slot)
             self._commands.append(bundle)
         self.bundles.clear()
-

@@ -37,7 +37,11 @@ def install_fault(task: Task, node: Node) -> Fault | None:
     if not environment or setup.state != "failed":
         return None
     what = ", ".join(environment.pip) or "its packages"
-    return Fault(type="ImportError", message=f"{what} cannot be installed on node {node.name}: {setup.reason}", traceback="")
+    return Fault(
+        type="ImportError",
+        message=f"{what} cannot be installed on node {node.name}: {setup.reason}",
+        traceback="",
+    )
 
 
 class Setups:
@@ -102,9 +106,15 @@ class Setups:
                 self.next_wake = now + PERIOD
                 continue
             unfinished = sum(batch.unfinished for batch in batches)
-            firsts = [task for batch in batches for task in itertools.islice(batch.tasks.values(), TASKS_ASKED)]
-            blocked = [task for task in self._waiting.blocked.values() if task.wants.environment == environment]
-            unsent = sorted((task for task in firsts + blocked if task.place is not Place.SENT), key=lambda t: -t.due)
+            firsts = [
+                task for batch in batches for task in itertools.islice(batch.tasks.values(), TASKS_ASKED)
+            ]
+            blocked = [
+                task for task in self._waiting.blocked.values() if task.wants.environment == environment
+            ]
+            unsent = sorted(
+                (task for task in firsts + blocked if task.place is not Place.SENT), key=lambda t: -t.due
+            )
             for task in {(task.wants, task.memory): task for task in unsent}.values():
                 if self._build_for(task, environment, unfinished, now):
                     self.next_wake = now + PERIOD

@@ -1,6 +1,5 @@
 """Turns waiting tasks and live nodes into a problem for a policy."""
 
-from broker.core.model import Reservation
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +9,7 @@ import numpy as np
 
 from broker.core.estimator import Estimate
 from broker.core.fleet import Fleet, Table, output_of, work_of
-from broker.core.model import Blob, Needs, Task
+from broker.core.model import Blob, Needs, Reservation, Task
 from broker.scheduling.problem import Floats, Problem, Tasks
 
 LARGE_BLOB = 0.25  # MB; the travel of anything smaller is not worth planning for
@@ -33,7 +32,11 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
             elif users[blob]:
                 traffic += blob.size
         work = work_of(task) * (1 + margin(task.estimate, task.work is not None, task.penalty))
-        behind = tuple(kept for kept in windows if work > windows[kept] and not goes_first(task, kept)) if windows else ()
+        behind = (
+            tuple(kept for kept in windows if work > windows[kept] and not goes_first(task, kept))
+            if windows
+            else ()
+        )
         kind = kinds.setdefault((task.needs, shared, behind), len(kinds))
         memory = fleet.memory_of(task)
         rows.append((work, memory, traffic, task.deadline, task.qos, task.penalty, now - task.received, kind))
@@ -56,7 +59,10 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
 
 
 def goes_first(task: Task, kept: Reservation) -> bool:
-    """A more pressing task that was already waiting does. There are only so many, so none starves the other."""
+    """A more pressing task that was already waiting does.
+
+    There are only so many, so none starves the other.
+    """
     wide = kept.task
     ahead = task.received <= kept.made and (task.due, task.id) < (wide.due, wide.id)
     return ahead and task.batch.owner == wide.batch.owner
@@ -84,7 +90,9 @@ def _memory_by_slot(table: Table, free_at: Floats, largest: float) -> Floats:
     for index in crowded:
         node = table.nodes[index]
         share = node.memory / len(node.working)
-        ranked = sorted((-(s.reserved > share) * s.reserved, free_at[s.column], s.column) for s in node.working)
+        ranked = sorted(
+            (-(s.reserved > share) * s.reserved, free_at[s.column], s.column) for s in node.working
+        )
         for rank, (_, _, column) in enumerate(ranked, 1):
             memory[column] = node.memory / rank
     return memory

@@ -53,7 +53,11 @@ class Stragglers:
         if attempt.progress is None and attempt.resumes:
             attempt.first_progress = (ran, progress)
         attempt.progress, (since, first) = progress, attempt.first_progress
-        if progress - first < LEAST_PROGRESS or attempt.suspended_at is not None or slot.attempts[0] is not attempt:
+        if (
+            progress - first < LEAST_PROGRESS
+            or attempt.suspended_at is not None
+            or slot.attempts[0] is not attempt
+        ):
             return
         left = (ran - since) * (1 - progress) / (progress - first)
         attempt.duration, attempt.sized, attempt.overdue = max(now - attempt.start, 0.0) + left, True, False
@@ -78,12 +82,22 @@ class Stragglers:
             if not seen.fits.any():
                 continue
             restart = float(seen.response[seen.fits].min()) - (now - task.received)
-            saved = (task.checkpoint.work if task.checkpoint else 0) - (attempt.resumes.work if attempt.resumes else 0)
+            saved = (task.checkpoint.work if task.checkpoint else 0) - (
+                attempt.resumes.work if attempt.resumes else 0
+            )
             worth_at = since + max(attempt.ran - saved / attempt.slot.node.mips, 0.0)
-            last_call = task.due - RESTART_MARGIN * restart if is_sized(task) and now + restart <= task.due else math.inf
+            last_call = (
+                task.due - RESTART_MARGIN * restart
+                if is_sized(task) and now + restart <= task.due
+                else math.inf
+            )
             idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits)
-            slots = (table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist())
-            slot = next((slot for slot in slots if self._has_room(task, slot) and task.wants.cores == 1), None)
+            slots = (
+                table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist()
+            )
+            slot = next(
+                (slot for slot in slots if self._has_room(task, slot) and task.wants.cores == 1), None
+            )
             if now >= last_call and task.wants.cores == 1 and (rescue := self.rescue(task, now)):
                 self._sender.send(task, rescue[0], now, "frozen")
             elif now >= worth_at and slot:
@@ -96,7 +110,10 @@ class Stragglers:
 
     def _has_room(self, task: Task, slot: Slot) -> bool:
         node = slot.node
-        return not slot.reservation and node.reserved - slot.reserved + self._fleet.memory_of(task) <= node.memory
+        return (
+            not slot.reservation
+            and node.reserved - slot.reserved + self._fleet.memory_of(task) <= node.memory
+        )
 
     def _second_attempt(self, attempt: Attempt, now: float) -> None:
         task = attempt.task
@@ -117,9 +134,10 @@ class Stragglers:
         able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
         for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
             slot = table.slots[column]
-            spare = all(attempt.task.deadline is None for attempt in slot.attempts) and slot not in self._fleet.suspended
+            spare = (
+                all(attempt.task.deadline is None for attempt in slot.attempts)
+                and slot not in self._fleet.suspended
+            )
             if spare and slot.node is not shunned and self._has_room(task, slot):
                 return slot, float(seen.cost[column])
         return None
-
-

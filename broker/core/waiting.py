@@ -8,12 +8,18 @@ from broker.core.estimator import Estimate
 from broker.core.model import Batch, Needs, Place, Slot, Task
 from broker.core.queues import Fifo, Heap
 
-Sort = tuple[Needs, int, str]  # tasks that are much alike: their needs, the scale of their memory, their owner
+Sort = tuple[
+    Needs, int, str
+]  # tasks that are much alike: their needs, the scale of their memory, their owner
 
 
 def sort_of(task: Task) -> Sort:
     """Memory counts in steps of 9%, so a node seldom idles behind a task that is too large for it."""
-    return task.needs, math.ceil(8 * math.log2(max(task.memory or 0.0, task.least_memory, 32.0))), task.batch.owner
+    return (
+        task.needs,
+        math.ceil(8 * math.log2(max(task.memory or 0.0, task.least_memory, 32.0))),
+        task.batch.owner,
+    )
 
 
 def _due_step(task: Task) -> float:
@@ -60,7 +66,12 @@ class Waiting:
 
     def firsts_of(self, owner: str) -> list[Task]:
         """The submitter's most pressing one-core task in each queue, most pressing first."""
-        firsts = [*self.firsts(self.queued), *self.firsts(self.overdue), *self.first_open(), *self.first_unsized()]
+        firsts = [
+            *self.firsts(self.queued),
+            *self.firsts(self.overdue),
+            *self.first_open(),
+            *self.first_unsized(),
+        ]
         own = [task for task in (*firsts, self._planned[owner].first()) if task and task.batch.owner == owner]
         return sorted(own, key=lambda task: (task.deadline is None, self.key(task)))
 

@@ -10,6 +10,8 @@ from numbers import Real
 from types import FunctionType, MethodType
 from typing import Any
 
+from broker.common.task_files import File
+
 _MOST_FEATURES = 8
 _MOST_ARGUMENTS = 32
 _LONGEST_NAME = 40
@@ -86,6 +88,8 @@ def _inputs(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> di
 def _measure_of(kind: type) -> _Measure | None:
     if kind is bool:
         return None
+    if kind is File:
+        return _file
     if issubclass(kind, Real):
         return _number
     for container in _CONTAINERS:
@@ -118,3 +122,7 @@ def _array(found: dict[str, float], name: str, value: Any) -> None:
 
 def _image(found: dict[str, float], name: str, value: Any) -> None:
     _number(found, f"size({name})", value.width * value.height)
+
+
+def _file(found: dict[str, float], name: str, value: File) -> None:
+    _number(found, f"size({name})", value.size)

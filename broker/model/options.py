@@ -25,6 +25,9 @@ class Options:
     retries: int | None = None
     on_late: Literal["run", "drop"] | None = None
     tier: Literal["fog", "cloud"] | None = None
+    cores: int | None = None
+    preemptible: bool | None = None
+    checkpoint_every: float | None = None
 
     def over(self, base: "Options") -> "Options":
         """These options, with those that were not given taken from `base`."""
@@ -66,6 +69,20 @@ def _retries(value: object) -> int:
     return count
 
 
+def _cores(value: object) -> int:
+    count = units.whole(value)
+    if not 1 <= count <= MOST_CORES:
+        raise InputError(f"must be from 1 to {MOST_CORES:,}, not {count:,}")
+    return count
+
+
+def _flag(value: object) -> bool:
+    word = str(value).strip().lower() if isinstance(value, bool | str) else None
+    if word not in ("true", "yes", "false", "no"):
+        raise InputError(f"must be true or false, not {quote(value)}")
+    return word in ("true", "yes")
+
+
 def _one_of(*choices: str) -> Callable[[object], str]:
     def parse_choice(value: object) -> str:
         if isinstance(value, str) and (word := value.strip().lower()) in choices:
@@ -85,9 +102,13 @@ OPTION_PARSERS: Mapping[str, Callable[[object], Any]] = {
     "retries": _retries,
     "on_late": _one_of("run", "drop"),
     "tier": _one_of("fog", "cloud"),
+    "cores": _cores,
+    "preemptible": _flag,
+    "checkpoint_every": _positive(units.seconds),
 }
 OPTION_NAMES: tuple[str, ...] = tuple(OPTION_PARSERS)
 
+MOST_CORES = 1024
 _MOST_RETRIES = 1_000_000_000
 _NOTHING_GIVEN = (None,) * len(OPTION_NAMES)
 _NO_OPTIONS = Options()

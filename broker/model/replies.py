@@ -8,6 +8,7 @@ from broker.common.errors import BrokerError
 from broker.common.messages.jobs import Fault
 
 T = TypeVar("T")
+API_LEVEL = 2  # rises when a client comes to need more of its broker
 
 
 class About(TypedDict):
@@ -18,6 +19,7 @@ class About(TypedDict):
     policy: str
     limits: dict[str, int | float]
     caller: str
+    api: NotRequired[int]  # `API_LEVEL`; release 0.1 has none
 
 
 class Accepted(TypedDict):

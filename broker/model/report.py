@@ -159,6 +159,8 @@ class Report:
 
     def __str__(self) -> str:
         lines = [f"  {label:<20}{format_metric(self._data, key):>12}" for key, label in METRICS.items()]
+        differing = {task["node"]: task["differences"] for task in self.tasks if task.get("differences")}
+        lines += [plain(f"On {node}, {'; '.join(found)}.") for node, found in list(differing.items())[:5]]
         return "\n".join([headline(self._data), *lines])
 
     def __repr__(self) -> str:

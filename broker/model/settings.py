@@ -144,6 +144,12 @@ class Settings(_Section):
     quarantine: Seconds = Field(
         default=60.0, description="How long a node that keeps failing tasks is left out"
     )
+    preempt: bool = Field(default=True, description="Whether an urgent task may suspend a running one")
+    share_half_life: Seconds = Field(
+        default=600.0,
+        gt=0,
+        description="Time in which a submitter's past use counts half as much against their share",
+    )
     retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
     limits: Limits = Field(default=Limits(), description="Limits on what is submitted")
 

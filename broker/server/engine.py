@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from broker.common.messages import driver
-from broker.common.messages.jobs import Job
+from broker.common.messages.jobs import Checkpoint, Job
 from broker.core import commands, events
 from broker.core.estimator import Estimate
 from broker.core.machine import Core
@@ -21,12 +21,16 @@ from broker.scheduling.problem import Policy
 from broker.server.journal import Journal
 from broker.store.batches import Batches, StoredBatch
 from broker.store.blobs import Blobs
+from broker.store.checkpoints import save_checkpoint
 from broker.store.clock import Clock
 from broker.store.database import Database
-from broker.store.records import next_attempt, restore_estimate
+from broker.store.records import bill_interrupted, next_attempt, restore_estimate, save_running
+from broker.store.results import advance_sequence
 
 log = logging.getLogger(__name__)
 
+CHECKPOINT_EVERY = 60.0
+LEAST_BILLED = 0.1  # seconds that an attempt must have run to be billed, if the broker stops under it
 QUICK_PLAN = 50_000  # tasks × slots that a greedy policy plans faster than a thread could be woken
 QUICK_POLICY = 0.002  # seconds: a policy that has taken longer on such a problem is not greedy
 
@@ -35,11 +39,25 @@ class Engine:
     """The core, with the clock, the store and the cluster attached."""
 
     def __init__(
-        self, policy: Policy, rules: CoreConfig, database: Database, blobs: Blobs, clock: Clock
+        self,
+        policy: Policy,
+        rules: CoreConfig,
+        database: Database,
+        blobs: Blobs,
+        clock: Clock,
+        members: Members,
+        output: LiveOutput,
     ) -> None:
+        with contextlib.suppress(sqlite3.OperationalError):  # on a full disk they wait for the next start
+            bill_interrupted(database, clock())
+            advance_sequence(database.sql, clock())
         first_attempt = next_attempt(database.sql)
         self.core = Core(policy, rules, first_attempt)
-        self.batches = Batches(database)
+        self.core.fleet.shares.now = clock()
+        self.core.fleet.shares.restore(database.get("use", {}))
+        self.core.stays.restore(database.get("stays", {}))
+        self.batches, self.output, self._members = Batches(database), output, members
+        self._saved_running = False
         self.journal = Journal(database, blobs, clock, self.spawn, self._release_held)
         self.send: Callable[[str, driver.Order], None] = lambda node, order: None
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -68,6 +86,37 @@ class Engine:
             self._fail(error)
         finally:
             self._handling = False
+
+    def on_updates(self, node: str, updated: driver.Updated) -> None:
+        self.output.add(update for update in updated.updates if self.core.live_attempt(node, update.id))
+        if updated.evicted or any(update.progress is not None for update in updated.updates):
+            self.tell(events.AttemptsUpdated(node, updated.updates, updated.evicted))
+
+    def on_checkpoint(self, node: str, checkpoint: Checkpoint) -> None:
+        """It is stored before the core hears of it, so that no attempt is sent one that is not there."""
+        attempt = self.core.live_attempt(node, checkpoint.id)
+        if attempt and (work := self.core.checkpoint_work(attempt, checkpoint.run_time)) is not None:
+            try:
+                with self._database.transaction() as sql:
+                    state = save_checkpoint(sql, self._blobs, attempt.task.id, checkpoint, work)
+            except (sqlite3.OperationalError, OSError) as error:
+                log.warning("A checkpoint could not be stored, so the one before it stays: %s", error)
+            else:
+                self.tell(events.CheckpointSaved(attempt.id, state))
+
+    def save_state(self) -> None:
+        """What only the core knows, and should outlive a kill. Call it every few seconds."""
+        core = self.core
+        self.output.keep_only(core.lifecycle.attempts)
+        running = core.lifecycle.if_interrupted(self._clock(), LEAST_BILLED)
+        if running or self._saved_running or core.stays.changed or core.lifecycle.batches:
+            with contextlib.suppress(sqlite3.OperationalError), self._database.transaction():
+                save_running(self._database, running)
+                core.fleet.shares.now = self._clock()
+                self._database.set("use", core.fleet.shares.dump())
+                if core.stays.changed:
+                    self._database.set("stays", core.stays.dump())
+            self._saved_running = bool(running)
 
     def _fail(self, error: BaseException) -> None:
         """State that may be wrong must not be acted on. The store is right, and a new start reads it."""
@@ -102,6 +151,9 @@ class Engine:
 
     def _carry_out(self, command: commands.Command) -> None:
         match command:
+            case commands.RecordAttempt(printed=None) if (live := self.output.of(command.attempt.id))[1]:
+                command.printed, command.printed_length = live  # its node has gone, or has yet to answer
+                self.journal.add(command)
             case commands.RecordAttempt() | commands.RecordResult() | commands.RecordPrinted():
                 self.journal.add(command)
             case commands.Dispatch() if self.journal.blocked:
@@ -113,7 +165,9 @@ class Engine:
             case commands.Abort():
                 self.send(command.node, driver.Cancel(command.attempts))
             case commands.Install():
-                self.send(command.node, driver.Install(list(command.pip)))
+                self.send(command.node, driver.Install(command.environment, command.build))
+            case commands.Resume():
+                self.send(command.node, driver.Resume(command.attempt))
             case commands.Measure():
                 self.send(command.node, driver.Measure())
 
@@ -130,7 +184,7 @@ class Engine:
         slot = command.slot
         self.send(
             slot.node.name,
-            driver.Run(slot.number, jobs, command.start_timeout, command.hold, send, command.forget),
+            driver.Run(slot.number, jobs, command.start_timeout, command.hold, send, command.before),
         )
 
     def _plan(self, asked: Round) -> None:
@@ -162,6 +216,7 @@ class Engine:
     def admit(self, row: sqlite3.Row) -> None:
         """Hand a stored batch to the core: its first tasks now, and the rest between other work."""
         batch = self.batches.revive(row)
+        batch.share = self._members.allowance(batch.owner).share
         chunks = self.batches.tasks_of(batch, self.estimate_of)
         tasks = next(chunks, [])
         more = len(tasks) < batch.unfinished
@@ -202,19 +257,29 @@ class Engine:
             task.cancel()
         self._planners.shutdown(wait=False, cancel_futures=True)
         self.journal.close()
+        self.save_state()
 
 
 def _job(attempt: Attempt, row: sqlite3.Row) -> Job:
     task = attempt.task
     batch = cast(StoredBatch, task.batch)
+    checkpoint = attempt.resumes.blobs[0].digest if attempt.resumes else None
     return Job(
         id=attempt.id,
         function=task.blobs[0].digest,
         code=batch.code,
-        pip=batch.pip,
+        environment=batch.environment,
+        session=f"{batch.owner} {batch.channel or ''}",
         call=row["call"],
-        json=batch.json,
-        blobs=[blob.digest for blob in task.blobs],
-        timeout=row["timeout"],
+        encoding="json" if batch.json else "pickle",
+        own_folder=batch.own_folder,
+        cores=task.wants.cores,
+        # After a checkpoint it must not draw the numbers that it began with.
+        seed=batch.seed + task.id - batch.first_task + (int(checkpoint[:14], 16) if checkpoint else 0),
+        checkpoint=checkpoint,
+        checkpoint_every=task.checkpoint_every or CHECKPOINT_EVERY,
+        inputs={},
+        blobs=[blob.digest for blob in attempt.blobs],
+        timeout=task.timeout,
         memory=None if task.memory is None else attempt.memory,
     )

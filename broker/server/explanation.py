@@ -15,11 +15,15 @@ _WHY = {
     "unsized": "its function's size was not known yet, so it took a free slot without waiting for a plan",
     "backlog": "the queue was too long to plan whole, and this slot was one of the cheapest to clear it",
     "rescue": "its planned slot would have been too late, and this one was free and still in time",
+    "preempt": "it would otherwise have been late, so a task that could afford to wait was suspended for it",
+    "frozen": "the owner of its first attempt's node had paused that, and this slot was free",
+    "share": "its submitter had had less than their share, so it took a slot that another's task wanted",
+    "cores": "that node had enough slots free at once",
     "second": "its first attempt was running late, and this slot was free and still in time",
 }
 _ENDINGS = {
     "raised": "raised an exception",
-    "missing": "lacked a package",
+    "missing": "lacked a package, a program or room",
     "crashed": "crashed",
     "timeout": "ran past its timeout",
     "memory": "ran out of memory",
@@ -34,6 +38,7 @@ _PARTS = {
     "other_attempts": "on attempts that did not count",
     "staging": "waiting on the node, for its input or behind other tasks",
     "running": "running",
+    "suspended": "suspended",
     "network": "on the network and in handling",
 }
 
@@ -56,6 +61,17 @@ def explain(task: Record, policy: str, age: float, choice: Record | None, borrow
     lines = [_headline(task, age)]
     if waits and task.get("reason"):
         lines.append(f"{task['reason'][0].upper()}{task['reason'][1:]}.")
+    if task.get("suspended"):
+        lines.append(f"It is suspended, since {task['suspended']}. That time is not billed.")
+    if task.get("progress") is not None:
+        end = format_seconds(task["predicted_finish"])
+        lines.append(
+            f"It says that it is {task['progress']:.0%} done, so it should end {end} after its receipt."
+        )
+    if counted is not None and task["history"][counted].get("resumed"):
+        lines.append("Its last attempt went on from a checkpoint.")
+    if task.get("differences"):
+        lines.append(f"Its node's packages differed from its submitter's: {'; '.join(task['differences'])}.")
     lines += _other_attempts(task, None if task["state"] in ("waiting", "running") else counted)
     if parts and counted is not None:
         lines += _where_time_went(task, parts, task["history"][counted], None if borrowed else choice)
@@ -129,6 +145,7 @@ def _time_spent(task: Record, counted: int | None) -> dict[str, float] | None:
     attempt, response = task["history"][counted], task["response_time"]
     first_sent = min(other["sent"] for other in task["history"])
     marks = [0.0, first_sent, attempt["sent"], attempt["start"], attempt["start"] + attempt["run_time"]]
+    marks.append(marks[-1] + sum(length for _, length in attempt.get("suspensions", ())))
     marks = [min(mark, response) for mark in (*marks, response)]
     return {part: max(marks[n + 1] - marks[n], 0.0) for n, part in enumerate(_PARTS)}
 

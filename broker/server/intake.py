@@ -11,16 +11,30 @@ from pydantic import BaseModel, ValidationError
 
 from broker.common.errors import InputError
 from broker.model.options import parse_options
-from broker.model.refusals import DiskFull, Invalid, MissingBlob, TooLarge
+from broker.model.refusals import DiskFull, Forbidden, Invalid, MissingBlob, TooLarge
+from broker.model.report import format_cost
 from broker.model.settings import Settings
 from broker.server.engine import Engine
 from broker.server.schema import BatchHeader, FunctionSpec, TaskLine, first_problem
+from broker.store.accounts import spent_by
 from broker.store.batches import CHUNK
 from broker.store.blobs import Blobs
 from broker.store.clock import Clock
 from broker.store.database import Database
+from broker.store.members import OPERATOR, Members
 
 LONGEST_LINE = 1_000_000  # bytes; anything large is uploaded as a blob
+COLUMNS = (
+    "deadline",
+    "qos",
+    "penalty",
+    "work",
+    "memory",
+    "timeout",
+    "retries",
+    "on_late",
+    "tier",
+)  # of options
 CHUNK_BYTES = 4_000_000
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -64,7 +78,7 @@ class IncomingBatch:
 
     def __init__(self, intake: "Intake", columns: dict[str, Any]) -> None:
         self.number: int | None = None
-        self.count = 0
+        self.count, self.size = 0, int(columns["size"])
         self._intake, self._columns, self._first = intake, columns, 0
         self._function_sizes: list[float] = []
         self._functions: list[tuple[int, FunctionSpec]] = []
@@ -102,7 +116,8 @@ class IncomingBatch:
             json.dumps(line.features) if line.features else None,
             json.dumps(blobs) if blobs else None,
         )
-        self._tasks.append((function, *self._options(line.options), found, large, line.call))
+        *options, more = self._options(line.options)
+        self._tasks.append((function, *options, found, large, line.call, more))
         self.count += 1
 
     def _options(self, given: dict[str, Any] | None) -> tuple[Any, ...]:
@@ -112,10 +127,22 @@ class IncomingBatch:
             except InputError as error:
                 raise Invalid(f"task {self.count}: {error}") from None
             o = own.over(self._intake.defaults)
+            more = {name: value for name, value in o.given().items() if name not in COLUMNS}
             retrying = (o.retries, bool(own.retries))
             self._last_options = (
                 given,
-                (o.deadline, o.qos, o.penalty, o.work, o.memory, o.timeout, *retrying, o.on_late, o.tier),
+                (
+                    o.deadline,
+                    o.qos,
+                    o.penalty,
+                    o.work,
+                    o.memory,
+                    o.timeout,
+                    *retrying,
+                    o.on_late,
+                    o.tier,
+                    json.dumps(more) if more else None,
+                ),
             )
         return self._last_options[1]
 
@@ -142,11 +169,17 @@ class Intake:
     """Receives batches from any route."""
 
     def __init__(
-        self, settings: Settings, database: Database, blobs: Blobs, engine: Engine, clock: Clock
+        self,
+        settings: Settings,
+        database: Database,
+        blobs: Blobs,
+        engine: Engine,
+        clock: Clock,
+        members: Members,
     ) -> None:
         self.settings, self.database, self.blobs, self.engine = settings, database, blobs, engine
         self.defaults = settings.defaults.options()
-        self._clock = clock
+        self._clock, self._members = clock, members
         self._receiving: dict[tuple[str, str], IncomingBatch] = {}
 
     def size_of(self, digest: str) -> float:
@@ -178,9 +211,11 @@ class Intake:
             raise TooLarge(f"the batch has {header.size:,} tasks, and limits.tasks allows {limit:,}")
         if self.engine.journal.blocked:
             raise sqlite3.OperationalError(self.engine.journal.blocked)
+        self._check_allowance(owner, header.key, header.size)
         if header.code:
             self.size_of(header.code)
         columns = dict(header) | {"owner": owner, "policy": self.engine.core.policy.name, "json": as_json}
+        columns["environment"] = header.environment and header.environment.model_dump_json()
         incoming, slot = (
             IncomingBatch(self, columns | {"pip": json.dumps(sorted(header.pip))}),
             (owner, header.key),
@@ -210,6 +245,27 @@ class Intake:
         finally:
             if self._receiving.get(slot) is incoming:
                 del self._receiving[slot]
+
+    def overspent(self, owner: str) -> str | None:
+        most = self._members.allowance(owner).max_spend
+        if most is not None and (spent := spent_by(self.database.sql, owner)) >= most:
+            return f"{owner} has spent {format_cost(spent)} of a --max-spend of {format_cost(most)}"
+        return None
+
+    def _check_allowance(self, owner: str, key: str, size: int) -> None:
+        if owner == OPERATOR:
+            return
+        if why := self.overspent(owner):
+            raise Forbidden(f"{why}; ask the broker's operator for a new ticket")
+        if (most := self._members.allowance(owner).max_tasks) is not None:
+            arriving = sum(
+                one.size for (whose, its), one in self._receiving.items() if whose == owner and its != key
+            )
+            if (unfinished := self.engine.batches.unfinished_tasks(owner) + arriving) + size > most:
+                raise Forbidden(
+                    f"{owner} may have {most:,} unfinished tasks (--max-tasks), has {unfinished:,}, and this "
+                    f"batch has {size:,}; wait for some to end, or submit fewer"
+                )
 
     def _discard(self, incoming: IncomingBatch) -> None:
         if incoming.number:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
+from broker.common.messages.jobs import blobs_of
 from broker.core.commands import RecordAttempt, RecordResult
 from broker.core.estimator import Estimate
 from broker.store.blobs import Blobs
@@ -68,7 +69,9 @@ class Journal:
                 log.error("The store cannot be written to (%s). Work waits until it can.", error)
             self.blocked = str(error)
             return False
-        with_files = any("digest" in (getattr(record, "outcome", None) or ()) for record in self._pending)
+        with_files = any(
+            blobs_of(r.outcome) for r in self._pending if isinstance(r, RecordResult) and r.outcome
+        )
         self._pending, last = [], last_sequence(self._database.sql)
         if self.blocked:
             log.info("The store can be written to again.")

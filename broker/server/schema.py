@@ -9,7 +9,8 @@ Label = Annotated[str, Field(min_length=1, max_length=200)]
 Requirement = Annotated[str, Field(pattern=r"^[^\s\-][^\r\n\x00]*$", max_length=1000)]
 Index = Annotated[int, Field(ge=0)]
 TaskOptions = Annotated[
-    dict[str, Any], Field(description="deadline, qos, penalty, work, memory, timeout, retries, on_late, tier")
+    dict[str, Any],
+    Field(description="deadline, qos, penalty, work, memory, timeout, retries, on_late, tier, …"),
 ]
 
 
@@ -17,6 +18,18 @@ class Body(BaseModel):
     """A request's body, in which an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, val_json_bytes="base64")
+
+
+class Runtime(Body):
+    """The interpreter and the packages that tasks were written for."""
+
+    python: Annotated[str, Field(pattern=r"^3\.[0-9]{1,2}$")] = Field(
+        description="Its minor version, such as 3.12"
+    )
+    packages: Annotated[list[Requirement], Field(max_length=2000)] = Field(
+        default=[], description="Such as six==1.16.0"
+    )
+    exact: bool = Field(default=False, description="Whether a node without those versions is ruled out")
 
 
 class BatchHeader(Body):
@@ -29,6 +42,10 @@ class BatchHeader(Body):
     budget: Annotated[float, Field(ge=0)] | None = None
     pip: Annotated[list[Requirement], Field(max_length=200)] = []
     code: Digest | None = Field(default=None, description="A zip of modules to put on the tasks' path")
+    environment: Runtime | None = Field(default=None, description="The broker's Python, if left out")
+    own_folder: bool = Field(
+        default=False, description="Its tasks deal in files, and so never share a folder"
+    )
 
 
 class FunctionSpec(Body):
@@ -71,6 +88,13 @@ class Invitation(Body):
     tier: Literal["fog", "cloud"] | None = None
     uses: Annotated[int, Field(ge=1, le=1_000_000)] = 1
     expires: Annotated[float, Field(gt=0)] | None = Field(default=None, description="Seconds from now")
+    share: Annotated[float, Field(ge=1e-3, le=1e6)] | None = Field(
+        default=None, description="A submitter's weight"
+    )
+    max_tasks: Annotated[int, Field(ge=1, le=10**15)] | None = Field(
+        default=None, description="Unfinished at once"
+    )
+    max_spend: Annotated[float, Field(ge=0)] | None = Field(default=None, description="In all")
     caps: dict[Literal["cpu_price", "memory_price", "bandwidth_price"], Annotated[float, Field(ge=0)]] = {}
 
 

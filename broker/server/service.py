@@ -28,6 +28,7 @@ from broker.scheduling.registry import get_policy, warm
 from broker.server import addresses
 from broker.server.engine import Engine
 from broker.server.intake import Intake
+from broker.server.output import LiveOutput
 from broker.server.tls import load_certificate
 from broker.server.views import Views
 from broker.store import retention
@@ -64,15 +65,17 @@ class Service:
         self.clock = clock = Clock(database)
         self.blobs = blobs = Blobs(database, clock, home, settings.limits.free_disk)
         self.members = Members(database, clock, self.operator_token)
-        self.engine = engine = Engine(
-            policy, CoreConfig(quarantine=settings.quarantine), database, blobs, clock
+        config = CoreConfig(
+            quarantine=settings.quarantine, preempt=settings.preempt, half_life=settings.share_half_life
         )
-        self.intake = Intake(settings, database, blobs, engine, clock)
+        output = LiveOutput(int(settings.limits.output * 1e6))
+        self.engine = engine = Engine(policy, config, database, blobs, clock, self.members, output)
+        self.intake = Intake(settings, database, blobs, engine, clock, self.members)
         ports = Ports()
         self.head = Head(settings, home, blobs.folder, blobs.incoming, ports)
-        self.monitor = Monitor(self.head, engine.tell)
+        self.monitor = Monitor(self.head, engine, clock)
         engine.send = self.monitor.send
-        self.views = Views(database, engine.core, self.monitor, clock)
+        self.views = Views(database, engine.core, self.monitor, clock, output)
         key = load_key(home / "gateway.key")
         self.gateway = Gateway(settings, key, self.members, self.head, ports, self.monitor, self.views.node)
         if settings.ray_address:
@@ -121,6 +124,17 @@ class Service:
         while True:
             await asyncio.sleep(SWEEPING_PERIOD)
             self.blobs.remove_unclaimed(self.engine.core.lifecycle.attempts, self.engine.journal.unwritten)
+            self.engine.save_state()
+            with contextlib.suppress(sqlite3.OperationalError, OSError):
+                self.blobs.remove_released()
+            for owner in list(self.engine.core.fleet.shares.active):
+                if why := self.intake.overspent(owner):
+                    await self.cancel_all_of(owner, False, why)
+
+    async def cancel_all_of(self, owner: str, running_too: bool, why: str) -> None:
+        for row in self.engine.batches.unfinished():
+            if row["owner"] == owner and (running_too or not row["stopped"]):
+                await self.engine.cancel(row, None, running_too, why)
 
     async def _clean(self) -> None:
         while True:

@@ -7,9 +7,10 @@ from typing import Any, cast
 
 from broker.cluster.monitor import ConnectedNode, Monitor
 from broker.core.machine import Core
-from broker.core.model import Place, Task
+from broker.core.model import Attempt, Place, Task
 from broker.core.reasons import why_waiting
-from broker.store import reports
+from broker.server.output import LiveOutput, after
+from broker.store import reports, results
 from broker.store.accounts import earned_between
 from broker.store.batches import StoredBatch, batch_id, find_batch, task_id
 from broker.store.clock import Clock
@@ -25,7 +26,10 @@ TASKS_ASKED = 1000  # how many of a batch's waiting tasks are asked why
 class Views:
     """Builds the statuses of nodes, batches and tasks."""
 
-    def __init__(self, database: Database, core: Core, monitor: Monitor, clock: Clock) -> None:
+    def __init__(
+        self, database: Database, core: Core, monitor: Monitor, clock: Clock, output: LiveOutput
+    ) -> None:
+        self._output = output
         self._database, self._core, self._monitor, self._clock = database, core, monitor, clock
         self._earnings: dict[str, tuple[int, tuple[float, ...]]] = {}
 
@@ -38,8 +42,16 @@ class Views:
         running = []
         for attempt in (slot.attempts[0] for slot in slots if slot.attempts):
             named = self._name(attempt.task) if owner in (None, _batch(attempt.task).owner) else {}
-            elapsed = max(self._clock() - attempt.start, 0.0)
-            running.append({"id": None, "function": None, **named, "elapsed": elapsed})
+            doing = {"progress": attempt.progress, "suspended": attempt.suspended_at is not None}
+            running.append(
+                {
+                    "id": None,
+                    "function": None,
+                    **named,
+                    "elapsed": attempt.run_time_at(self._clock()),
+                    **doing,
+                }
+            )
         return {**self._monitor.describe(connected), "running": running, **self._earned(connected.name)}
 
     def _name(self, task: Task) -> Record:
@@ -76,6 +88,39 @@ class Views:
         return {
             **status,
             "reasons": [{"reason": why, "tasks": count} for why, count in reasons.most_common()],
+            "installs": self._installs(row),
+        }
+
+    def _installs(self, row: sqlite3.Row) -> list[Record]:
+        """The nodes that are installing the batch's packages."""
+        batch = self._core.lifecycle.batches.get(batch_id(row["number"]))
+        environment = cast(StoredBatch, batch).environment if batch else None
+        return [
+            {"node": name, "elapsed": self._clock() - setup.since}
+            for name, node in self._core.fleet.nodes.items()
+            if (setup := node.packages.get(environment)) and setup.state == "installing"
+        ]
+
+    def printed(self, row: sqlite3.Row, index: int, attempt: int = 0, offset: int = 0) -> Record:
+        """A task's output from this place on, over its attempts in the order that they were sent."""
+        sql, number = self._database.sql, row["first_task"] + index
+        batch = self._core.lifecycle.batches.get(batch_id(row["number"]))
+        task = batch.tasks.get(number) if batch else None
+        outputs = [tuple(stored) for stored in reports.printed_from(sql, number, attempt)]
+        if task and task.attempts and (first := task.attempts[0].id) >= attempt:
+            outputs = [*(stored for stored in outputs if stored[0] < first), (first, *self._output.of(first))]
+        text = ""
+        for own, printed, length in outputs:
+            text += after(printed, length, offset if own == attempt else 0)
+            attempt, offset = own, length
+        result, live = results.result_of(sql, number), self.live_task(task) if task else {}
+        state = result["state"] if result else live.get("state", "running")
+        return {
+            "text": text,
+            "attempt": attempt,
+            "offset": offset,
+            "state": state,
+            "progress": live.get("progress"),
         }
 
     def live(self, row: sqlite3.Row) -> dict[int, Record]:
@@ -92,13 +137,17 @@ class Views:
 
     def live_task(self, task: Task, reasons: dict[object, str] | None = None) -> Record:
         if task.place is Place.SENT:
-            attempt = task.attempts[0]
+            attempt = min(task.attempts, key=lambda one: one.suspended_at is not None)
+            end = max(attempt.start + attempt.duration, self._clock()) + attempt.slot.node.round_trip
             return {
                 "state": "running",
                 "node": attempt.slot.node.name,
                 "tier": attempt.slot.node.tier,
                 "slot": attempt.slot.number,
-                "start": attempt.start - task.received,
+                "start": (attempt.first_start or attempt.start) - task.received,
+                "progress": attempt.progress,
+                "predicted_finish": end - task.received,
+                "suspended": attempt.suspended_at is not None and _why_suspended(attempt),
                 "predicted_response_time": task.predicted_response,
                 "predicted_at_acceptance": task.predicted_at_acceptance,
             }
@@ -122,3 +171,7 @@ class Views:
 
 def _batch(task: Task) -> StoredBatch:
     return cast(StoredBatch, task.batch)
+
+
+def _why_suspended(attempt: Attempt) -> str:
+    return "its node's owner has paused it" if attempt.slot.frozen else "a more urgent task has its slot"

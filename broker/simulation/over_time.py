@@ -6,7 +6,6 @@ import time
 from dataclasses import replace
 from functools import partial
 
-from broker.common.messages.jobs import Outcome
 from broker.core import commands, events
 from broker.core.machine import Core
 from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Round, Task
@@ -61,7 +60,7 @@ class _Simulation:
         return summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
 
     def _join(self, node: ScenarioNode) -> None:
-        self._nodes[node.name] = VirtualNode(node, self._clock, self._ended)
+        self._nodes[node.name] = VirtualNode(node, self._clock, self._tell)
         measures = (node.slots, node.mips, node.memory, node.round_trip, node.transfer_rate())
         self._tell(events.NodeJoined(Node(node.name, node.tier, Prices(**dict(node.prices())), *measures)))
 
@@ -94,17 +93,16 @@ class _Simulation:
             )
         self._tell(events.TasksArrived(batch, tasks))
 
-    def _ended(self, outcomes: list[Outcome]) -> None:
-        self._tell(events.AttemptsEnded(outcomes))
-
     def _tell(self, event: events.Event) -> None:
         for command in self._core.handle(event, self._clock.now):
             match command:
                 case commands.MakePlan():
                     self._plan(command.round)
                 case commands.Dispatch():
-                    jobs = [(a.id, self._scenario.tasks[self._places[a.task.id]]) for a in command.attempts]
-                    self._nodes[command.slot.node.name].run(command.slot.number, jobs, command.start_timeout)
+                    tasks = [self._scenario.tasks[self._places[a.task.id]] for a in command.attempts]
+                    self._nodes[command.slot.node.name].run(command, tasks)
+                case commands.Resume():
+                    self._nodes[command.node].put_first(command.attempt)
                 case commands.Abort():
                     self._nodes[command.node].abort(command.attempts)
                 case commands.Measure():

@@ -6,10 +6,12 @@ trip passes on the way back.
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from broker.common.messages.jobs import Ending, Outcome
+from broker.core import events
+from broker.core.commands import Dispatch
 from broker.simulation.clock import Clock
 from broker.simulation.scenario import ScenarioNode, ScenarioTask
 
@@ -18,58 +20,99 @@ from broker.simulation.scenario import ScenarioNode, ScenarioTask
 class _Job:
     attempt: int
     task: ScenarioTask
+    run_time: float  # when it has run to its end
+    length: float  # the same, with the time that its data travels
     began: float | None = None
+    since: float | None = None  # when it last began to run; None while it waits or is suspended
+    ran: float = 0.0  # before that
+    suspended: list[tuple[float, float]] = field(default_factory=list)
+    turn: int = 0  # rises whenever it stops, which voids what was set to happen to it
 
 
 class VirtualNode:
     """Runs each attempt for its task's true work ÷ the node's speed."""
 
-    def __init__(self, node: ScenarioNode, clock: Clock, tell: Callable[[list[Outcome]], None]) -> None:
+    def __init__(self, node: ScenarioNode, clock: Clock, tell: Callable[[events.Event], None]) -> None:
         self.node = node
         self.present = True
         self._clock, self._tell = clock, tell
         self._queues: list[deque[_Job]] = [deque() for _ in range(node.slots)]  # the first is running
         self._slot_of: dict[int, int] = {}  # by attempt, until it ends
 
-    def run(self, slot: int, attempts: list[tuple[int, ScenarioTask]], start_timeout: float | None) -> None:
-        for attempt, task in attempts:
-            self._queues[slot].append(_Job(attempt, task))
-            self._slot_of[attempt] = slot
-        self._start_next(slot)
-        if start_timeout is not None:
-            self._clock.at(
-                self._clock.now + start_timeout, partial(self._hand_back, [a for a, _ in attempts])
+    def run(self, order: Dispatch, tasks: list[ScenarioTask]) -> None:
+        slot, node = order.slot.number, self.node
+        queue = self._queues[slot]
+        place = len(queue)
+        if order.before is not None:
+            place = next((n for n, job in enumerate(queue) if job.attempt == order.before), 0)
+            if not place:
+                self._suspend(slot)
+        for attempt, task in zip(order.attempts, tasks, strict=True):
+            run_time = max(task.work - (attempt.resumes.work if attempt.resumes else 0.0), 0.0) / node.mips
+            queue.insert(
+                place,
+                _Job(
+                    attempt.id, task, run_time, run_time + (task.input + task.output) / node.transfer_rate()
+                ),
             )
+            self._slot_of[attempt.id], place = slot, place + 1
+        self._start_next(slot)
+        if order.start_timeout is not None:
+            self._clock.at(
+                self._clock.now + order.start_timeout,
+                partial(self._hand_back, [a.id for a in order.attempts]),
+            )
+
+    def put_first(self, attempt: int) -> None:
+        if job := self._find(attempt):
+            self._suspend(slot := self._slot_of[attempt])
+            self._queues[slot].remove(job)
+            self._queues[slot].appendleft(job)
+            self._start_next(slot)
 
     def abort(self, attempts: list[int]) -> None:
         for attempt in attempts:
             if job := self._find(attempt):
-                self._end(job, "cancelled", 0.0 if job.began is None else self._clock.now - job.began)
+                self._end(job, job.turn, "cancelled")
 
     def _hand_back(self, attempts: list[int]) -> None:
         for attempt in attempts:
             if (job := self._find(attempt)) and job.began is None:
-                self._end(job, "returned", 0.0)
+                self._end(job, job.turn, "returned")
 
     def _find(self, attempt: int) -> _Job | None:
         if attempt not in self._slot_of:
             return None
         return next(job for job in self._queues[self._slot_of[attempt]] if job.attempt == attempt)
 
-    def _start_next(self, slot: int) -> None:
-        if self._queues[slot] and (job := self._queues[slot][0]).began is None:
-            job.began = self._clock.now
-            run_time = job.task.work / self.node.mips
-            end = job.began + run_time + (job.task.input + job.task.output) / self.node.transfer_rate()
-            self._clock.at(end, partial(self._end, job, "succeeded", run_time))
+    def _ran(self, job: _Job) -> float:
+        return job.ran + (0.0 if job.since is None else self._clock.now - job.since)
 
-    def _end(self, job: _Job, ending: Ending, run_time: float) -> None:
-        slot = self._slot_of.pop(job.attempt, None)
-        if slot is None or not self.present:
+    def _suspend(self, slot: int) -> None:
+        if self._queues[slot] and (job := self._queues[slot][0]).since is not None:
+            job.ran, job.since, job.turn = self._ran(job), None, job.turn + 1
+
+    def _start_next(self, slot: int) -> None:
+        if self._queues[slot] and (job := self._queues[slot][0]).since is None:
+            now = job.since = self._clock.now
+            if job.began is None:
+                job.began = now
+            else:
+                stopped = job.ran + sum(length for _, length in job.suspended)
+                job.suspended.append((stopped, max(now - job.began - stopped, 0.0)))
+            self._clock.at(now + job.length - job.ran, partial(self._end, job, job.turn, "succeeded"))
+
+    def _end(self, job: _Job, turn: int, ending: Ending) -> None:
+        if turn != job.turn or not self.present or (slot := self._slot_of.pop(job.attempt, None)) is None:
             return
         self._queues[slot].remove(job)
-        outcome = Outcome(id=job.attempt, ending=ending, run_time=run_time)
+        outcome = Outcome(id=job.attempt, ending=ending, run_time=min(self._ran(job), job.run_time))
         if ending == "succeeded":
+            outcome["run_time"] = job.run_time
             outcome["peak_memory"], outcome["size"] = job.task.memory, round(job.task.output * 1e6)
-        self._clock.at(self._clock.now + self.node.round_trip, partial(self._tell, [outcome]))
+        if job.suspended:
+            outcome["suspended"] = job.suspended
+        self._clock.at(
+            self._clock.now + self.node.round_trip, partial(self._tell, events.AttemptsEnded([outcome]))
+        )
         self._start_next(slot)

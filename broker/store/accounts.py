@@ -52,3 +52,8 @@ def earned_between(sql: sqlite3.Connection, node: str, since: int, until: int) -
     query = """SELECT total(tasks), total(run_time), total(computation_cost + communication_cost)
                FROM ledger WHERE period >= ? AND period < ? AND node = ?"""
     return tuple(sql.execute(query, (since, until, node)).fetchone())
+
+
+def spent_by(sql: sqlite3.Connection, owner: str) -> float:
+    query = "SELECT total(computation_cost + communication_cost) FROM ledger WHERE owner = ?"
+    return float(sql.execute(query, (owner,)).fetchone()[0])

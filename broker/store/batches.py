@@ -1,16 +1,23 @@
 """Writing batches as they arrive, and reading them back for the core."""
 
+import functools
+import hashlib
 import json
 import re
 import sqlite3
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
+
+from broker.common.messages.jobs import Environment
 from broker.common.spelling import quote
 from broker.core.estimator import Estimate, Features
 from broker.core.model import Batch, Blob, Needs, Task
 from broker.model.refusals import MissingBlob, NotFound
+from broker.store.checkpoints import checkpoints_between
 from broker.store.database import Database
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
@@ -36,7 +43,9 @@ class StoredBatch(Batch):
     size: int
     received: float
     code: str | None
-    pip: list[str]
+    environment: Environment
+    own_folder: bool
+    seed: int  # its tasks' seeds run on from here
     json: bool
 
 
@@ -67,6 +76,11 @@ class Batches:
     def __init__(self, database: Database) -> None:
         self._database, self._sql = database, database.sql
 
+    def unfinished_tasks(self, owner: str) -> int:
+        query = f"""SELECT total(size - succeeded - failed - cancelled - expired) FROM batches
+                    WHERE finished IS NULL AND owner = ? AND {VISIBLE}"""
+        return int(self._sql.execute(query, (owner,)).fetchone()[0])
+
     def accepted(self, owner: str, key: str) -> sqlite3.Row | None:
         query = f"SELECT * FROM batches WHERE owner = ? AND key = ? AND {VISIBLE}"
         row: sqlite3.Row | None = self._sql.execute(query, (owner, key)).fetchone()
@@ -89,7 +103,7 @@ class Batches:
             if not self._sql.execute("SELECT 1 FROM blobs WHERE digest = ?", (digest,)).fetchone():
                 raise MissingBlob(digest)
         self._sql.executemany(f"INSERT INTO batch_functions VALUES ({number}, ?, ?, ?, ?, ?)", functions)
-        self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 15)})", tasks)
+        self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 16)})", tasks)
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
 
     def accept(self, number: int, now: float) -> sqlite3.Row:
@@ -136,7 +150,9 @@ class Batches:
             size=row["size"],
             received=row["received"],
             code=row["code"],
-            pip=json.loads(row["pip"]),
+            environment=environment_of(row["pip"], row["environment"]),
+            own_folder=bool(row["own_folder"]),
+            seed=int.from_bytes(hashlib.sha256(f"{row['key']} {row['received']}".encode()).digest()[:7]),
             json=bool(row["json"]),
         )
 
@@ -146,23 +162,29 @@ class Batches:
         if batch.code:
             size = self._sql.execute("SELECT size FROM blobs WHERE digest = ?", (batch.code,)).fetchone()[0]
             common = (Blob(batch.code, size),)
-        pip, end = tuple(batch.pip), batch.first_task + batch.size
+        end = batch.first_task + batch.size
         names: dict[tuple[str, ...], tuple[str, ...]] = {}  # shared between tasks, to save memory
         for first in range(batch.first_task, end, CHUNK):
             rows = self._sql.execute(
                 _UNFINISHED, (batch.number, first, min(first + CHUNK, end) - 1)
             ).fetchall()
-            kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs]] = {}
+            saved = checkpoints_between(self._sql, first, min(first + CHUNK, end) - 1)
+            kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs, dict[str, Any]]] = {}
             tasks = []
             for row in rows:
                 number, deadline, qos, penalty, work, memory, retries, retry_errors, on_late = row[:9]
-                found, input_bytes, charged = row[9:12]
-                kind = row[12:]
+                found, input_bytes, charged, timeout = row[9:13]
+                kind = row[13:]
                 if kind not in kinds:
-                    key, digest, size, large, tier = kind
+                    key, digest, size, large, tier, given = kind
                     blobs = (Blob(digest, size), *common, *map(Blob._make, json.loads(large or "[]")))
-                    kinds[kind] = (estimate_of(key), blobs, Needs(tier, pip, disk=disk_needed(blobs)))
-                estimate, blobs, wants = kinds[kind]
+                    more = json.loads(given or "{}")
+                    wants = Needs(
+                        tier, batch.environment, disk=disk_needed(blobs), cores=more.get("cores", 1)
+                    )
+                    kinds[kind] = (estimate_of(estimate_key(key, wants.cores)), blobs, wants, more)
+                estimate, blobs, wants, more = kinds[kind]
+                checkpoint = saved.get(number)
                 features: Features = ((), ())
                 if found:
                     sizes = json.loads(found)
@@ -179,20 +201,36 @@ class Batches:
                         work=work,
                         memory=memory,
                         input=input_bytes / 1e6,
-                        blobs=blobs,
+                        blobs=blobs + checkpoint.blobs if checkpoint else blobs,
                         features=features,
                         wants=wants,
                         retries=retries,
                         retry_errors=bool(retry_errors),
                         drop=on_late == "drop",
+                        timeout=timeout,
+                        preemptible=more.get("preemptible", True),
+                        checkpoint_every=more.get("checkpoint_every"),
+                        checkpoint=checkpoint,
                         charged=charged,
                     )
                 )
             yield tasks
 
     def calls(self, tasks: list[int]) -> dict[int, sqlite3.Row]:
-        query = "SELECT id, call, timeout FROM tasks WHERE id IN (SELECT value FROM json_each(?))"
+        query = "SELECT id, call FROM tasks WHERE id IN (SELECT value FROM json_each(?))"
         return {row[0]: row for row in self._sql.execute(query, (json.dumps(tasks),))}
+
+
+@functools.lru_cache(maxsize=256)
+def environment_of(pip: str, rest: str | None) -> Environment:
+    """From two columns of a batch or a function. A release that stored no Python ran on the broker's."""
+    own = {"python": f"{sys.version_info.major}.{sys.version_info.minor}"}
+    return msgspec.convert(own | json.loads(rest or "{}") | {"pip": json.loads(pip)}, Environment)
+
+
+def estimate_key(function: str, cores: int) -> str:
+    """A function takes another time on more cores."""
+    return function if cores == 1 else f"{function} on {cores}"
 
 
 def disk_needed(blobs: tuple[Blob, ...]) -> float:
@@ -202,8 +240,8 @@ def disk_needed(blobs: tuple[Blob, ...]) -> float:
 
 _UNFINISHED = """
 SELECT t.id, deadline, qos, penalty, work, memory, retries, retry_errors, on_late, features, length(call),
-       (SELECT count(*) FROM attempts WHERE task = t.id AND charged),
-       f.key, f.digest, f.size, blobs, tier
+       (SELECT count(*) FROM attempts WHERE task = t.id AND charged), timeout,
+       f.key, f.digest, f.size, blobs, tier, more
 FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
 WHERE t.id BETWEEN ? AND ? AND NOT EXISTS (SELECT 1 FROM results WHERE task = t.id)
 """

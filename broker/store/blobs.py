@@ -15,6 +15,7 @@ from broker.store.clock import Clock
 from broker.store.database import Database
 
 UNUSED_FOR = 3600.0  # an upload waits this long for the batch that will use it
+RELEASED_FOR = 5.0
 _WRITE_SIZE = 1 << 20
 
 
@@ -24,6 +25,7 @@ class Blobs:
     def __init__(self, database: Database, clock: Clock, home: Path, keep_free: float) -> None:
         self._database, self._clock, self._keep_free = database, clock, keep_free
         self.folder, self.incoming = home / "blobs", home / "incoming"
+        self._released: dict[str, float] = {}
         shutil.rmtree(self.incoming, ignore_errors=True)
         for folder in (self.folder, self.incoming):
             folder.mkdir(mode=0o700, exist_ok=True)
@@ -46,13 +48,13 @@ class Blobs:
         return self._database.sql.execute(query, (self._clock(), digest)).rowcount > 0
 
     def source(self, digest: str) -> BlobSource:
-        query = (
-            "SELECT iif(size, data, x'') FROM blobs WHERE digest = ?"  # an empty file has no piece to send
-        )
-        row = self._database.sql.execute(query, (digest,)).fetchone()
-        if row and row[0] is not None:
-            return BlobSource(digest, data=bytes(row[0]))
-        return BlobSource(digest, path=str(self.folder / digest))
+        row = self._database.sql.execute(
+            "SELECT size, data FROM blobs WHERE digest = ?", (digest,)
+        ).fetchone()
+        size = round(row[0] * 1e6) if row else 1
+        if row and (row[1] is not None or not size):  # an empty file has no piece to send
+            return BlobSource(digest, size, data=bytes(row[1] or b""))
+        return BlobSource(digest, size, path=str(self.folder / digest))
 
     def put_small(self, data: bytes) -> str:
         digest = hashlib.sha256(data).hexdigest()
@@ -97,6 +99,8 @@ class Blobs:
             path.replace(kept := self.folder / digest)
             if kept.is_symlink():  # the head's sandbox can write to `incoming`, and must not point out of it
                 kept.unlink()
+        elif not (self.folder / digest).exists():
+            return
         self._database.sql.execute(
             "REPLACE INTO blobs VALUES (?, ?, ?, NULL)", (digest, size / 1e6, self._clock())
         )
@@ -109,13 +113,29 @@ class Blobs:
             os.close(handle)
 
     def remove_unused(self, older_than: float) -> None:
+        self._remove("touched < ?", self._clock() - older_than)
+
+    def release(self, digests: list[str]) -> None:
+        """Have `remove_released` delete these soon, unless they are used.
+
+        A node may yet be about to read one.
+        """
+        self._released.update(dict.fromkeys(digests, self._clock()))
+
+    def remove_released(self) -> None:
+        before = self._clock() - RELEASED_FOR
+        for digest in [digest for digest, at in self._released.items() if at < before]:
+            self._remove("digest = ? AND touched <= ?", digest, self._released.pop(digest))
+
+    def _remove(self, where: str, *values: object) -> None:
         rows = self._database.sql.execute(
-            """SELECT digest FROM blobs WHERE touched < ?
-               AND digest NOT IN (SELECT digest FROM blob_uses)
+            f"""SELECT digest FROM blobs WHERE {where}
+               AND NOT EXISTS (SELECT 1 FROM blob_uses WHERE blob_uses.digest = blobs.digest)
                AND NOT EXISTS (SELECT 1 FROM results WHERE results.digest = blobs.digest)
+               AND NOT EXISTS (SELECT 1 FROM checkpoints WHERE checkpoints.digest = blobs.digest)
                AND digest NOT IN (SELECT digest FROM functions)
                AND digest NOT IN (SELECT code FROM functions WHERE code NOT NULL)""",
-            (self._clock() - older_than,),
+            values,
         ).fetchall()
         if rows:
             with self._database.transaction() as sql:
@@ -124,12 +144,13 @@ class Blobs:
             (self.folder / digest).unlink(missing_ok=True)
 
     def remove_unclaimed(self, under_way: Container[int], unwritten: Callable[[], set[int]]) -> None:
-        """Results that were fetched, whole or in part, for attempts that did not count."""
+        """Blobs that were fetched, whole or in part, for attempts that did not count."""
         with contextlib.suppress(OSError):
-            numbers = {path.name.removeprefix("result-"): path for path in self.incoming.glob("result-*")}
-            ended = {int(n): path for n, path in numbers.items() if n.isdecimal() and int(n) not in under_way}
-            for attempt in ended.keys() - unwritten() if ended else ():
-                ended[attempt].unlink(missing_ok=True)
+            numbers = {path: path.name.split("-")[1] for path in self.incoming.glob("*-*-*")}
+            ended = {path: int(n) for path, n in numbers.items() if n.isdecimal() and int(n) not in under_way}
+            kept = unwritten() if ended else set()
+            for path in (path for path, attempt in ended.items() if attempt not in kept):
+                path.unlink(missing_ok=True)
 
     def remove_strays(self) -> None:
         """Files whose record a crash kept from being committed."""

@@ -6,6 +6,7 @@ import json
 import secrets
 import sqlite3
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from broker.common.names import NAME_RULE, is_name
 from broker.common.spelling import quote
@@ -15,6 +16,17 @@ from broker.store.database import Database
 
 OPERATOR = "operator"
 ASK_AGAIN = "ask the broker's operator for a new one"
+
+
+_TICKET_NAME = "'ticket-' || substr(secret_hash, 1, 8)"
+
+
+class Allowance(NamedTuple):
+    """What a submitter may take."""
+
+    share: float = 1.0
+    max_tasks: int | None = None  # unfinished at once
+    max_spend: float | None = None  # on computation and communication, in all
 
 
 def _hash(secret: str) -> str:
@@ -43,7 +55,9 @@ class Members:
         self._sql.execute("INSERT INTO invitations VALUES (?, ?, ?, ?, ?)", values)
         return secret
 
-    def invite_submitter(self, name: str | None, lifetime: float | None) -> tuple[str, str]:
+    def invite_submitter(
+        self, name: str | None, lifetime: float | None, allowance: Allowance
+    ) -> tuple[str, str]:
         """Returns their name and token. A name is never given out twice, since batches belong to it."""
         taken = {row[0] for row in self._sql.execute("SELECT name FROM members")} | {OPERATOR}
         if name is None:
@@ -53,9 +67,37 @@ class Members:
         elif name in taken:
             raise Conflict(f"the name {name} has been used already; choose another")
         token = secrets.token_urlsafe(24)
-        values = (_hash(token), name, self._expiry(lifetime))
-        self._sql.execute("INSERT INTO members VALUES (?, ?, 'submitter', NULL, ?, 0)", values)
+        values = (_hash(token), name, self._expiry(lifetime), *allowance)
+        columns = "credential, name, role, expires, share, max_tasks, max_spend"
+        self._sql.execute(f"INSERT INTO members ({columns}) VALUES (?, ?, 'submitter', ?, ?, ?, ?)", values)
         return name, token
+
+    def allowance(self, name: str) -> Allowance:
+        query = "SELECT share, max_tasks, max_spend FROM members WHERE name = ? AND NOT revoked"
+        row = self._sql.execute(query, (name,)).fetchone()
+        return Allowance(*row) if row else Allowance()
+
+    def listed(self) -> dict[str, list[dict[str, Any]]]:
+        """The volunteers and submitters who have not been revoked, and the tickets that could admit more."""
+
+        def rows(query: str, *values: object) -> list[dict[str, Any]]:
+            return list(map(dict, self._sql.execute(query, values)))
+
+        return {
+            "volunteers": rows(
+                f"""SELECT name, tier, {_TICKET_NAME} AS ticket FROM members
+                    JOIN invitations ON secret_hash = invitation WHERE NOT revoked ORDER BY name"""
+            ),
+            "submitters": rows(
+                """SELECT name, share, max_tasks, max_spend, expires FROM members
+                   WHERE role = 'submitter' AND NOT revoked ORDER BY name"""
+            ),
+            "tickets": rows(
+                f"""SELECT {_TICKET_NAME} AS name, tier, uses_left, expires FROM invitations
+                    WHERE uses_left > 0 AND coalesce(expires >= ?, 1) ORDER BY expires""",
+                self._clock(),
+            ),
+        }
 
     def caller(self, token: str) -> str:
         """The name behind a bearer token."""
@@ -123,7 +165,10 @@ class Members:
                 "UPDATE invitations SET uses_left = uses_left - 1 WHERE secret_hash = ?", (_hash(secret),)
             )
             values = (fingerprint, name, _hash(secret))
-            sql.execute("INSERT INTO members VALUES (?, ?, 'volunteer', ?, NULL, 0)", values)
+            sql.execute(
+                "INSERT INTO members (credential, name, role, invitation) VALUES (?, ?, 'volunteer', ?)",
+                values,
+            )
         enrolled = self.volunteer(fingerprint)
         assert enrolled
         return enrolled
@@ -134,7 +179,10 @@ class Members:
             query = "SELECT role, invitation FROM members WHERE name = ? AND NOT revoked"
             row = sql.execute(query, (name,)).fetchone()
             if row is None:
-                raise NotFound(f"there is no volunteer or submitter named {quote(name)}")
+                query = f"UPDATE invitations SET uses_left = 0 WHERE {_TICKET_NAME} = ? AND uses_left > 0"
+                if sql.execute(query, (name,)).rowcount:
+                    return "ticket"
+                raise NotFound(f"there is no volunteer, submitter or unused ticket named {quote(name)}")
             sql.execute("UPDATE members SET revoked = 1 WHERE name = ?", (name,))
             sql.execute("UPDATE invitations SET uses_left = 0 WHERE secret_hash = ?", (row["invitation"],))
         return str(row["role"])

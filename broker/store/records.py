@@ -1,29 +1,34 @@
 """Writing down attempts and results, with the totals and the ledger that must agree with them."""
 
 import json
+import operator
 import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, cast
 
-from broker.common.messages.jobs import Fault
+from broker.common.messages.jobs import Fault, blobs_of, fetched_name
 from broker.core.commands import RecordAttempt, RecordPrinted, RecordResult
 from broker.core.estimator import Estimate
-from broker.core.model import Node
+from broker.core.model import Attempt, Node
 from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
+from broker.store.checkpoints import delete_checkpoint
+from broker.store.database import Database
 
 Record = RecordAttempt | RecordPrinted | RecordResult
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
 TOTALS = (*COUNTS, "computation_cost", "communication_cost", "violation_cost")
 ACCOUNTS = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost")
 
+_INTERRUPTED = Fault(type="Interrupted", message="the broker stopped while it ran", traceback="")
 _ADD_TO_BATCH = f"""
 UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)}, plan_time = :plan_time,
     finished = iif({" + ".join(f"{name} + :{name}" for name in COUNTS[:4])} = size, :now, NULL)
 WHERE number = :number
 """
+_ADD_ATTEMPT = f"INSERT INTO attempts VALUES ({', '.join('?' * 24)})"
 _ADD_TO_LEDGER = f"""
 INSERT INTO ledger VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (period, node, owner)
@@ -54,15 +59,10 @@ def write_records(
             attempt = record.attempt
             node = attempt.slot.node
             account = accounts[attempt.task.batch, node]
-            account[0] += attempt.ending == "succeeded"
-            account[1] += attempt.run_time > 0
-            account[2] += attempt.run_time
-            account[3] += attempt.run_time * node.mips
-            account[4] += attempt.computation_cost
-            account[5] += attempt.communication_cost
+            account[:] = map(operator.add, account, _account(attempt))
             continue
         if isinstance(record, RecordPrinted):
-            printed.append((record.printed, record.attempt))
+            printed.append((record.printed, record.printed_length, record.attempt))
             continue
         task = record.task
         outcome: Mapping[str, Any] = record.outcome or {}
@@ -73,16 +73,32 @@ def write_records(
         if record.met is not None:
             total["met" if record.met else "missed"] += 1
             total["violation_cost"] += record.violation_cost
-        if digest := outcome.get("digest"):
-            blobs.adopt(blobs.incoming / f"result-{outcome['id']}", digest, outcome["size"])
+        digest, files = outcome.get("digest"), outcome.get("files")
+        if record.outcome and (digest or files):
+            for own, size in blobs_of(record.outcome).items():
+                blobs.adopt(blobs.incoming / fetched_name("result", outcome["id"], own), own, size)
+            uses = [(batch.number, file[0]) for file in files or ()]
+            sql.executemany("INSERT OR IGNORE INTO blob_uses VALUES (?, ?)", uses)
+        if task.checkpoint:
+            delete_checkpoint(sql, blobs, task.id)
         fault = json.dumps(record.fault) if record.fault else None
         times = (record.response_time, task.predicted_response, record.met, record.violation_cost)
         where = (task.id, batch.number, batch.channel, record.state, now, record.node)
-        results.append((*where, *times, fault, digest, outcome.get("value"), task.predicted_at_acceptance))
-    sql.executemany(f"INSERT INTO attempts VALUES ({', '.join('?' * 22)})", attempts)
-    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 14)})", results)
+        results.append(
+            (
+                *where,
+                *times,
+                fault,
+                digest,
+                outcome.get("value"),
+                task.predicted_at_acceptance,
+                files and json.dumps(files),
+            )
+        )
+    sql.executemany(_ADD_ATTEMPT, attempts)
+    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 15)})", results)
     if printed:
-        sql.executemany("UPDATE attempts SET printed = ? WHERE id = ?", printed)
+        sql.executemany("UPDATE attempts SET printed = ?, printed_length = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():
         total = totals[batch]
         total["computation_cost"] += account[4]
@@ -97,6 +113,47 @@ def write_records(
             _ADD_TO_BATCH, {**values, "plan_time": batch.plan_time, "now": now, "number": batch.number}
         )
     return with_results
+
+
+def _account(attempt: Attempt) -> tuple[float, ...]:
+    """In the order of `ACCOUNTS`. Run time counts once for each core."""
+    run_time = attempt.run_time * attempt.task.wants.cores
+    counts = (attempt.ending == "succeeded", run_time > 0, run_time, run_time * attempt.slot.node.mips)
+    return (*counts, attempt.computation_cost, attempt.communication_cost)
+
+
+def save_running(database: Database, attempts: list[Attempt]) -> None:
+    """What these have cost so far, for `bill_interrupted`, should the broker be killed."""
+    rows = []
+    for attempt in attempts:
+        batch, row = (
+            cast(StoredBatch, attempt.task.batch),
+            _attempt_row(RecordAttempt(attempt, _INTERRUPTED, None)),
+        )
+        rows.append([batch.number, batch.owner, row, _account(attempt)])
+    database.set("running", rows)
+
+
+def bill_interrupted(database: Database, now: float) -> None:
+    """Record the attempts that were running when the broker last stopped, as far as it had seen them run."""
+    if not (running := database.get("running")):
+        return
+    with database.transaction() as sql:
+        for batch, owner, row, account in running:
+            if sql.execute(_ADD_ATTEMPT.replace("INSERT", "INSERT OR IGNORE"), row).rowcount:
+                sql.execute(_ADD_TO_LEDGER, (int(now // 60 * 60), row[2], owner, *account))
+                costs = "computation_cost = computation_cost + ?, communication_cost = communication_cost + ?"
+                sql.execute(f"UPDATE batches SET {costs} WHERE number = ?", (*account[4:], batch))
+        database.set("running", [])
+
+
+def _more(record: RecordAttempt) -> str | None:
+    attempt = record.attempt
+    if not (attempt.suspensions or attempt.resumes or record.differences):
+        return None
+    suspensions = [[start - attempt.task.received, length] for start, length in attempt.suspensions]
+    more = {"suspensions": suspensions, "resumed": bool(attempt.resumes), "differences": record.differences}
+    return json.dumps({name: value for name, value in more.items() if value})
 
 
 def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
@@ -125,6 +182,8 @@ def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
         attempt.leader,
         error_line(record.fault) if record.fault else None,
         record.printed,
+        record.printed_length,
+        _more(record),
     )
 
 

@@ -25,7 +25,7 @@ SELECT count(*) AS batches, coalesce(sum(size - succeeded - failed - cancelled -
 """
 _TASKS = """
 SELECT t.id, f.name AS function, deadline, qos, penalty, work, memory, state, node, response_time,
-       predicted_response_time, predicted_at_acceptance, met, violation_cost, fault, t.tier, on_late
+       predicted_response_time, predicted_at_acceptance, met, violation_cost, fault, t.tier, on_late, t.more
 FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
 LEFT JOIN results r ON r.task = t.id WHERE t.id BETWEEN ? AND ?
 """
@@ -42,6 +42,13 @@ def printed_by(sql: sqlite3.Connection, first: int, last: int) -> dict[int, str]
     return printed
 
 
+def printed_from(sql: sqlite3.Connection, task: int, attempt: int) -> list[sqlite3.Row]:
+    """The id, the output and its whole length, of the task's attempts from this one on."""
+    query = """SELECT id, printed, coalesce(printed_length, length(printed)) FROM attempts
+               WHERE task = ? AND id >= ? AND printed NOT NULL ORDER BY id"""
+    return sql.execute(query, (task, attempt)).fetchall()
+
+
 def status(batch: sqlite3.Row, running: int) -> Record:
     counts = {name: batch[name] for name in COUNTS[:4]}
     costs = {name: batch[name] for name in ("computation_cost", "communication_cost", "violation_cost")}
@@ -54,7 +61,7 @@ def status(batch: sqlite3.Row, running: int) -> Record:
         "id": batch_id(batch["number"]),
         **{
             name: batch[name]
-            for name in ("name", "owner", "policy", "size", "received", "finished", "budget")
+            for name in ("name", "key", "owner", "policy", "size", "received", "finished", "budget")
         },
         "state": state,
         "waiting": unfinished - running,
@@ -78,9 +85,10 @@ def task_records(
     first = batch["first_task"] + start
     last = batch["first_task"] + min(batch["size"], batch["size"] if count is None else start + count) - 1
     histories = defaultdict(list)
-    query = f"SELECT task, {', '.join(HISTORY)} FROM attempts WHERE task BETWEEN ? AND ? ORDER BY task, id"
-    for task, *values in sql.execute(query, (first, last)):
-        histories[task].append(dict(zip(HISTORY, values, strict=True)))
+    query = f"SELECT task, more, {', '.join(HISTORY)} FROM attempts WHERE task BETWEEN ? AND ?"
+    for task, more, *values in sql.execute(f"{query} ORDER BY task, id", (first, last)):
+        usual = {"suspensions": [], "resumed": False, "differences": []}
+        histories[task].append(dict(zip(HISTORY, values, strict=True)) | usual | json.loads(more or "{}"))
     records = []
     for row in sql.execute(_TASKS, (batch["number"], first, last)):
         name = task_id(batch["number"], row["id"] - batch["first_task"])
@@ -112,6 +120,8 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "work": row["work"],
         "required_tier": row["tier"],
         "on_late": row["on_late"],
+        "cores": json.loads(row["more"] or "{}").get("cores", 1),
+        "differences": counted.get("differences", []),
         "memory": counted.get("memory", row["memory"]),
         "peak_memory": counted.get("peak_memory"),
         "input": counted.get("input", 0.0),

@@ -54,6 +54,13 @@ def last_sequence(sql: sqlite3.Connection) -> int:
     return int(row[0]) if row else 0
 
 
+def advance_sequence(sql: sqlite3.Connection, now: float) -> None:
+    """Past any that was given out before, even if this store is an older backup, since clients resume by it."""
+    least = max(int(now * 1e6), last_sequence(sql))
+    if not sql.execute("UPDATE sqlite_sequence SET seq = ? WHERE name = 'results'", (least,)).rowcount:
+        sql.execute("INSERT INTO sqlite_sequence VALUES ('results', ?)", (least,))
+
+
 def result_of(sql: sqlite3.Connection, task: int, until: int = 2**62) -> sqlite3.Row | None:
     query = "SELECT * FROM results WHERE task = ? AND sequence <= ?"
     row: sqlite3.Row | None = sql.execute(query, (task, until)).fetchone()

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ class Bar(NamedTuple):
     attempts: int = 1
     task: int | None = None  # its index in the batch, if the bar is one attempt
     deadline: float | None = None
+    suspensions: Sequence[Sequence[float]] = ()  # the start and the length of each
 
 
 class Point(NamedTuple):
@@ -55,7 +57,8 @@ WHERE a.task BETWEEN :first AND :last AND run_time > 0
 """
 _KIND = "CASE WHEN outcome != 'succeeded' THEN 1 WHEN met = 0 THEN 2 ELSE 0 END"
 _EACH = f"""
-SELECT json_array(a.node, slot, start, start + run_time, {_KIND}, 1, a.task - :first, deadline) AS row
+SELECT json_array(a.node, slot, start, start + run_time, {_KIND}, 1, a.task - :first, deadline,
+                  json(coalesce(json_extract(a.more, '$.suspensions'), '[]'))) AS row
 {_RAN.format("JOIN tasks t ON t.id = a.task")} ORDER BY start
 """
 _MERGED = f"""
@@ -123,7 +126,9 @@ def read_figures(sql: sqlite3.Connection, batch: sqlite3.Row, running: list[Bar]
         if merged and bars and bars[-1].kind == KINDS[kind] and start - bars[-1].end < column / 2:
             bars[-1] = bars[-1]._replace(end=max(end, bars[-1].end), attempts=bars[-1].attempts + rest[0])
         else:
+            end += sum(length for _, length in rest[3]) if rest[3:] else 0.0
             bars.append(Bar(node, slot, start, end, KINDS[kind], *rest))
+            span = max(span, end)
     for bar in running:
         lanes.get((bar.node, bar.slot), []).append(bar)
 

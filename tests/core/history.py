@@ -9,11 +9,13 @@ from collections import deque
 from dataclasses import replace
 from functools import partial
 
+from broker.common.messages.jobs import Checkpoint, Prepared, Update
 from broker.core import commands, events
 from broker.core.machine import Core
 from broker.core.model import CoreConfig, Node, Prices
 from broker.store.batches import Batches
 from broker.store.blobs import Blobs
+from broker.store.checkpoints import save_checkpoint
 from broker.store.database import Database
 from broker.store.records import write_records
 from tests.core import invariants
@@ -37,22 +39,32 @@ class Machine:
     def __init__(self, history, node):
         self.history, self.node = history, node
         self.queues = [deque() for _ in node.slots]
-        self.began = {}
+        self.began, self.ran, self.left, self.turn = {}, {}, {}, {}  # by attempt
+        self.frozen, self.lendings = set(), 0
         self.holds = set()
 
     def run(self, command):
         history, node = self.history, self.node
         assert node.state == "ready"
         assert node.reserved <= node.memory + invariants.SLACK, "memory overbooked"
-        self.holds = (self.holds | {blob.digest for blob in command.send}) - set(command.forget)
+        self.holds |= {blob.digest for blob in command.send}
+        assert not command.slot.frozen and not command.slot.helping
         for attempt in command.attempts:
             task = attempt.task
             assert task.wants.tier in (None, node.tier) and node.name not in task.wants.excluded
-            assert not (task.wants.pip and node.name == "bare")
+            assert not (task.wants.environment.pip and node.name == "bare")
+            assert task.wants.cores <= len(node.working)
             assert (task.memory or 0) <= attempt.memory
             assert task.id not in history.finished
             assert not task.batch.stopped
-        self.queues[command.slot.number].extend(command.attempts)
+        queue = self.queues[command.slot.number]
+        if command.before is None:
+            queue.extend(command.attempts)
+        else:
+            place = next((n for n, attempt in enumerate(queue) if attempt.id == command.before), 0)
+            if not place:
+                self._suspend(command.slot.number)
+            queue.insert(place, *command.attempts)
         self._start(command.slot.number)
         if command.start_timeout is not None:
             history.after(command.start_timeout, partial(self._hand_back, command.attempts))
@@ -61,6 +73,46 @@ class Machine:
         for attempt in [attempt for queue in self.queues for attempt in queue if attempt.id in ids]:
             self._end(attempt, "cancelled")
 
+    def put_first(self, number):
+        for slot, queue in enumerate(self.queues):
+            for attempt in [attempt for attempt in queue if attempt.id == number]:
+                self._suspend(slot)
+                queue.remove(attempt)
+                queue.appendleft(attempt)
+                self._start(slot)
+
+    def lend(self, slots):
+        """What is frozen is handed back after a while, unless the owner has lent more by then."""
+        self.lendings += 1
+        self.history.tell(events.NodeLending(self.node.name, slots))
+        self.frozen = {slot.number for slot in self.node.slots if slot.frozen}
+        for number in range(len(self.queues)):
+            (self._suspend if number in self.frozen else self._start)(number)
+        self.history.after(1.5, partial(self._release, self.lendings))
+
+    def _release(self, lending):
+        for number in self.frozen if lending == self.lendings else ():
+            for attempt in reversed(list(self.queues[number])):
+                self._end(attempt, "returned")
+
+    def _suspend(self, number):
+        if self.queues[number] and (since := self.began.get(key := self.queues[number][0].id)) is not None:
+            self.ran[key] += self.history.now - since
+            self.began[key], self.turn[key] = None, self.turn[key] + 1
+
+    def _save(self, attempt, turn):
+        core, history = self.history.core, self.history
+        if turn == self.turn[attempt.id] and core.live_attempt(self.node.name, attempt.id):
+            run_time = self.ran[attempt.id] + history.now - self.began[attempt.id]
+            before = attempt.task.checkpoint
+            if (work := core.checkpoint_work(attempt, run_time)) is not None:
+                assert before is None or work >= before.work or before is attempt.saved, "an older one wins"
+                checkpoint = Checkpoint(attempt.id, {"value": f"{attempt.id} {run_time}".encode()}, run_time)
+                with history.database.transaction() as sql:
+                    state = save_checkpoint(sql, history.blobs, attempt.task.id, checkpoint, work)
+                history.tell(events.CheckpointSaved(attempt.id, state))
+            history.tell(events.AttemptsUpdated(self.node.name, [Update(attempt.id, progress=0.5)]))
+
     def _hand_back(self, attempts):
         for attempt in reversed(attempts):
             if attempt.id not in self.began:
@@ -68,22 +120,30 @@ class Machine:
 
     def _start(self, number):
         queue, history = self.queues[number], self.history
-        if queue and queue[0].id not in self.began:
-            attempt, draw = queue[0], history.random
-            self.began[attempt.id] = history.now
+        if not queue or number in self.frozen or self.began.get(queue[0].id) is not None:
+            return
+        attempt, draw, key = queue[0], history.random, queue[0].id
+        if key not in self.began:
             ending = draw.choice(MISHAPS) if draw.random() < 0.08 else "succeeded"
             if self.node.name == "faulty" and draw.random() < 0.7:
                 ending = "crashed"
             seconds = history.work[attempt.task.id] / self.node.benchmark * draw.choice((1, 1, 1, 0.5, 8))
-            history.after(seconds, partial(self._end, attempt, ending))
+            self.left[key], self.ran[key], self.turn[key] = (seconds, ending), 0.0, 0
+        self.began[key], (seconds, ending) = history.now, self.left[key]
+        left = max(seconds - self.ran[key], 0.0)
+        history.after(left, partial(self._end, attempt, ending, self.turn[key]))
+        if attempt.task.checkpoint_every:
+            history.after(left / 2, partial(self._save, attempt, self.turn[key]))
 
-    def _end(self, attempt, ending):
+    def _end(self, attempt, ending, turn=None):
         queue, history = self.queues[attempt.slot.number], self.history
-        if attempt not in queue:
+        if attempt not in queue or turn not in (None, self.turn.get(attempt.id)):
             return
-        assert self.holds >= {blob.digest for blob in attempt.task.blobs}, "it would wait for ever"
+        assert self.holds >= {blob.digest for blob in attempt.blobs}, "it would wait for ever"
+        if attempt is queue[0]:
+            self._suspend(attempt.slot.number)
         queue.remove(attempt)
-        run_time = history.now - self.began[attempt.id] + 1e-6 if attempt.id in self.began else 0.0
+        run_time = self.ran[attempt.id] + 1e-6 if attempt.id in self.began else 0.0
         outcome = {"id": attempt.id, "ending": ending, "run_time": run_time}
         if run_time:
             outcome |= {"peak_memory": attempt.memory * 1.3 if ending == "memory" else 20.0, "printed": "."}
@@ -115,7 +175,15 @@ class History:
 
     def play(self):
         deeds = [self._submit] * 5 + [self._join] * 6 + [self._leave] * 2
-        deeds += [self._cancel, self._drain, self._measure, self._measure, self._restart]
+        deeds += [
+            self._cancel,
+            self._drain,
+            self._measure,
+            self._measure,
+            self._restart,
+            self._lend,
+            self._lend,
+        ]
         for _ in range(50):
             self.after(self.random.uniform(0, LENGTH), self.random.choice(deeds), lasting=True)
         for name in MACHINES:
@@ -152,7 +220,9 @@ class History:
             case commands.Abort():
                 self.after(0.01, partial(self._machines[command.node].abort, command.attempts))
             case commands.Install():
-                self.after(0.2, partial(self._installed, self._machines[command.node].node, command.pip))
+                self.after(0.2, partial(self._installed, self._machines[command.node].node, command))
+            case commands.Resume():
+                self._machines[command.node].put_first(command.attempt)
             case commands.Measure():
                 pass
             case _:
@@ -169,9 +239,17 @@ class History:
         self._plans -= 1
         self.tell(events.PlanMade(asked, plan, 0.001))
 
-    def _installed(self, node, pip):
+    def _installed(self, node, command):
+        state = "ready" if command.build or not command.environment.pip else "buildable"
+        if command.environment.pip and node.name == "bare":
+            state = "failed"
         if node.state != "gone":
-            self.tell(events.PackagesInstalled(node.name, pip, "refused" if node.name == "bare" else None))
+            self.tell(events.PackagesInstalled(node.name, command.environment, Prepared(state, "refused")))
+
+    def _lend(self):
+        machine = self._machines.get(self.random.choice(list(MACHINES)))
+        if machine and machine.node.state != "gone" and self.now < LENGTH:
+            machine.lend(self.random.randint(0, machine.node.slot_count))
 
     def _commit(self):
         with self.database.transaction() as sql:
@@ -203,7 +281,12 @@ class History:
     def _submit(self):
         draw = self.random
         size, scale = draw.choice((1, 3, 10, 30)), draw.choice((3, 100, 1000))
-        columns = {"owner": "me", "key": str(next(self._turns)), "policy": self.policy.name, "size": size}
+        columns = {
+            "owner": draw.choice(("me", "me", "you")),
+            "key": str(next(self._turns)),
+            "policy": self.policy.name,
+            "size": size,
+        }
         columns |= {"pip": json.dumps(["wheel"] if draw.random() < 0.15 else []), "json": False}
         columns["budget"] = draw.choice((None,) * 5 + (8.0,))
         with self.database.transaction():
@@ -219,7 +302,9 @@ class History:
                 where = (draw.choice(("run",) * 4 + ("drop",)), draw.choice((None,) * 4 + ("fog", "cloud")))
                 blobs = json.dumps([[f"data-{draw.randrange(9)}", 12.0]]) if draw.random() < 0.1 else None
                 options = (deadline, 95, 0.3, draw.choice((None, work)), memory, None, *retries, *where)
-                rows.append((task, 0, *options, None, blobs, b"call"))
+                more = {"cores": draw.choice((1,) * 8 + (2,)), "preemptible": draw.random() < 0.9}
+                more["checkpoint_every"] = draw.choice((None, None, 1.0))
+                rows.append((task, 0, *options, None, blobs, b"call", json.dumps(more)))
             self.batches.add(number, [(0, "f", f"f-{scale}", f"pickle-{scale}", 0.001)], rows, set())
             row = self.batches.accept(number, self.now)
         self._admit(row)

@@ -25,6 +25,7 @@ def _members(core):
         Place.UNSIZED: [task.id for heap in waiting.unsized.values() for task in heap],
         Place.OPEN: [task.id for lines in waiting.open.values() for line in lines.values() for task in line],
         Place.QUEUED: [t.id for heap in (*waiting.queued.values(), *waiting.overdue.values()) for t in heap],
+        Place.WIDE: [task.id for heap in waiting.wide.values() for task in heap],
         Place.SENT: list({a.task.id for a in core.lifecycle.attempts.values() if a.ending is None}),
     }
 
@@ -53,19 +54,25 @@ def _check_slots(core):
     sent = {}
     for node in core.fleet.nodes.values():
         assert math.isclose(node.reserved, sum(slot.reserved for slot in node.slots), abs_tol=SLACK)
-        assert math.isclose(node.held_size, sum(node.holds.values()), abs_tol=SLACK)
         for slot in node.slots:
-            assert slot.reserved == max((attempt.memory for attempt in slot.attempts), default=0.0)
+            suspended = [attempt.memory for attempt in slot.attempts if attempt.suspended_at is not None]
+            others = [attempt.memory for attempt in slot.attempts if attempt.suspended_at is None]
+            assert math.isclose(slot.reserved, max(others, default=0.0) + sum(suspended))
+            assert (slot in core.fleet.suspended) == bool(suspended)
+            assert not slot.attempts or slot.frozen or slot.attempts[0].suspended_at is None
+            assert not (slot.helping and slot.attempts), "a core lent twice"
+            wide = [attempt.task.wants.cores for attempt in slot.attempts if attempt.task.wants.cores > 1]
+            assert len(slot.helpers) == sum(cores - 1 for cores in wide)
             assert math.isclose(slot.planned_work, sum(task.booked for task in slot.planned), abs_tol=1e-3)
             sent |= {attempt.id: attempt for attempt in slot.attempts}
     assert sent == core.lifecycle.attempts
     table = core.fleet.table
     assert set(table.nodes) == {node for node in core.fleet.nodes.values() if node.state == "ready"}
-    assert table.slots == [slot for node in table.nodes for slot in node.slots]
+    assert table.slots == [slot for node in table.nodes for slot in node.working]
     assert table.columns.mips.tolist() == [slot.node.mips for slot in table.slots]
     for column, slot in enumerate(table.slots):
         assert slot.column == column
-        assert table.idle[column] == (not slot.attempts)
+        assert table.idle[column] == (not slot.attempts and not slot.helping)
         assert table.has_plan[column] or slot.planned.first() is None
 
 
@@ -80,7 +87,7 @@ def check_at_rest(core):
     if waiting.arrivals:  # a round is due shortly
         return
     for slot in fleet.table.slots:
-        if not slot.attempts and not slot.node.reserved:
+        if not slot.attempts and not slot.node.reserved and not slot.reservation:
             assert slot.planned.first() is None, "idle with a plan"
             for task in (*waiting.first_open(), *waiting.first_unsized()):
                 assert not fleet.fits(task, slot.node), f"idle beside task {task.id} ({task.place})"
@@ -88,6 +95,7 @@ def check_at_rest(core):
 
 def check_empty(core):
     assert not core.lifecycle.batches and not core.lifecycle.attempts
+    assert not core.fleet.reservations and not core.fleet.suspended and not core.fleet.shares.active
     assert not any(_members(core).values())
     assert not core.waiting.horizon and not core.waiting.backlog and not core.lifecycle.expiries
     for node in core.fleet.nodes.values():

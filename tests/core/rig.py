@@ -2,6 +2,7 @@
 
 import itertools
 
+from broker.common.messages.jobs import Environment
 from broker.core import commands, events
 from broker.core.machine import Core
 from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Task
@@ -46,11 +47,14 @@ class Rig:
     def leave(self, name, lost=True):
         self.tell(events.NodeLeft(name, "it went silent", lost))
 
-    def submit(self, count=1, budget=None, pip=(), **options):
-        batch, estimate = Batch(f"b{next(self._ids)}", count, budget), self.core.estimator.of("function")
+    def submit(
+        self, count=1, budget=None, pip=(), cores=1, owner="", share=1.0, function="function", **options
+    ):
+        wants = Needs(environment=Environment(pip=pip) if pip else None, cores=cores)
+        batch, estimate = Batch(f"b{next(self._ids)}", count, budget), self.core.estimator.of(function)
+        batch.owner, batch.share = owner, share
         tasks = [
-            Task(next(self._ids), batch, estimate, self.now, wants=Needs(pip=pip), **options)
-            for _ in range(count)
+            Task(next(self._ids), batch, estimate, self.now, wants=wants, **options) for _ in range(count)
         ]
         self.tell(events.TasksArrived(batch, tasks))
         return tasks

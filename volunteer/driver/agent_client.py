@@ -1,28 +1,25 @@
 """The driver's side of one node: its agent, its measurements, and its jobs."""
 
-from typing import Literal
-from broker.common.messages.jobs import Checkpoint, Fault, Payload, blobs_of, fetched_name
-from volunteer.driver.transfers import Corrupt, Transfers
 import asyncio
 import contextlib
-import hashlib
-import os
 import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from broker.common.lifetime import Watchdog, first_of
 from broker.common.messages import driver
 from broker.common.messages.codec import decode, encode
-from broker.common.messages.jobs import Outcome
+from broker.common.messages.jobs import Checkpoint, Fault, Outcome, Payload, blobs_of, fetched_name
+from volunteer.driver.transfers import Corrupt, Transfers
 from volunteer.runner import agent_calls as calls
 
 WARM_TIMEOUT = 90.0
 MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
 STEADY = 0.15  # a benchmark that is further than this from what was expected is soon repeated
+
 
 class AgentClient:
     """Carries out the broker's orders for one node, and keeps that node measured."""
@@ -67,6 +64,8 @@ class AgentClient:
                 self._run(order)
             case driver.Cancel():
                 self.spawn(self._call(calls.CancelJobs(order.jobs)))
+            case driver.Resume():
+                self.spawn(self._call(calls.ResumeJob(order.job)))
             case driver.Install():
                 self.spawn(self._prepare(order))
             case driver.Lend():
@@ -144,7 +143,9 @@ class AgentClient:
         """The agent holds each job until its blobs have arrived, so nothing here waits for them."""
         first = order.jobs[0]["id"]
         blobs = [(blob.digest, blob.size, blob.data) for blob in order.send]
-        sent = self._send(calls.RunJobs(order.slot, order.jobs, order.start_timeout, order.hold, order.before, blobs))
+        sent = self._send(
+            calls.RunJobs(order.slot, order.jobs, order.start_timeout, order.hold, order.before, blobs)
+        )
         self.spawn(self._collect(sent, first))
         for blob in order.send:
             if blob.path:
@@ -166,7 +167,9 @@ class AgentClient:
 
     async def _fetch(self, kind: Literal["result", "checkpoint"], job: int, payload: Payload) -> bool:
         """Returns whether its blobs were what their digests say."""
-        blobs = {fetched_name(kind, job, digest): (digest, size) for digest, size in blobs_of(payload).items()}
+        blobs = {
+            fetched_name(kind, job, digest): (digest, size) for digest, size in blobs_of(payload).items()
+        }
         try:
             for name, (digest, size) in blobs.items():
                 await self._link.fetch(name, digest, size)

@@ -12,6 +12,7 @@ from volunteer.owner.timetable import Timetable
 PROBE_INTERVAL = 1.0  # seconds
 BUSY_AFTER = 3.0  # seconds above the owner's limit, so that opening a program stops nothing
 CALM_AFTER = 10.0  # seconds well below it, so that work does not start and stop in every lull
+BUSY = "busy with other programs"
 CALM_FRACTION = 0.8  # of the limit
 
 
@@ -41,7 +42,7 @@ class Rules:
             return "outside its hours"
         if seen.on_battery and not self._terms.on_battery:
             return "on battery"
-        return "busy with other programs" if self._busy else None
+        return BUSY if self._busy else None
 
     def _on_load(self, clock: float, load: float, limit: float) -> None:
         contrary = load < CALM_FRACTION * limit if self._busy else load > limit
@@ -72,6 +73,11 @@ class Availability:
             seen = Observation(now, datetime.now(), on_battery, self._others_cpu())
             self._reason = self._rules.on_observation(seen)
         return self._reason
+
+    def hours_left(self) -> float | None:
+        if self._terms.hours is None and self._terms.days is None:
+            return None
+        return Timetable.parse(self._terms.hours, self._terms.days).seconds_left(datetime.now())
 
     def _others_cpu(self) -> float | None:
         if self._terms.busy_above is None:

@@ -18,7 +18,14 @@ import msgspec
 
 VARIABLE = "FOG_BROKER_SOURCES"
 PIP_FILES = [Path("/etc/pip.conf"), Path("/etc/xdg/pip/pip.conf"), Path(sys.prefix, "pip.conf")]
-_PASSED_ON = ("http_proxy", "https_proxy", "all_proxy", "no_proxy", "ssl_cert_file", "uv_python_install_mirror")
+_PASSED_ON = (
+    "http_proxy",
+    "https_proxy",
+    "all_proxy",
+    "no_proxy",
+    "ssl_cert_file",
+    "uv_python_install_mirror",
+)
 _ASK = "import sys; print('%d.%d' % sys.version_info[:2], sys.base_prefix, sys._base_executable, sep='\\n')"
 OLDEST = 11  # the minor version
 
@@ -54,7 +61,13 @@ def find_sources(package_index: str | None) -> Sources:
 
 
 def _on_disk(place: str) -> str | None:
-    return unquote(urlsplit(place).path) if place.startswith("file:") else place if place.startswith("/") else None
+    return (
+        unquote(urlsplit(place).path)
+        if place.startswith("file:")
+        else place
+        if place.startswith("/")
+        else None
+    )
 
 
 def _output(*command: str) -> str:
@@ -65,9 +78,13 @@ def _output(*command: str) -> str:
 
 def _pip_settings() -> dict[str, str]:
     """As `pip install` would take them: variables over its own section over the global one."""
-    listed = re.findall(r"(?m)^(\S+?)\.([\w-]+)=(['\"].*)$", _output(sys.executable, "-m", "pip", "config", "list"))
+    listed = re.findall(
+        r"(?m)^(\S+?)\.([\w-]+)=(['\"].*)$", _output(sys.executable, "-m", "pip", "config", "list")
+    )
     sections = ("global", "install", ":env:")
-    return {name: ast.literal_eval(value) for wanted in sections for own, name, value in listed if own == wanted}
+    return {
+        name: ast.literal_eval(value) for wanted in sections for own, name, value in listed if own == wanted
+    }
 
 
 def _interpreters() -> list[tuple[str, str, str]]:
@@ -79,7 +96,9 @@ def _interpreters() -> list[tuple[str, str, str]]:
         for path in glob.glob(f"{glob.escape(folder)}/python3.[1-9][0-9]"):
             minor = path.rpartition(".")[2]
             if OLDEST <= int(minor) != sys.version_info.minor and minor not in found:
-                with contextlib.suppress(ValueError):  # such as a shim of pyenv's for a version that is not on
+                with contextlib.suppress(
+                    ValueError
+                ):  # such as a shim of pyenv's for a version that is not on
                     version, prefix, executable = _output(path, "-I", "-S", "-c", _ASK).splitlines()
                     found[minor] = (version, prefix, executable)
     return list(found.values())

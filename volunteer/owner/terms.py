@@ -11,6 +11,7 @@ from broker.common import units
 from broker.common.errors import InputError
 from broker.common.files import Megabytes, Number, Parsed, Seconds, Whole, load, validate
 from broker.common.files.scalars import Plain
+from broker.common.messages.jobs import Installs
 from broker.common.sandbox import KINDS
 from broker.common.spelling import quote
 from volunteer.owner import timetable
@@ -37,6 +38,13 @@ def _ranges(parse: Callable[[str], object]) -> Parsed:
     return Parsed(check)
 
 
+def _index(value: object) -> str:
+    text = str(value).strip()
+    if not text.startswith(("https://", "http://", "file://")):
+        raise InputError("must be the URL of an index, such as https://pypi.org/simple")
+    return text
+
+
 # Stored with its sign, so that a share below 1% can be read back.
 _Share = Annotated[float, Parsed(_share), PlainSerializer(lambda share: f"{share}%", when_used="json")]
 
@@ -60,7 +68,12 @@ class Terms(BaseModel):
     on_battery: bool = False
     busy_above: _Share | None = None
     grace: Seconds = 10.0
-    allow_pip: bool = False
+    busy_cores: Annotated[Whole, Field(le=1024)] = 0
+    hold: Seconds = 600.0
+    install: Installs = "wheels"
+    allow_pip: bool | None = None  # another way to say `install`: true is any, and false is none
+    package_index: Annotated[str, Parsed(_index)] | None = None
+    network: bool | None = None
     sandbox: bool = True
 
 
@@ -68,9 +81,12 @@ def variable_for(term: str) -> str:
     return os.environ.get(f"VOLUNTEER_{term.upper()}", "").strip()
 
 
-def load_terms(config: Path | None, flags: Mapping[str, object]) -> Terms:
-    """The terms in force. A flag of None was not given."""
-    layers = [load(os.path.expanduser(config), Terms)] if config else []
+def load_terms(
+    config: Path | None, flags: Mapping[str, object], defaults: Mapping[str, object] | None = None
+) -> Terms:
+    """The terms in force. A flag of None was not given. `defaults` are those of an earlier enrolment."""
+    layers = [validate(Terms, defaults or {}, "the enrolment")]
+    layers += [load(os.path.expanduser(config), Terms)] if config else []
     for name in Terms.model_fields:
         if text := variable_for(name):
             # VOLUNTEER_SANDBOX may also name the kind of sandbox, which means yes.
@@ -79,5 +95,9 @@ def load_terms(config: Path | None, flags: Mapping[str, object]) -> Terms:
     for name, flag in flags.items():
         if flag is not None:
             layers.append(validate(Terms, {name: flag}, f"--{name.replace('_', '-')}"))
-    given = {name: getattr(layer, name) for layer in layers for name in layer.model_fields_set}
+    given: dict[str, object] = {}
+    for layer in layers:
+        if layer.allow_pip is not None:
+            given["install"] = "any" if layer.allow_pip else "none"
+        given |= {name: getattr(layer, name) for name in layer.model_fields_set}
     return Terms().model_copy(update=given)

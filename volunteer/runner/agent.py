@@ -3,19 +3,10 @@
 An actor, since a plain Ray task first asks the node for a worker: a second round trip for every task.
 """
 
-from broker.common.messages.jobs import Environment, Job
-from broker.common.ray.launcher import FOLDER_VARIABLE
-from volunteer.runner.environments import Environments
-from volunteer.runner.housekeeping import Housekeeping
-from volunteer.runner.installer import Children
-from volunteer.runner.runners import Runners
-from volunteer.runner.running import Running
 import asyncio
 import atexit
-import contextlib
 import os
 import shutil
-import signal
 import tempfile
 import threading
 from collections import deque
@@ -23,12 +14,17 @@ from pathlib import Path
 
 from broker.common import processes
 from broker.common.messages.codec import decode, encode
-from broker.common.messages.jobs import NodeConfig, Outcome
+from broker.common.messages.jobs import Environment, Job, NodeConfig, Outcome
+from broker.common.ray.launcher import FOLDER_VARIABLE
 from volunteer.owner import machine
 from volunteer.runner import agent_calls as calls
 from volunteer.runner.cache import Cache
-from volunteer.runner.child import RunnerProcess
+from volunteer.runner.environments import Environments
 from volunteer.runner.governor import Governor
+from volunteer.runner.housekeeping import Housekeeping
+from volunteer.runner.installer import Children
+from volunteer.runner.runners import Runners
+from volunteer.runner.running import Running
 from volunteer.runner.slot import Slot
 
 REPLY_BYTES = 1 << 20
@@ -94,11 +90,15 @@ class Agent:
         children, busy = Children(), threading.Event()
         self._cache = cache = Cache(root, config.disk, self._blobs_in_use)
         installed = Path(config.folder or root, "packages")
-        self._environments = Environments(config, installed, root / "runtime", children, self._environments_in_use)
+        self._environments = Environments(
+            config, installed, root / "runtime", children, self._environments_in_use
+        )
         self._runners = Runners(config, root / "runners", short, cache, self._environments, children)
         self._bundles: dict[int, Bundle] = {}
         self._cancelled: deque[int] = deque(maxlen=4096)  # a cancellation can overtake its job
-        self._slots = [Slot(config, cache, self._environments, self._runners, busy) for _ in range(config.slots)]
+        self._slots = [
+            Slot(config, cache, self._environments, self._runners, busy) for _ in range(config.slots)
+        ]
         self._governor = Governor(config, self._slots, busy)
         self._housekeeping = Housekeeping(config, self._slots, cache, self._environments, self._runners)
 
@@ -113,7 +113,9 @@ class Agent:
         return code.union(*(job["blobs"] for job in self._jobs()))
 
     def _environments_in_use(self) -> set[Environment]:
-        return {job["environment"] for job in self._jobs()} | {key.environment for key in self._runners.idle_keys()}
+        return {job["environment"] for job in self._jobs()} | {
+            key.environment for key in self._runners.idle_keys()
+        }
 
     async def call(self, message: bytes) -> bytes:
         return encode(await self._answer(decode(message, calls.AgentCall)))
@@ -146,6 +148,9 @@ class Agent:
                     running.ask_for_checkpoint(0.0, at_once=True)
             case calls.CancelJobs():
                 self._cancel(call.jobs)
+            case calls.ResumeJob():
+                for slot in self._slots:
+                    slot.put_first(call.job)
             case calls.ReadBlob():
                 return self._cache.read(call.name, call.offset, call.length)
             case calls.Fetched():
@@ -174,6 +179,8 @@ class Agent:
         for number, slot in enumerate(self._slots):
             wide = any(entry.job["cores"] > 1 for entry in slot.entries())
             slot.freeze(number >= call.slots or (wide and call.slots < len(self._slots)))
+            if slot.frozen_since:
+                slot.end(lambda entry: not entry.running, "returned")
 
     async def _run(self, call: calls.RunJobs) -> calls.Collected:
         slot, jobs = self._slots[call.slot], call.jobs

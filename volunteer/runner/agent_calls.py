@@ -3,14 +3,22 @@
 Both travel encoded, since Ray passes plain bytes much faster than objects.
 """
 
-from typing import Annotated
-from msgspec import Meta
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
-from broker.common.messages.jobs import Amount, Checkpoint, Environment, Prepared, Update, Count, Digest, Job, Outcome, Positive
-
+from broker.common.messages.jobs import (
+    Amount,
+    Checkpoint,
+    Count,
+    Digest,
+    Environment,
+    Job,
+    Outcome,
+    Positive,
+    Prepared,
+    Update,
+)
 
 BlobName = Annotated[str, Meta(pattern=r"\A[a-z0-9-]+\Z")]  # from `fetched_name`
 
@@ -102,7 +110,9 @@ class RunJobs(_Call):
     start_timeout: float | None
     hold: float  # seconds that a finished job may wait for the rest
     before: int | None  # the job that these go ahead of, suspending it if it has started
-    blobs: list[tuple[Digest, Count, bytes | None]]  # those being sent: each with its size, and whole if small
+    blobs: list[
+        tuple[Digest, Count, bytes | None]
+    ]  # those being sent: each with its size, and whole if small
 
 
 class Collect(_Call):
@@ -114,6 +124,12 @@ class Collect(_Call):
 
 class CancelJobs(_Call):
     jobs: list[int]
+
+
+class ResumeJob(_Call):
+    """As `messages.driver.Resume`."""
+
+    job: int
 
 
 class ReadBlob(_Call):
@@ -132,4 +148,19 @@ class Fetched(_Call):
     names: list[BlobName]
 
 
-AgentCall = (Warm | Ping | Echo | Benchmark | PutPiece | Prepare | Lend | SaveCheckpoints | RunJobs | Collect | CancelJobs | ReadBlob | Fetched)
+AgentCall = (
+    Warm
+    | Ping
+    | Echo
+    | Benchmark
+    | PutPiece
+    | Prepare
+    | Lend
+    | SaveCheckpoints
+    | RunJobs
+    | Collect
+    | CancelJobs
+    | ResumeJob
+    | ReadBlob
+    | Fetched
+)

@@ -1,7 +1,5 @@
 """The agent's handle on one runner process."""
 
-from typing import NamedTuple
-from broker.common.messages.jobs import Environment
 import codecs
 import contextlib
 import json
@@ -11,15 +9,25 @@ import signal
 import socket
 import subprocess
 import threading
-from collections.abc import Hashable
 from pathlib import Path
+from typing import NamedTuple
 
 from broker.common import processes
 from broker.common.messages.codec import decode_line, encode_line
-from broker.common.messages.jobs import NodeConfig
+from broker.common.messages.jobs import Environment, NodeConfig
 from volunteer.runner import disk
 from volunteer.runner.environments import Interpreter
-from volunteer.runner.protocol import CHECKPOINT_DUE, NO_SIGNALS, PROGRESS, Bind, Call, Reply, Scratch, Settings, Spin
+from volunteer.runner.protocol import (
+    CHECKPOINT_DUE,
+    NO_SIGNALS,
+    PROGRESS,
+    Bind,
+    Call,
+    Reply,
+    Scratch,
+    Settings,
+    Spin,
+)
 
 # The runner's `__main__` has no file, so that `multiprocessing` does not run it again in a child.
 PROGRAM = "from volunteer.runner.process.main import main; main()"
@@ -102,7 +110,11 @@ class RunnerProcess:
             payload=config.payload,
         )
         environment = {name: value for name, value in os.environ.items() if not name.startswith(PRIVATE)}
-        environment |= {"TMPDIR": str(short), "PYTHONIOENCODING": "utf-8:backslashreplace", **python.variables}
+        environment |= {
+            "TMPDIR": str(short),
+            "PYTHONIOENCODING": "utf-8:backslashreplace",
+            **python.variables,
+        }
         if config.confined:
             environment["HOME"] = str(scratch.home)
         with theirs, open(writer, "wb") as output:

@@ -86,7 +86,9 @@ def _unmet(texts: Iterable[str], versions: dict[str, str], python: str) -> dict[
         version = versions.get(canonicalize_name(wanted.name))
         if version is None or wanted.url or wanted.extras or not wanted.specifier.contains(version, True):
             had = "is missing" if version is None else f"is {version}"
-            unmet[text] = f"{wanted.name} {had}, not {str(wanted.specifier).removeprefix('==') or 'installed'}"
+            unmet[text] = (
+                f"{wanted.name} {had}, not {str(wanted.specifier).removeprefix('==') or 'installed'}"
+            )
     return unmet
 
 
@@ -94,7 +96,12 @@ class Environments:
     """Finds or builds each environment. Its methods block, and any thread may call them."""
 
     def __init__(
-        self, config: NodeConfig, root: Path, runtime: Path, children: Children, in_use: Callable[[], set[Environment]]
+        self,
+        config: NodeConfig,
+        root: Path,
+        runtime: Path,
+        children: Children,
+        in_use: Callable[[], set[Environment]],
     ) -> None:
         self._config, self._root, self._runtime, self._in_use = config, root, runtime, in_use
         self._sources = node_sources()
@@ -147,10 +154,14 @@ class Environments:
                         return None
                     self._build(folder, lambda room: self._installer.python(version, folder, room))
                 executable = str(next(folder.glob(f"python/*/bin/python{version}"), folder))
-            listed = subprocess.run([executable, "-I", "-c", _ASK_PATH], capture_output=True, text=True, timeout=60)
+            listed = subprocess.run(
+                [executable, "-I", "-c", _ASK_PATH], capture_output=True, text=True, timeout=60
+            )
             listed.check_returncode()
             variables = {"PYTHONPATH": self._runtime_folder(), "PYTHONNOUSERSITE": "1"}
-            variables["PATH"] = os.pathsep.join([os.path.dirname(executable), os.environ.get("PATH", os.defpath)])
+            variables["PATH"] = os.pathsep.join(
+                [os.path.dirname(executable), os.environ.get("PATH", os.defpath)]
+            )
             self._pythons[version] = Interpreter(version, executable, listed.stdout.splitlines(), variables)
         return self._pythons[version]
 
@@ -172,7 +183,9 @@ class Environments:
         if self._config.install == "none" and listed:
             raise InstallFailed(NOT_ALLOWED)
         if not self._config.network and any("/" in text for text in (*listed, *pinned)):
-            raise InstallFailed("its owner keeps tasks off the network, so it installs only from its own index")
+            raise InstallFailed(
+                "its owner keeps tasks off the network, so it installs only from its own index"
+            )
         if self._config.install != "none" and (listed or pinned):
             pip = list(environment.pip) if listed else []
             name = hashlib.sha256(repr((python.version, pip, list(pinned))).encode()).hexdigest()[:16]
@@ -181,13 +194,17 @@ class Environments:
                 if not build:
                     return None
                 pins = list(environment.packages if listed else pinned)
-                why = self._build(folder, lambda room: self._install(python, pip, pins, self._root / name, room))
+                why = self._build(
+                    folder, lambda room: self._install(python, pip, pins, self._root / name, room)
+                )
             pinned = _unmet(environment.packages, own | versions_in([folder / "packages"]), python.version)
         if pinned and environment.exact:
             raise InstallFailed(f"{'; '.join(list(pinned.values())[:5])}: {why}")
         return Installed(python, folder and folder / "packages", list(pinned.values()), why)
 
-    def _install(self, python: Interpreter, pip: list[str], pins: list[str], folder: Path, room: float) -> str:
+    def _install(
+        self, python: Interpreter, pip: list[str], pins: list[str], folder: Path, room: float
+    ) -> str:
         """Returns why some of the pins are left out, if so. Nothing of `pip` may be."""
 
         def install(requirements: list[str]) -> str:
@@ -233,7 +250,9 @@ class Environments:
     def evict(self, wanted: float) -> None:
         """Free about this many MB, from the environments that have gone unused for longest."""
         used = {one.packages.parent for e in self._in_use() if (one := self._ready.get(e)) and one.packages}
-        unused = [folder for folder in list(self._sizes) if folder not in used and "python-" not in folder.name]
+        unused = [
+            folder for folder in list(self._sizes) if folder not in used and "python-" not in folder.name
+        ]
         for folder in sorted(unused, key=os.path.getmtime):
             if wanted <= 0:
                 return

@@ -110,7 +110,9 @@ class Governor:
     def _check(self, slot: Slot, running: Running, budget: CpuBudget, now: float) -> None:
         """Stop a task that is past its own limits."""
         child, timeout, memory = running.child, running.job["timeout"], running.job["memory"]
-        held = max(processes.resident(child.pid), budget.family_memory if budget.counted_at > running.began else 0)
+        held = max(
+            processes.resident(child.pid), budget.family_memory if budget.counted_at > running.began else 0
+        )
         running.peak, running.held = max(running.peak, held - child.resident), max(0.0, held - child.empty)
         running.ask_for_checkpoint(now)
         if timeout is not None and running.run_time(now) > timeout:

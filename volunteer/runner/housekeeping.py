@@ -19,7 +19,12 @@ class Housekeeping:
     """In a thread of its own, since walking a large folder would hold up the governor."""
 
     def __init__(
-        self, config: NodeConfig, slots: list[Slot], cache: Cache, environments: Environments, runners: Runners
+        self,
+        config: NodeConfig,
+        slots: list[Slot],
+        cache: Cache,
+        environments: Environments,
+        runners: Runners,
     ) -> None:
         self.hold = 0.0  # seconds that a frozen slot keeps its jobs
         self._config, self._slots, self._cache = config, slots, cache
@@ -49,7 +54,9 @@ class Housekeeping:
 
     def _watch_disk(self) -> None:
         """What is only kept in case goes first. Then the task that has written most is stopped."""
-        sizes = [(disk.folder_size(one.child.scratch.root), s, one) for s in self._slots for one in s.started()]
+        sizes = [
+            (disk.folder_size(one.child.scratch.root), s, one) for s in self._slots for one in s.started()
+        ]
         if sum(size for size, _, _ in sizes) < 1 or not self._over_disk():
             return
         self._runners.trim(keep=0)

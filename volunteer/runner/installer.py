@@ -38,12 +38,16 @@ class Installer:
     def __init__(self, variables: Mapping[str, str], children: Children, may_build: bool) -> None:
         self._variables, self._children, self._may_build = variables, children, may_build
 
-    def packages(self, python: str, requirements: Sequence[str], folder: Path, room: float, alone: bool) -> None:
+    def packages(
+        self, python: str, requirements: Sequence[str], folder: Path, room: float, alone: bool
+    ) -> None:
         """Into `folder/packages`. With `alone`, without their dependencies."""
         command = ["pip", "install", "--python", python, "--target", str(folder / "packages")]
         command += ["--compile-bytecode", "--index-strategy", "unsafe-best-match", *["--no-deps"] * alone]
         try:
-            self._run([*command, "--only-binary", ":all:", "--", *requirements], self._variables, folder, room)
+            self._run(
+                [*command, "--only-binary", ":all:", "--", *requirements], self._variables, folder, room
+            )
         except InstallFailed:
             if not self._may_build:
                 raise
@@ -58,13 +62,22 @@ class Installer:
 
     def _run(self, arguments: list[str], variables: Mapping[str, str], folder: Path, room: float) -> None:
         (scratch := folder / "scratch").mkdir(parents=True, exist_ok=True)
-        environment = {"PATH": os.environ.get("PATH", os.defpath), "HOME": str(scratch), "TMPDIR": str(scratch)}
+        environment = {
+            "PATH": os.environ.get("PATH", os.defpath),
+            "HOME": str(scratch),
+            "TMPDIR": str(scratch),
+        }
         environment |= {"UV_CACHE_DIR": str(scratch), "UV_NO_CONFIG": "1", "NO_COLOR": "1", **variables}
         command = ["nice", "-n", "19", find_uv_bin(), "--quiet", "--native-tls", *arguments]
         with tempfile.TemporaryFile(dir=scratch) as log:
             with self._children.lock:
                 uv = subprocess.Popen(
-                    command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment, start_new_session=True
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=log,
+                    stderr=log,
+                    env=environment,
+                    start_new_session=True,
                 )
                 self._children.pids.add(uv.pid)
             try:

@@ -4,15 +4,14 @@ The agent validates each reply, since a task can write to that socket. The runne
 library here, so that it starts quickly and loads nothing that a task might want another version of.
 """
 
-import functools
-import struct
-from dataclasses import field
-from pathlib import Path
 import base64
+import functools
 import json
-from dataclasses import dataclass
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
-
 
 # The signals file is mapped by the runner, so that reading or setting either costs a task next to nothing.
 PROGRESS = struct.Struct("d")  # at the start; negative until the task sets it
@@ -82,7 +81,7 @@ class Call:
     own_folder: bool
     seed: int
     checkpoint: str | None
-    inputs: dict[str, tuple[str, str]]
+    inputs: Mapping[str, tuple[str, str]]
     kind: Literal["call"] = "call"
 
 

@@ -10,7 +10,6 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Hashable
 from pathlib import Path
 
 from broker.common import processes
@@ -35,7 +34,13 @@ class Runners:
     """Lends runners to slots."""
 
     def __init__(
-        self, config: NodeConfig, root: Path, short: Path, cache: Cache, environments: Environments, children: Children
+        self,
+        config: NodeConfig,
+        root: Path,
+        short: Path,
+        cache: Cache,
+        environments: Environments,
+        children: Children,
     ) -> None:
         self.root = root
         self._config, self._short, self._cache = config, short, cache
@@ -60,7 +65,7 @@ class Runners:
             code = self._cache.code_folder(job["code"]) if job["code"] else None
             child = self.take_unbound(installed.python)
             child.key = key
-            child.send(Bind(code, installed.packages and str(installed.packages), job["cores"]))
+            child.send(Bind(code, str(installed.packages) if installed.packages else None, job["cores"]))
         child.user = slot
         return child
 
@@ -87,7 +92,9 @@ class Runners:
         self.kill_strays()
         with self._children.lock:
             try:
-                child = RunnerProcess(self._config, python, self.root / name, self._short / name, self._cache.blobs)
+                child = RunnerProcess(
+                    self._config, python, self.root / name, self._short / name, self._cache.blobs
+                )
             except OSError:
                 disk.remove(self.root / name)
                 raise
@@ -105,7 +112,9 @@ class Runners:
         config, scratch = self._config, child.scratch
         allowance = max(LEFTOVER_MEMORY, config.memory / config.slots / 4)
         try:
-            tidy = not os.listdir(scratch.home) or disk.folder_size(scratch.home) < LEFTOVER_DISK * config.disk
+            tidy = (
+                not os.listdir(scratch.home) or disk.folder_size(scratch.home) < LEFTOVER_DISK * config.disk
+            )
             for folder in (scratch.work, scratch.temp, scratch.out):
                 disk.clear(folder)
         except OSError:
@@ -131,7 +140,9 @@ class Runners:
         """Retire the idle runners that have outstayed their use, or all but `keep`."""
         now = time.monotonic()
         with self._lock:
-            extra = list(self._idle)[: max(0, len(self._idle) - (self._config.slots if keep is None else keep))]
+            extra = list(self._idle)[
+                : max(0, len(self._idle) - (self._config.slots if keep is None else keep))
+            ]
             old = [child for child in extra if keep is not None or now - self._idle[child] > EXTRA_IDLE_TIME]
             for child in old:
                 del self._idle[child]

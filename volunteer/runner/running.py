@@ -1,8 +1,8 @@
 """One job, from its start on this node to its outcome."""
 
-from typing import Literal
 import re
 import time
+from typing import Literal
 
 from broker.common.messages.jobs import (
     Checkpoint,
@@ -97,7 +97,11 @@ class Running:
         for digest, size in blobs_of(payload).items():
             path = self.child.scratch.out / digest
             try:
-                if not re.fullmatch("[0-9a-f]{64}", digest) or path.is_symlink() or path.stat().st_size != size:
+                if (
+                    not re.fullmatch("[0-9a-f]{64}", digest)
+                    or path.is_symlink()
+                    or path.stat().st_size != size
+                ):
                     raise Died
                 path.rename(self._cache.outbox / fetched_name(kind, self.job["id"], digest))
             except OSError:
@@ -122,7 +126,9 @@ class Running:
         if self._suspensions:
             outcome["suspended"] = self._suspensions
         if unreported := self.take_checkpoint():
-            self._cache.drop([fetched_name("checkpoint", unreported.id, d) for d in blobs_of(unreported.payload)])
+            self._cache.drop(
+                [fetched_name("checkpoint", unreported.id, d) for d in blobs_of(unreported.payload)]
+            )
         return outcome
 
 

@@ -47,7 +47,12 @@ class Slot:
     """Runs one job at a time, each in a runner, and tells how it ended."""
 
     def __init__(
-        self, config: NodeConfig, cache: Cache, environments: Environments, runners: Runners, busy: threading.Event
+        self,
+        config: NodeConfig,
+        cache: Cache,
+        environments: Environments,
+        runners: Runners,
+        busy: threading.Event,
     ) -> None:
         self.running: Running | None = None  # the job that is on the CPU
         self.benchmarking = False
@@ -84,6 +89,13 @@ class Slot:
             self.look_again()
         return place == 0
 
+    def put_first(self, job: int) -> None:
+        with self._changed:
+            for entry in [entry for entry in self._queue if entry.job["id"] == job]:
+                self._queue.remove(entry)
+                self._queue.appendleft(entry)
+        self.look_again()
+
     def look_again(self) -> None:
         with self._changed:
             self._changed.notify()
@@ -107,7 +119,9 @@ class Slot:
             for entry in entries:
                 if entry.running and entry.running is self.running:
                     entry.running.stop(ending)  # the slot's thread will tell
-            gone = dict.fromkeys(entry for entry in entries if not entry.running or entry.running is not self.running)
+            gone = dict.fromkeys(
+                entry for entry in entries if not entry.running or entry.running is not self.running
+            )
             if gone:
                 self._queue = deque(entry for entry in self._queue if entry not in gone)
                 self._changed.notify()
@@ -198,7 +212,9 @@ class Slot:
             except Unavailable as error:
                 outcome["fault"] = Fault(type="ImportError", message=str(error), traceback="")
             except (OSError, RuntimeError, zipfile.BadZipFile, TaskError) as error:
-                outcome["fault"] = Fault(type="OSError", message=f"it cannot be started: {error}", traceback="")
+                outcome["fault"] = Fault(
+                    type="OSError", message=f"it cannot be started: {error}", traceback=""
+                )
         with self._changed:
             if entry not in self._queue:
                 return None

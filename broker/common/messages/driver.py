@@ -6,7 +6,18 @@ and a `FromNode` for each report. A node is named by a key that the broker choos
 
 from msgspec import Struct
 
-from broker.common.messages.jobs import Amount, Checkpoint, Digest, Environment, Prepared, Update, Job, NodeConfig, Outcome, Positive
+from broker.common.messages.jobs import (
+    Amount,
+    Checkpoint,
+    Digest,
+    Environment,
+    Job,
+    NodeConfig,
+    Outcome,
+    Positive,
+    Prepared,
+    Update,
+)
 
 
 class _Message(Struct, tag=True, array_like=True):
@@ -60,6 +71,12 @@ class Cancel(_Message):
     jobs: list[int]
 
 
+class Resume(_Message):
+    """Put a suspended job first on its slot again."""
+
+    job: int
+
+
 class Install(_Message):
     """Say whether the node has an environment, and with `build`, make it if not."""
 
@@ -86,7 +103,7 @@ class Transferring(_Message):
     """The gateway sees data moving, so the node's heartbeat may only be waiting behind it."""
 
 
-Order = Attach | Detach | Run | Cancel | Install | Lend | SaveCheckpoints | Measure | Transferring
+Order = Attach | Detach | Run | Cancel | Resume | Install | Lend | SaveCheckpoints | Measure | Transferring
 
 
 class ToNode(_Message):

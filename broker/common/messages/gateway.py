@@ -7,7 +7,7 @@
     AskPorts                              →     again if one of them is taken
                                           ←     Ports
     Started                               →
-    Draining, then Paused                 →     when the terms change
+    Draining, Lending, then Paused        →     when the terms forbid work: its grace, its hold, and the end
     Leaving                               →
     Heartbeat                             ⇄     Status
                                           ←     Goodbye
@@ -25,7 +25,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from broker.common.messages.jobs import Amount, Positive
+from broker.common.messages.jobs import Amount, Installs, Positive
 
 VERSION = 2  # rises with any change to these messages, or to those of the agent
 SUBSYSTEM = "fog-broker"
@@ -72,7 +72,8 @@ class Hello(_Message):
     folder: str
     workdir: str | None
     sandbox: Annotated[str, Meta(pattern=r"\A(bubblewrap|landlock)\Z")] | None
-    allow_pip: bool
+    install: Installs
+    network: bool
     loopback: Text
 
 
@@ -84,6 +85,16 @@ class Started(_Message):
     """Its Ray node is up."""
 
     ray_id: Text
+    hours_left: Amount | None = None  # seconds until its owner's hours end
+
+
+class Lending(_Message):
+    """It lends only this many slots for now. The tasks on the others are frozen, and held for so long."""
+
+    slots: Annotated[int, Meta(ge=0, le=1024)]
+    reason: Text | None  # None once it lends them all again
+    hold: Amount
+    hours_left: Amount | None = None
 
 
 class Draining(_Message):
@@ -106,7 +117,7 @@ class Heartbeat(_Message):
     pass
 
 
-FromVolunteer = AskPorts | Started | Draining | Paused | Leaving | Heartbeat
+FromVolunteer = AskPorts | Started | Lending | Draining | Paused | Leaving | Heartbeat
 
 
 class Welcome(_Message):
@@ -138,6 +149,8 @@ class RunningTask(Struct):
     id: str | None
     function: str | None
     elapsed: float
+    progress: float | None = None
+    suspended: bool = False
 
 
 class Status(_Message):

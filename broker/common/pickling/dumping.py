@@ -24,13 +24,15 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     What goes `to_node` may use more than cloudpickle's format, since only `loading.Unpickler` will read it.
     """
 
-    def __init__(self, file: Any, store: Callable[[File], StoredFile] | None = None, to_node: bool = False) -> None:
+    def __init__(
+        self, file: Any, store: Callable[[File], StoredFile] | None = None, to_node: bool = False
+    ) -> None:
         super().__init__(file, protocol=5)
         self._store, self._to_node = store, to_node
         self._script = vars(sys.modules["__main__"])
 
     def reducer_override(self, obj: Any) -> Reduced:
-        kind = type(obj)
+        kind: Any = type(obj)
         if reducer := reducers.BY_TYPE.get(kind):
             return reducer(obj)
         if kind is types.FunctionType:

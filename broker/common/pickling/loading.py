@@ -33,9 +33,14 @@ def new_script() -> None:
 
 
 class Unpickler(pickle.Unpickler):
-    """`stand_ins` replaces functions that the pickle names. `on_node` is false for the submitter's process."""
+    """`stand_ins` replaces functions that the pickle names.
 
-    def __init__(self, file: Any, stand_ins: Mapping[tuple[str, str], Callable[..., Any]], on_node: bool) -> None:
+    `on_node` is false for the submitter's process.
+    """
+
+    def __init__(
+        self, file: Any, stand_ins: Mapping[tuple[str, str], Callable[..., Any]], on_node: bool
+    ) -> None:
         super().__init__(file)
         self._stand_ins, self._on_node = stand_ins, on_node
 
@@ -65,7 +70,9 @@ class _Builder:
         self._on_node, self._script = on_node, vars(sys.modules["__main__"])
         self._unfilled: set[int] = set()  # by identity
 
-    def make_function(self, code: types.CodeType, namespace: dict[str, Any], name: str | None, *rest: Any) -> Any:
+    def make_function(
+        self, code: types.CodeType, namespace: dict[str, Any], name: str | None, *rest: Any
+    ) -> Any:
         of_script = SCRIPT in namespace
         known = self._script.get(name) if of_script and name else None
         if isinstance(known, types.FunctionType) and known.__code__ == code:
@@ -108,7 +115,9 @@ class _Builder:
             """What the script's own hooks did to the class is in its state, so they do not run again."""
             resolved = types.resolve_bases(bases)
             with _without_hooks([base for direct in resolved for base in direct.__mro__], metaclass):
-                made: type = _cloudpickle._make_skeleton_class(metaclass, name, bases, attributes, identity, None)
+                made: type = _cloudpickle._make_skeleton_class(
+                    metaclass, name, bases, attributes, identity, None
+                )
             return made
 
         return self._known(identity, extra, make)

@@ -65,7 +65,14 @@ def single_dispatch(dispatcher: Any) -> Reduced:
         for kind, implementation in registry.items():
             rebuilt.register(kind, implementation)
 
-    return functools.singledispatch, (dispatcher.__wrapped__,), dict(dispatcher.registry), None, None, register
+    return (
+        functools.singledispatch,
+        (dispatcher.__wrapped__,),
+        dict(dispatcher.registry),
+        None,
+        None,
+        register,
+    )
 
 
 def _single_dispatch_method(method: Any) -> Reduced:
@@ -109,7 +116,11 @@ def exception(error: BaseException) -> Reduced:
     args = (error.message, error.exceptions) if isinstance(error, BaseExceptionGroup) else ()
     if not args:
         built_in = next((base for base in kind.__mro__ if base is OSError), built_in)
-    return operator.call, (Later(getattr, built_in, "__new__"), kind, *args), {"args": error.args, **slots, **vars(error)}
+    return (
+        operator.call,
+        (Later(getattr, built_in, "__new__"), kind, *args),
+        {"args": error.args, **slots, **vars(error)},
+    )
 
 
 # These keep an object's meaning wherever it stands.
@@ -120,7 +131,7 @@ BY_TYPE: dict[type, Callable[[Any], Reduced]] = {
     random.Random: _shared_generator,
     random.SystemRandom: lambda _: (random.SystemRandom, ()),
     struct.Struct: lambda packer: (struct.Struct, (packer.format,)),
-    typing.NewType: _unless_importable(lambda new: (typing.NewType, (new.__name__, new.__supertype__))),  # type: ignore[dict-item]
+    typing.NewType: _unless_importable(lambda new: (typing.NewType, (new.__name__, new.__supertype__))),
     typing.ParamSpec: _unless_importable(lambda spec: (typing.ParamSpec, (spec.__name__,))),
     typing.TypeVarTuple: _unless_importable(lambda spec: (typing.TypeVarTuple, (spec.__name__,))),
     weakref.WeakKeyDictionary: lambda weak: (type(weak), (), None, None, iter(list(weak.items()))),

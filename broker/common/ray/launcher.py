@@ -16,6 +16,7 @@ from broker.common.ray.folder import RayFolder
 
 BLOCK_SIZE = 8  # ports a node owns: the head's GCS, two for the raylet, four for workers, and one kept shut
 START_TIMEOUT = 90.0
+FOLDER_VARIABLE = "FOG_BROKER_RAY_FOLDER"  # tells the node's processes of a writable folder with a short path
 
 
 class NodeFailed(Exception):
@@ -44,7 +45,7 @@ def child_environment(token: str, sandbox_kind: str | None, folder: Path) -> dic
     """The environment of a member of our own cluster, which no Ray setting of the user's may redirect."""
     inherited = sandbox.clean_environment(folder) if sandbox_kind else os.environ
     kept = {name: value for name, value in inherited.items() if not name.startswith("RAY_")}
-    return kept | ray_environment(token)
+    return kept | ray_environment(token) | {FOLDER_VARIABLE: str(folder)}
 
 
 def block_is_free(first: int) -> bool:
@@ -108,6 +109,7 @@ class RayNode:
         readable: Sequence[Path] = (),
         program: str = "broker.common.ray.node",
         link: int | None = None,
+        variables: Mapping[str, str] | None = None,
     ) -> None:
         """The node is the head if `head_port` is its own first port. `link` is a descriptor for `program`."""
         links = [] if link is None else [link]
@@ -127,7 +129,7 @@ class RayNode:
             stderr=asyncio.subprocess.PIPE,
             pass_fds=links,
             cwd=self.folder,
-            env=child_environment(token, sandbox_kind, self.folder),
+            env=child_environment(token, sandbox_kind, self.folder) | dict(variables or {}),
             start_new_session=True,
         )
         assert process.stdin and process.stdout and process.stderr

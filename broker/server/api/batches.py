@@ -91,7 +91,7 @@ async def task_record(context: Caller, task: str) -> dict[str, Any]:
     )
     live = {number: service.views.live_task(batch.tasks[number])} if batch and number in batch.tasks else {}
     record = reports.task_records(service.database.sql, row, live, index, 1)[0]
-    return record | {"printed": reports.printed_by(service.database.sql, number, number).get(number, "")}
+    return record | {"printed": service.views.printed(row, index)["text"]}
 
 
 @router.post("/batches/{batch}/cancel")

@@ -17,7 +17,7 @@ from broker.model.features import features
 from broker.model.options import parse_options
 from broker.model.refusals import Invalid, NotFound, TooLarge
 from broker.server.api.context import Caller, Context
-from broker.server.schema import BatchHeader, Body, FunctionSpec, TaskLine, first_problem
+from broker.server.schema import BatchHeader, Body, FunctionSpec, Runtime, TaskLine, first_problem
 from broker.store import results
 from broker.store.batches import find_task, task_id
 from broker.store.functions import find_function
@@ -76,6 +76,8 @@ async def _submit(context: Context, name: str, key: str, call: Call, data: bytes
         yield TaskLine.model_construct(function=spec, call=data, options=options, features=sizes)
 
     header = BatchHeader(key=key, size=1, name=name, pip=json.loads(function["pip"]), code=function["code"])
+    if function["environment"]:
+        header.environment = Runtime.model_validate_json(function["environment"])
     return await context.service.intake.receive(context.caller, header, lines(), as_json=True)
 
 

@@ -1,6 +1,7 @@
 """The route that says what a batch would cost. It stores nothing."""
 
 import asyncio
+import json
 import random
 import statistics
 from collections.abc import AsyncIterator
@@ -15,7 +16,7 @@ from broker.core.choice import refusals
 from broker.core.estimator import GUESSED_MEMORY, GUESSED_WORK, Estimate
 from broker.core.fleet import is_sized
 from broker.core.forecast import MOST_ASKED, ClusterSnapshot, Forecast, forecast
-from broker.core.model import INSTALLED, INSTALLING, Batch, Blob, Needs, Task
+from broker.core.model import UNCHECKED, Batch, Blob, Needs, Task
 from broker.core.reasons import describe_refusals
 from broker.model.options import Options, parse_options
 from broker.model.refusals import Invalid, TooLarge
@@ -24,7 +25,7 @@ from broker.server.api.batches import BATCH_BODY
 from broker.server.api.context import Context, context_of
 from broker.server.intake import read_batch
 from broker.server.schema import BatchHeader, Digest, FunctionSpec, TaskLine
-from broker.store.batches import disk_needed
+from broker.store.batches import disk_needed, environment_of, estimate_key
 from broker.store.records import restore_estimate
 
 router = APIRouter(prefix="/v1", tags=["batches"])
@@ -58,12 +59,15 @@ class EstimateRequest:
         self._options: tuple[object, Options] = (False, Options())
         self._usual_size = statistics.fmean(header.sizes.values() or [0.0])
         self._code = (self._blob(header.code),) if header.code else ()
-        packages = {
-            n.name: n.packages.get(tuple(sorted(header.pip)), INSTALLING) for n in fleet.nodes.values()
-        }
-        self.must_install = INSTALLING in packages.values()
+        runtime = header.environment and header.environment.model_dump_json()
+        environment = environment_of(json.dumps(sorted(header.pip)), runtime)
+        states = {name: node.packages.get(environment, UNCHECKED).state for name, node in fleet.nodes.items()}
+        unready = any(state in ("checking", "buildable", "installing") for state in states.values())
+        self.must_install = unready and bool(
+            environment.pip or {*states.values()} & {"buildable", "installing"}
+        )
         self.cannot_install = frozenset(
-            n for n, how in packages.items() if how not in (INSTALLED, INSTALLING)
+            name for name, state in states.items() if state in ("failed", "no_python")
         )
 
     def _blob(self, digest: str) -> Blob:
@@ -100,7 +104,7 @@ class EstimateRequest:
             self._options = (line.options, own.over(self._service.intake.defaults))
         options, sizes = self._options[1], line.features or {}
         blobs = (function, *self._code, *map(self._blob, dict.fromkeys(line.blobs or ())))
-        needs = Needs(options.tier, (), self.cannot_install, disk_needed(blobs))
+        needs = Needs(options.tier, None, self.cannot_install, disk_needed(blobs), options.cores or 1)
         fits = (options.memory or 0.0) <= self._fleet.table.largest(needs)
         self.deadlines += options.deadline is not None
         self.unplaced += not fits
@@ -110,7 +114,7 @@ class EstimateRequest:
             task = Task(
                 id=self.count,
                 batch=self._batch,
-                estimate=self._estimate(key),
+                estimate=self._estimate(estimate_key(key, needs.cores)),
                 received=0.0,
                 deadline=options.deadline,
                 qos=options.qos,

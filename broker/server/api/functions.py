@@ -13,7 +13,7 @@ from broker.common.spelling import quote
 from broker.model.options import parse_options
 from broker.model.refusals import Invalid
 from broker.server.api.context import Caller, Operator
-from broker.server.schema import Body, Digest, Label, Requirement, TaskOptions
+from broker.server.schema import Body, Digest, Label, Requirement, Runtime, TaskOptions
 from broker.store.functions import all_functions, delete_function, find_function, save_function
 
 router = APIRouter(prefix="/v1/functions", tags=["functions"])
@@ -29,6 +29,7 @@ class Registration(Body):
     code: Digest | None = None
     pip: list[Requirement] = Field(default=[], max_length=200)
     options: TaskOptions = Field(default={})
+    environment: Runtime | None = None
 
 
 def _shown(row: sqlite3.Row) -> dict[str, Any]:
@@ -54,7 +55,7 @@ async def register(context: Operator, name: str, body: Registration) -> dict[str
         raise Invalid(str(error)) from None
     for digest in filter(None, (body.digest, body.code)):
         context.service.intake.size_of(digest)
-    save_function(database.sql, dict(body) | {"name": name, "options": options})
+    save_function(database.sql, body.model_dump() | {"name": name, "options": options})
     shown = _shown(find_function(database.sql, name))
     await database.durable()
     return shown

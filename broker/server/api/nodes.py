@@ -5,8 +5,11 @@ from typing import Any
 from fastapi import APIRouter
 
 from broker.model.refusals import Invalid
+from broker.model.replies import API_LEVEL
 from broker.server.api.context import Caller, Operator
 from broker.server.schema import Invitation
+from broker.store.accounts import spent_by
+from broker.store.members import Allowance
 
 router = APIRouter(tags=["broker"])
 
@@ -27,6 +30,7 @@ async def about(context: Caller) -> dict[str, Any]:
         "policy": settings.policy,
         "limits": dict(settings.limits),
         "caller": context.caller,
+        "api": API_LEVEL,
     }
 
 
@@ -43,11 +47,17 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
     if body.role == "submitter":
         if body.tier or body.caps:
             raise Invalid("a tier and price caps are for a volunteer's ticket, not a submitter's")
-        name, secret = service.members.invite_submitter(body.name, body.expires)
+        name, secret = service.members.invite_submitter(
+            body.name, body.expires, Allowance(body.share or 1.0, body.max_tasks, body.max_spend)
+        )
         extra = {"name": name, "token": secret, "key_pin": service.certificate.key_pin}
     else:
         if service.settings.ray_address:
             raise Invalid("this broker schedules over an existing Ray cluster, and takes no volunteers")
+        if (body.share, body.max_tasks, body.max_spend) != (None, None, None):
+            raise Invalid(
+                "a share and limits on tasks and spending are for a submitter's ticket; add --submitter"
+            )
         if body.name:
             raise Invalid("a volunteer names itself, with `volunteer join --name`")
         caps: dict[str, float] = dict(body.caps.items())
@@ -56,17 +66,32 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
     return {"ticket": service.ticket(body.role, secret, body.expires, body.uses).encode(), **extra}
 
 
+@router.get("/v1/members")
+async def members(context: Operator) -> dict[str, list[dict[str, Any]]]:
+    """Volunteers, submitters and unused tickets. A submitter's `use` is in slot-seconds, decayed."""
+    service = context.service
+    listed, shares = service.members.listed(), service.engine.core.fleet.shares
+    shares.now = service.clock()
+    for volunteer in listed["volunteers"]:
+        connected = service.monitor.present.get(volunteer["name"])
+        volunteer |= {"state": connected.state, "tier": connected.tier} if connected else {"state": "away"}
+    for submitter in listed["submitters"]:
+        name = submitter["name"]
+        submitter |= {"use": shares.used(name), "tasks": service.engine.batches.unfinished_tasks(name)}
+        submitter["spent"] = spent_by(service.database.sql, name)
+    return listed
+
+
 @router.delete("/v1/members/{name}")
 async def revoke(context: Operator, name: str) -> dict[str, str]:
-    """Cut a volunteer or a submitter off. A volunteer's tasks run elsewhere; a submitter's are cancelled."""
+    """Cut a member off, or withdraw a ticket. A volunteer's tasks run elsewhere; a submitter's end."""
     service = context.service
     role = service.members.revoke(name)
     service.engine.journal.wake_all()
     if role == "volunteer" and (connected := service.monitor.present.get(name)):
         service.monitor.remove(connected, "it was revoked")
         connected.evict("it was revoked")
-    for row in service.engine.batches.unfinished():
-        if row["owner"] == name and role == "submitter":
-            await service.engine.cancel(row, None, True, "its submitter was revoked")
+    if role == "submitter":
+        await service.cancel_all_of(name, True, "its submitter was revoked")
     await service.database.durable()
     return {"name": name, "role": role}

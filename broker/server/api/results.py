@@ -89,7 +89,33 @@ async def task_value(context: Caller, task: str) -> Response:
     if row is None or (row["digest"] is None and row["value"] is None):
         raise NotFound(f"task {batch_id(batch['number'])}.{index} has no value")
     if row["digest"]:
-        response = FileResponse(service.blobs.folder / row["digest"], media_type="application/octet-stream")
-        response.chunk_size = 1 << 20
-        return response
+        return _blob_response(context, row["digest"])
     return Response(row["value"], media_type="application/octet-stream")
+
+
+@router.get("/tasks/{task}/files/{digest}")
+async def task_file(context: Caller, task: str, digest: str) -> Response:
+    """The contents of a `File` in a finished task's result. A folder's are a zip."""
+    service = context.service
+    batch, index = find_task(service.database.sql, task, context.owner)
+    row = results.result_of(service.database.sql, batch["first_task"] + index)
+    if row is None or digest not in dict(json.loads(row["files"] or "[]")):
+        raise NotFound(f"task {batch_id(batch['number'])}.{index} has no such file")
+    return _blob_response(context, digest)
+
+
+def _blob_response(context: Context, digest: str) -> Response:
+    response = FileResponse(context.service.blobs.folder / digest, media_type="application/octet-stream")
+    response.chunk_size = 1 << 20
+    return response
+
+
+@router.get("/tasks/{task}/logs")
+async def task_logs(context: Caller, task: str, attempt: After = 0, offset: After = 0) -> dict[str, Any]:
+    """What a task has printed, with its state and progress.
+
+    To go on, ask with the reply's `attempt` and `offset`.
+    """
+    await context.service.engine.journal.settled()
+    batch, index = find_task(context.service.database.sql, task, context.owner)
+    return context.service.views.printed(batch, index, attempt, offset)

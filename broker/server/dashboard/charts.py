@@ -77,6 +77,8 @@ def _timeline(figures: Figures, mark: Callable[..., Markup]) -> Markup:
     kinds = {one.kind for bars in figures.lanes.values() for one in bars}
     words = WORDS if figures.deadlines else WORDS | {"on-time": "Succeeded"}
     keys = [(el(f"rect.{k}", x=1, y=1, width=16, height=12, rx=2), w) for k, w in words.items() if k in kinds]
+    if any(one.suspensions for bars in figures.lanes.values() for one in bars):
+        keys.append((el("rect.suspended", x=1, y=6, width=16, height=3), "Suspended"))
     says = f"Timeline of {count(len(names), 'slot')} over {duration(figures.span)}"
     return card(
         "Timeline by slot",
@@ -99,9 +101,26 @@ def _attempt(one: Bar, y: int, end: float, mark: Callable[..., Markup], whiskers
         says = f"{count(one.attempts, 'attempt')}, {some}{says}"
     elif one.deadline is not None:
         says += f", due at {duration(one.deadline)}"
-    left, width = one.start / end, max((one.end - one.start) / end, 0.003)
-    place = {"x": percent(left), "width": percent(width), "y": y + (5 if late else 8)}
-    shapes = [mark(one.task, f"rect.{one.kind}", says, **place, height=LANE - (10 if late else 16), rx=2)]
+    shapes, start = [], one.start
+    for since, length in (*one.suspensions, (one.end, 0.0)):
+        place = {"x": percent(start / end), "width": percent(max((since - start) / end, 0.003))}
+        height = LANE - (10 if late else 16)
+        shapes.append(
+            mark(one.task, f"rect.{one.kind}", says, **place, y=y + (5 if late else 8), height=height, rx=2)
+        )
+        if length:
+            place = {"x": percent(since / end), "width": percent(length / end)}
+            shapes.append(
+                mark(
+                    one.task,
+                    "rect.suspended",
+                    f"suspended for {duration(length)}",
+                    **place,
+                    y=y + 2,
+                    height=3,
+                )
+            )
+        start = since + length
     if late and whiskers and one.deadline is not None and one.deadline < one.end:
         due, level = percent(one.deadline / end), y + LANE - 2
         shapes.append(el("line.overrun", x1=due, x2=percent(one.end / end), y1=level, y2=level))

@@ -46,7 +46,7 @@ _TONES = {
     **dict.fromkeys(("ready", "succeeded", "met"), "good"),
     **dict.fromkeys(("running", "starting", "measuring"), "active"),
     **dict.fromkeys(("late", "draining", "quarantined"), "warning"),
-    **dict.fromkeys(("waiting", "paused", "unused"), "idle"),
+    **dict.fromkeys(("waiting", "paused", "unused", "suspended"), "idle"),
     **dict.fromkeys(("cancelled", "gone"), "stopped"),
 }
 

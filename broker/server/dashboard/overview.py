@@ -126,12 +126,24 @@ def _node_table(nodes: Nodes) -> Markup:
     return table(["Node", "State", "*Running", *figures], map(_node_row, nodes.shown))
 
 
+def _doing(task: Record) -> str:
+    done = "" if task["progress"] is None else f" · {task['progress']:.0%}"
+    return done + " · suspended" * bool(task["suspended"])
+
+
 def _node_row(node: Record) -> list[Content]:
     running = [
         el(
             "li",
             link(task["id"]) if task["id"] else "Someone else's task",
-            el("span.quiet", " ", clip(task["function"] or "", 32), " · ", duration(task["elapsed"]))
+            el(
+                "span.quiet",
+                " ",
+                clip(task["function"] or "", 32),
+                " · ",
+                duration(task["elapsed"]),
+                _doing(task),
+            )
             if task["id"]
             else None,
         )

@@ -101,8 +101,9 @@ class Pages:
     async def task(self, row: sqlite3.Row, index: int, explain: Callable[[], Awaitable[Record]]) -> Markup:
         async def make() -> Markup:
             lines, live = (await explain())["lines"], self._live(row, index, 1)
+            printed = {"printed": self._service.views.printed(row, index)["text"]}
             return await self._service.database.read(
-                lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index), lines)
+                lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index) | printed, lines)
             )
 
         return await self._cache.get(("task", row["number"], index), make)
@@ -165,12 +166,19 @@ class Pages:
 
     async def _charts(self, row: sqlite3.Row, linked: bool) -> Markup:
         name, now, running = batch_id(row["number"]), self._service.clock() - row["received"], []
-        for attempt in self._under_way():
-            task, slot, start = attempt.task, attempt.slot, min(attempt.start - row["received"], now)
+        held = (
+            one for slot in self._service.engine.core.fleet.suspended for one in slot.attempts[1:] if one.ran
+        )
+        for attempt in (*self._under_way(), *held):
+            task, slot = attempt.task, attempt.slot
             if task.batch.id == name:
+                start = min((attempt.first_start or attempt.start) - row["received"], now)
+                pauses = [(since - row["received"], length) for since, length in attempt.suspensions]
+                if attempt.suspended_at is not None:
+                    pauses.append((since := attempt.suspended_at - row["received"], now - since))
                 index = task.id - row["first_task"]
                 running.append(
-                    Bar(slot.node.name, slot.number, start, now, "running", 1, index, task.deadline)
+                    Bar(slot.node.name, slot.number, start, now, "running", 1, index, task.deadline, pauses)
                 )
         return await self._service.database.read(
             lambda sql: charts(name, read_figures(sql, find_batch(sql, name, None), running), linked)

@@ -13,6 +13,7 @@ from broker.server.dashboard.markup import (
     Content,
     aside,
     badge,
+    bar,
     card,
     clip,
     duration,
@@ -34,7 +35,6 @@ def read_task(sql: sqlite3.Connection, batch: sqlite3.Row, live: Mapping[int, Re
     result = results.result_of(sql, number)
     fault, value = (result["fault"], result["value"]) if result else (None, None)
     return reports.task_records(sql, batch, live, index, 1)[0] | {
-        "printed": reports.printed_by(sql, number, number).get(number, ""),
         "traceback": json.loads(fault)["traceback"] if fault else "",
         "value": value.decode(errors="replace") if batch["json"] and value and not fault else None,
     }
@@ -73,6 +73,7 @@ def task_page(task: Record, explanation: list[str]) -> Markup:
                 else None,
             ),
         ),
+        _progress(task),
         card("Explanation", el("div.prose", (el("p", line) for line in explanation))),
         card("Error", el("p.error", clip(task["error"], 2000)), _text(task["traceback"]))
         if task["error"]
@@ -82,13 +83,20 @@ def task_page(task: Record, explanation: list[str]) -> Markup:
     )
 
 
+def _progress(task: Record) -> Markup | None:
+    if (done := task.get("progress")) is None:
+        return None
+    note = f"{done:.0%} done; expected to end {duration(task['predicted_finish'])} after its receipt"
+    return card("Progress", el("div.prose", bar([("running", done)], note)), note=note)
+
+
 def _text(text: str | None) -> Markup | None:
     return el("pre", clip(text, LONGEST_TEXT), tabindex=0) if text else None
 
 
 def _silence(task: Record) -> str:
     unfinished = task["state"] in ("waiting", "running")
-    return "What it prints appears when an attempt ends." if unfinished else "It printed nothing."
+    return "It has printed nothing yet." if unfinished else "It printed nothing."
 
 
 def _result(task: Record, batch: str) -> Content:
@@ -116,7 +124,14 @@ def _attempts(task: Record) -> Markup:
     ]
     if task["state"] == "running":
         node = el("b", f"{len(rows) + 1}. {task['node']}"), aside(f"{task['tier']} · slot {task['slot'] + 1}")
-        rows.append([node, badge("running"), duration(task["start"]), *[NOTHING] * 5])
+        rows.append(
+            [
+                node,
+                badge("suspended" if task["suspended"] else "running"),
+                duration(task["start"]),
+                *[NOTHING] * 5,
+            ]
+        )
     headings = ["Node", "*Outcome", ">Start", ">Run time", ">Peak memory", ">Input", ">Output", ">Cost"]
     return (
         table(headings, rows[-ATTEMPTS_SHOWN:]) if rows else el("p.empty", "It has not been sent to a node.")

@@ -1,1 +1,28 @@
+ALTER TABLE batches ADD COLUMN environment TEXT;   -- JSON {python, packages, exact}; null for the broker's Python
+ALTER TABLE batches ADD COLUMN own_folder INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE functions ADD COLUMN environment TEXT;
+
+ALTER TABLE tasks ADD COLUMN more TEXT;            -- JSON: the options that have no column, where any is given
+
+ALTER TABLE attempts ADD COLUMN printed_length INTEGER;  -- characters, before any were cut
+ALTER TABLE attempts ADD COLUMN more TEXT;         -- JSON {suspensions, resumed, differences}, where there is any
+
 ALTER TABLE results ADD COLUMN predicted_at_acceptance REAL;
+ALTER TABLE results ADD COLUMN files TEXT;         -- JSON [[digest, bytes]]: the blobs of its File objects
+
+-- An unfinished task's latest checkpoint: the blob of its state, and then those of its files.
+CREATE TABLE checkpoints (
+    task INTEGER NOT NULL,
+    position INTEGER NOT NULL,
+    digest TEXT NOT NULL,
+    size REAL NOT NULL,
+    work REAL NOT NULL,                            -- MI that had been done
+    PRIMARY KEY (task, position)
+) WITHOUT ROWID;
+CREATE INDEX checkpoints_by_digest ON checkpoints (digest);
+
+-- A submitter's.
+ALTER TABLE members ADD COLUMN share REAL NOT NULL DEFAULT 1;
+ALTER TABLE members ADD COLUMN max_tasks INTEGER;
+ALTER TABLE members ADD COLUMN max_spend REAL;
+CREATE INDEX ledger_by_owner ON ledger (owner);

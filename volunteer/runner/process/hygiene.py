@@ -66,7 +66,9 @@ class Hygiene:
         numpy_random.seed([self._seed & 0xFFFFFFFF, self._seed >> 32 & 0xFFFFFFFF, 1])
         system = random.SystemRandom()
         seeded, pid = random.Random(f"entropy {self._seed}") if self._repeatable else system, os.getpid()
-        numpy_random.bit_generator.randbits = lambda n: (seeded if os.getpid() == pid else system).getrandbits(n)
+        numpy_random.bit_generator.randbits = lambda n: (
+            seeded if os.getpid() == pid else system
+        ).getrandbits(n)
 
     def clean_up(self) -> bool:
         """Returns false if the process is no longer fit for another task."""
@@ -92,7 +94,9 @@ class Hygiene:
 
     def _counts_on_temporary_files(self) -> bool:
         """The agent is about to remove them, and a module that has just been imported may still want them."""
-        if (process := sys.modules.get("multiprocessing.process")) and process.current_process()._config.get("tempdir"):
+        if (process := sys.modules.get("multiprocessing.process")) and process.current_process()._config.get(
+            "tempdir"
+        ):
             return True
         try:
             return len(sys.modules) != self._modules and bool(os.listdir(os.environ["TMPDIR"]))

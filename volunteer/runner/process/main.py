@@ -60,7 +60,7 @@ def confine(settings: Settings) -> None:
     with contextlib.suppress(ValueError):
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(settings.disk * 1e6),) * 2)
     if settings.workdir is None:  # with `Client.local`, tasks need not give way to their own user
-        os.nice(processes.TASK_NICENESS)
+        os.setpriority(os.PRIO_PROCESS, 0, processes.TASK_NICENESS)
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
         end = time.monotonic() + PRIORITY_TIMEOUT

@@ -22,7 +22,16 @@ from broker.common.task_commands import ProgramNotFound
 from broker.common.task_files import STORED_FILE, File, StoredFile
 from volunteer.runner.process.hygiene import Hygiene
 from volunteer.runner.process.payloads import Oversize, PayloadWriter
-from volunteer.runner.protocol import CHECKPOINT_DUE, NO_SIGNALS, PROGRESS, Call, Error, Reply, Scratch, Settings
+from volunteer.runner.protocol import (
+    CHECKPOINT_DUE,
+    NO_SIGNALS,
+    PROGRESS,
+    Call,
+    Error,
+    Reply,
+    Scratch,
+    Settings,
+)
 
 LONGEST_TEXT = 20_000
 _WRITTEN = {"pickle": "pickled", "json": "written as JSON", "data": "sent as plain data"}
@@ -58,7 +67,10 @@ class Tasks:
         self._pid = os.getpid()
         with self._scratch.signals.open("r+b") as file:
             self._signals = mmap.mmap(file.fileno(), len(NO_SIGNALS))
-        self._stand_ins: dict[tuple[str, str], Callable[..., Any]] = {STORED_FILE: self._place, RESULT_OF: self._input}
+        self._stand_ins: dict[tuple[str, str], Callable[..., Any]] = {
+            STORED_FILE: self._place,
+            RESULT_OF: self._input,
+        }
         task_context.current = self
         ForkingPickler.reducer_override = _by_value  # type: ignore[method-assign]
 
