@@ -50,7 +50,7 @@ def lobby(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def sandboxed(tmp_path_factory):
-    """A broker with one confined volunteer of two slots, `laptop`, whose home's path is as long as people's."""
+    """A broker with one confined volunteer of two slots, `laptop`, with a home path of real length."""
     require(None if sandbox.detect() else sandbox.why_unavailable())
     folder = tmp_path_factory.mktemp("sandboxed") / "home/a-scientist/.local/share/fog-broker"
     with Pool(folder).start_broker() as pool:

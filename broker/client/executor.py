@@ -7,7 +7,7 @@ import itertools
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, Sized, ValuesView
 from concurrent import futures as standard
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar, Unpack
@@ -26,18 +26,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 NO_OPTIONS = Options()
-_HOLDERS = (
-    list,
-    tuple,
-    range,
-    set,
-    frozenset,
-    dict,
-    str,
-    type({}.keys()),
-    type({}.values()),
-    type({}.items()),
-)
+_HOLDERS = (list, tuple, range, set, frozenset, dict, str, KeysView, ValuesView, ItemsView)
 
 
 class PlainCall(NamedTuple):
@@ -186,7 +175,7 @@ class Executor(standard.Executor):
 
 
 def _size(*iterables: Iterable[Any]) -> int | None:
-    """The length of the shortest, if they all hold their items already; None if any may make them as it goes."""
+    """The length of the shortest; None if any may make its items as it goes."""
     lengths = []
     for iterable in iterables:
         if isinstance(iterable, _HOLDERS) or (

@@ -56,7 +56,7 @@ class TaskFuture(Future[T]):
 
     @property
     def _condition(self) -> threading.Condition:
-        """Every way of waiting for a future takes this, so here is where a forked process starts to listen."""
+        """Every way of waiting for a future takes this, so a forked process starts to listen here."""
         if _forks != self._pending.stream.forks:
             self._pending.stream.after_fork()
         return self._own_condition
@@ -225,7 +225,7 @@ class ResultStream:
         self._fail_removed()
 
     def _fail_removed(self) -> None:
-        """A batch that passed its retention, or that an older backup lacks, would never send another result."""
+        """A batch that passed its retention, or that an older backup lacks, would never send a result."""
         asked = 0
         while asked < min(ASKED_AT_ONCE, len(self._batches)):
             with self._lock:  # each goes to the back, so that all have their turn

@@ -15,7 +15,7 @@ _NAMED = (type, types.FunctionType, types.BuiltinFunctionType, reducers.CACHED_F
 
 
 class TaskPickler(Pickler):
-    """Adds the top-level modules that the pickle needs to `modules`, and notes the user's generators in it."""
+    """Adds the top-level modules that a pickle needs to `modules`, and notes the user's generators."""
 
     def __init__(
         self, file: Any, modules: set[str], store: Callable[[File], StoredFile], is_function: bool

@@ -33,7 +33,8 @@ def warn_of_generator(where: str) -> None:
     _warn_once(
         where,
         f"{where} holds a random generator, and each task gets a copy in the same state, so tasks will "
-        "draw the same numbers. Make one inside the task, pass each task its own seed, or use the shared functions of "
+        "draw the same numbers. Make one inside the task, pass each task its own seed, "
+        "or use the shared functions of "
         "random or numpy.random, which are fresh for each task",
     )
 
@@ -81,7 +82,8 @@ def check_module(name: str, constants: dict[str, Any]) -> None:
         if not same:
             _warn_once(
                 (name, key),
-                f"{name}.{key} has been changed since {name} was imported, but tasks import {name} afresh and "
+                f"{name}.{key} has been changed since {name} was imported, "
+                f"but tasks import {name} afresh and "
                 f"will see {value!r:.60}. Pass the value as an argument, or set it inside the task",
             )
 

@@ -126,7 +126,7 @@ class Dispatcher:
         return self._send_fairly(task, slot, now, "planned")
 
     def _send_fairly(self, task: Task, slot: Slot, now: float, why: str) -> bool:
-        """A submitter who is owed more takes the slot instead, or has it fall idle if that is what it takes."""
+        """A submitter who is owed more takes the slot instead, even if it must first fall idle."""
         for owner in self._fleet.shares.owed_more_than(task.batch.owner):
             for rival in self._waiting.firsts_of(owner):
                 if self._fleet.fits(rival, slot.node) and may_backfill(rival, slot, now):

@@ -300,7 +300,7 @@ class Fleet:
 
     def retime(self, slot: Slot) -> None:
         """Work out the slot's future again, after its attempts or their lengths have changed."""
-        node, clock, largest, suspended = slot.node, slot.freed, 0.0, []
+        node, clock = slot.node, slot.freed
         if slot.attempts and not slot.frozen:
             slot.attempts[0].resume(slot.freed)
         for attempt in slot.attempts:
@@ -308,11 +308,12 @@ class Fleet:
             if attempt.ending is None:
                 attempt.start = clock
                 clock += attempt.duration
-            if attempt.suspended_at is None:
-                largest = max(largest, attempt.memory)
-            else:  # it keeps its memory while others run
-                suspended.append(attempt.memory)
-        slot.busy_until, slot.reserved = clock, largest + sum(suspended)
+        peak, kept, suspended = 0.0, 0.0, False
+        for attempt in reversed(slot.attempts):
+            peak = max(peak, kept + attempt.memory)
+            if attempt.suspended_at is not None:  # it keeps its memory while those ahead of it run
+                kept, suspended = kept + attempt.memory, True
+        slot.busy_until, slot.reserved = clock, peak
         node.reserved = sum(other.reserved for other in node.slots)
         if suspended:
             self.suspended[slot] = None

@@ -19,11 +19,13 @@ from broker.core.machine import Core
 from broker.core.model import Attempt, CoreConfig, Round, Task
 from broker.scheduling.problem import Policy
 from broker.server.journal import Journal
+from broker.server.output import LiveOutput
 from broker.store.batches import Batches, StoredBatch
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import save_checkpoint
 from broker.store.clock import Clock
 from broker.store.database import Database
+from broker.store.members import Members
 from broker.store.records import bill_interrupted, next_attempt, restore_estimate, save_running
 from broker.store.results import advance_sequence
 

@@ -55,7 +55,7 @@ def last_sequence(sql: sqlite3.Connection) -> int:
 
 
 def advance_sequence(sql: sqlite3.Connection, now: float) -> None:
-    """Past any that was given out before, even if this store is an older backup, since clients resume by it."""
+    """Past any given out before, even if this store is an older backup, since clients resume by it."""
     least = max(int(now * 1e6), last_sequence(sql))
     if not sql.execute("UPDATE sqlite_sequence SET seq = ? WHERE name = 'results'", (least,)).rowcount:
         sql.execute("INSERT INTO sqlite_sequence VALUES ('results', ?)", (least,))

@@ -56,8 +56,10 @@ def _check_slots(core):
         assert math.isclose(node.reserved, sum(slot.reserved for slot in node.slots), abs_tol=SLACK)
         for slot in node.slots:
             suspended = [attempt.memory for attempt in slot.attempts if attempt.suspended_at is not None]
-            others = [attempt.memory for attempt in slot.attempts if attempt.suspended_at is None]
-            assert math.isclose(slot.reserved, max(others, default=0.0) + sum(suspended))
+            largest = max((attempt.memory for attempt in slot.attempts), default=0.0)
+            running = sum(one.memory for one in slot.attempts[:1] if one.suspended_at is None)
+            assert max(largest, running + sum(suspended)) - SLACK <= slot.reserved
+            assert slot.reserved <= largest + sum(suspended) + SLACK
             assert (slot in core.fleet.suspended) == bool(suspended)
             assert not slot.attempts or slot.frozen or slot.attempts[0].suspended_at is None
             assert not (slot.helping and slot.attempts), "a core lent twice"

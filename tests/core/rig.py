@@ -2,7 +2,7 @@
 
 import itertools
 
-from broker.common.messages.jobs import Environment
+from broker.common.messages.jobs import Environment, Prepared
 from broker.core import commands, events
 from broker.core.machine import Core
 from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Task
@@ -46,6 +46,9 @@ class Rig:
 
     def leave(self, name, lost=True):
         self.tell(events.NodeLeft(name, "it went silent", lost))
+
+    def prepared(self, name, pip, state="ready", reason=""):
+        self.tell(events.PackagesInstalled(name, Environment(pip=pip), Prepared(state, reason)))
 
     def submit(
         self, count=1, budget=None, pip=(), cores=1, owner="", share=1.0, function="function", **options

@@ -9,7 +9,7 @@ PIP = ("wheel",)
 
 @pytest.fixture(params=["min-v", "min-ccv"])
 def rig(request):
-    rig = Rig(request.param, rejoin=30)
+    rig = Rig(request.param, rejoin=30, preempt=False)
     rig.join("small", price=1, memory=100)
     return rig
 
@@ -82,7 +82,7 @@ def meet_a_want(rig, want):
     """A task that the small node turns out unable to run."""
     [task] = rig.submit(pip=PIP if want == "pip" else ())
     if want == "pip":
-        rig.tell(events.PackagesInstalled("small", PIP, "its owner does not allow it"))
+        rig.prepared("small", PIP, "failed", "its owner does not allow it")
     else:
         rig.end_on(task, "small", want, peak_memory=140)
     return task
@@ -105,7 +105,7 @@ class TestWhileANodeIsAway:
 
     def test_a_task_that_the_others_cannot_run_waits_for_it(self, rig, task):
         rig.join("large")
-        rig.tell(events.PackagesInstalled("large", PIP))
+        rig.prepared("large", PIP)
         rig.end_on(task, "large")
         assert rig.state(task) == "succeeded"
 
@@ -119,8 +119,8 @@ def test_packages_are_installed_once_a_node_before_any_task_goes_there(rig):
     rig.join("large")
     assert [install.node for install in rig.issued(commands.Install)] == ["small", "large"]
     assert not rig.issued(commands.Dispatch)
-    rig.tell(events.PackagesInstalled("small", PIP, "pip failed"))
-    rig.tell(events.PackagesInstalled("large", PIP))
+    rig.prepared("small", PIP, "failed", "uv failed")
+    rig.prepared("large", PIP)
     assert (where(tasks[0]), rig.results) == (["large"], {})
 
 
@@ -130,7 +130,7 @@ def test_a_failed_install_names_the_package_and_the_node_and_a_new_batch_tries_a
         "ImportError: wheel cannot be installed on node small: its owner does not allow it"
     )
     [again] = rig.submit(pip=PIP)
-    rig.tell(events.PackagesInstalled("small", PIP))
+    rig.prepared("small", PIP)
     assert where(again) == ["small"]
 
 

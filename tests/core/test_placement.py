@@ -51,7 +51,7 @@ def test_a_relaxed_task_goes_to_the_cheap_node_and_a_tight_one_to_the_fast_node(
 
 @pytest.mark.parametrize(("policy", "position"), [("min-v", 1), ("min-v-plus", 1), ("min-ccv", 5)])
 def test_an_urgent_task_overtakes_the_queue_only_under_a_policy_that_plans_again(policy, position):
-    rig = Rig(policy)
+    rig = Rig(policy, preempt=False)
     rig.join("only")
     rig.submit(5, work=1000.0, deadline=100.0)
     rig.wait(0.1)
@@ -256,7 +256,7 @@ def test_there_is_no_second_attempt_that_costs_more_than_it_saves_or_that_retrie
 
 
 def test_the_prediction_at_acceptance_does_not_know_of_work_that_comes_later():
-    rig = Rig()
+    rig = Rig(preempt=False)
     rig.join("only")
     first, second = rig.submit(2, work=999, deadline=60)
     assert [task.predicted_at_acceptance for task in (first, second)] == pytest.approx([1.001, 2.001])

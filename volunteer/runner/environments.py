@@ -223,7 +223,7 @@ class Environments:
         return why
 
     def _build(self, folder: Path, install: Callable[[float], str | None]) -> str:
-        """One that lacks something is used, but is not marked done, and so is tried again at the next start."""
+        """One that lacks something is used, but not marked done, so the next start tries again."""
         with self._building:
             if (folder / "done").exists() or folder in self._sizes:
                 return "an earlier install failed" * (not (folder / "done").exists())
