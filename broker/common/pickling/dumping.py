@@ -1,5 +1,6 @@
 """Cloudpickle's pickler, mended where what it loads would differ from what was pickled."""
 
+import typing
 import enum
 import functools
 import importlib
@@ -76,6 +77,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return reduced
         rebuild, args, (attributes, extra), *rest = reduced
         if issubclass(kind, enum.Enum):  # cloudpickle keeps only the name and the value of each member
+            args[3].clear()
             args[3].update((name, member.value) for name, member in kind.__members__.items())
             for name in kind.__members__:
                 attributes.pop(name, None)
@@ -84,7 +86,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 name: {key: value for key, value in vars(member).items() if key != "__objclass__"}
                 for name, member in kind.__members__.items()
             }
-        elif "__slots__" in attributes:  # or its instances would have another layout there
+        elif "__slots__" in attributes and typing.NamedTuple not in args[2]:  # or its layout would differ
             args[3]["__slots__"] = attributes["__slots__"]
         named = {"global": True} if self._script.get(kind.__name__) is kind else None
         return rebuild, (*args[:-1], named), (attributes, extra), *rest
@@ -92,16 +94,17 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def _sentinel(self, marker: object) -> Reduced:
         """An object with no state is told apart by `is`, so it must be the very one that a module names."""
         bare = type(marker) is object
+        for module in list(sys.modules) if bare else [type(marker).__module__]:
+            found = sys.modules.get(module)
+            importable = type(found) is types.ModuleType and vars(found) is not self._script
+            if importable and (name := _name_in(vars(found), marker)):
+                return getattr, (found, name)
         if name := _name_in(self._script, marker):
             script = Later(importlib.import_module, "__main__")
             fresh = Later(object.__new__, type(marker)) if not bare else Later(object)
             if self._to_node:
                 return dict.setdefault, (Later(vars, script), name, fresh)
             return getattr, (script, name, fresh)
-        for module in list(sys.modules) if bare else [type(marker).__module__]:
-            found = sys.modules.get(module)
-            if type(found) is types.ModuleType and (name := _name_in(vars(found), marker)):
-                return getattr, (found, name)
         return NotImplemented
 
 

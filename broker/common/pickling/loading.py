@@ -24,9 +24,17 @@ _CLASSES: Mapping[str, type] = _cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID
 _stale: weakref.WeakSet[type] = weakref.WeakSet()  # left by earlier tasks, and bound to their globals
 
 
+class _Script(types.ModuleType):
+    """Its code can read `__file__`, but `multiprocessing` finds none, and so does not try to run it."""
+
+    @property
+    def __file__(self) -> str:  # type: ignore[override]
+        raise AttributeError("__file__")
+
+
 def new_script() -> None:
     """Give the next task a `__main__` of its own."""
-    script = sys.modules["__main__"] = sys.modules["__mp_main__"] = types.ModuleType("__main__")
+    script = sys.modules["__main__"] = sys.modules["__mp_main__"] = _Script("__main__")
     vars(script)[SCRIPT] = True
     if _CLASSES:
         _stale.update(_CLASSES.values())
