@@ -199,7 +199,11 @@ def _checked_budget(budget: float | None) -> float | None:
         raise InputError(f"budget: {error}") from None
 
 
-def checked(tasks: Iterable[Task]) -> Iterator[Task]:
+def checked(tasks: Iterable[Task]) -> Iterable[Task]:
+    return list(_checked(tasks)) if isinstance(tasks, _HOLDERS) else _checked(tasks)
+
+
+def _checked(tasks: Iterable[Task]) -> Iterator[Task]:
     if not isinstance(tasks, Iterable):
         raise InputError(f"a batch is a list of Task objects, not a {type(tasks).__name__}")
     for task in tasks:

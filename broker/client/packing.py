@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, Protocol
 
 from broker.client.identity import function_identity
@@ -16,6 +16,8 @@ from broker.client.local_files import LocalFiles
 from broker.client.local_modules import USES_FILES
 from broker.client.pickler import TaskPickler
 from broker.client.pitfalls import warn_of_generator
+from broker.client.references import Reference, References
+from broker.client.task import Task
 from broker.common.errors import InputError
 from broker.common.pickling import INLINE_LIMIT, Stored
 from broker.common.pickling.reducers import Later
@@ -81,21 +83,25 @@ class _Checksum(_Sink):
 
 
 class Pickled(NamedTuple):
-    """A value's pickle, or the name of its blob if it is large, and the blobs of the files in it."""
+    """A value's pickle, or the name of its blob if it is large."""
 
     form: bytes | Stored
-    files: tuple[str, ...]
+    files: tuple[str, ...]  # the blobs of the files in it, and a `Reference` for each task in it
 
 
 class PackedBatch:
     """A batch, packed. Whatever is large waits in temporary files, not in memory."""
 
-    def __init__(self, limits: Mapping[str, float], lazy: bool = False) -> None:
-        """If the tasks come from a `lazy` iterable, an object may change between one of them and the next."""
+    def __init__(self, limits: Mapping[str, float], lazy: bool = False, tasks: Iterable[Call] = ()) -> None:
+        """If the tasks come from a `lazy` iterable, an object may change between one of them and the next.
+
+        `tasks` are all those that will be added, where any may depend on a later one.
+        """
         self.count = 0
         self.modules: set[str] = set()
         self.blobs: dict[str, tuple[int, int]] = {}  # where each is in the file of blobs, and its size
         self._limits, self._lazy = limits, lazy
+        self._references = References(tasks)
         self._files = contextlib.ExitStack()
         self._local_files = LocalFiles(limits["payload"], lazy, self._files)
         self._lines: list[str] = []
@@ -130,7 +136,11 @@ class PackedBatch:
                 self.blobs.setdefault(stored.digest, (-1, stored.size))
             return stored
 
-        pickler = TaskPickler(sink, self.modules, store, is_function)
+        def refer(parent: object) -> str:
+            files[reference := self._references.to(parent)] = None
+            return str(reference)
+
+        pickler = TaskPickler(sink, self.modules, store, refer, is_function)
         try:
             pickler.dump(value)
         except (_Overflow, MemoryError, InputError):
@@ -168,7 +178,7 @@ class PackedBatch:
         """As a blob, however small. Returns its digest."""
         stored, files = self._store_function(function, 0, function_identity(function)[0])
         if files:
-            raise InputError("a registered function cannot hold a File")
+            raise InputError("a registered function cannot hold a File, a future or a Task")
         assert isinstance(stored, Stored)
         return stored.digest
 
@@ -248,6 +258,14 @@ class PackedBatch:
         function, files = self._function(target, program)
         call, blobs = self._call(args, kwargs)
         blobs += files
+        depends = ""
+        if blobs and (inputs := [name for name in blobs if isinstance(name, Reference)]):
+            blobs = [name for name in blobs if not isinstance(name, Reference)]
+            depends = f',"inputs":{json.dumps(inputs)}'
+        if isinstance(task, Task):
+            self._references.add(task, self.count)
+            if task.after:
+                depends += f',"after":{json.dumps(list(map(self._references.to, task.after)))}'
         if task.options is not self._last_options[0]:
             given = task.options.over(shared).given()
             self._last_options = (task.options, f',"options":{json.dumps(given)}' if given else "")
@@ -255,7 +273,7 @@ class PackedBatch:
         extra = (f',"features":{json.dumps(sizes)}' if sizes else "") + (
             f',"blobs":{json.dumps(blobs)}' if blobs else ""
         )
-        line = f'{{"function":{function},"call":"{_text(call)}"{self._last_options[1]}{extra}}}\n'
+        line = f'{{"function":{function},"call":"{_text(call)}"{self._last_options[1]}{extra}{depends}}}\n'
         self._lines.append(line)
         self._line_bytes += len(line)
         self.count += 1

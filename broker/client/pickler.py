@@ -5,9 +5,11 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from broker.client.futures import TaskFuture
 from broker.client.local_modules import USES_FILES, imported_by
 from broker.client.pitfalls import is_generator
-from broker.common.pickling import reducers
+from broker.client.task import Task
+from broker.common.pickling import reducers, result_of
 from broker.common.pickling.dumping import Pickler
 from broker.common.task_files import File, StoredFile
 
@@ -18,15 +20,22 @@ class TaskPickler(Pickler):
     """Adds the top-level modules that a pickle needs to `modules`, and notes the user's generators."""
 
     def __init__(
-        self, file: Any, modules: set[str], store: Callable[[File], StoredFile], is_function: bool
+        self,
+        file: Any,
+        modules: set[str],
+        store: Callable[[File], StoredFile],
+        refer: Callable[[object], str],
+        is_function: bool,
     ) -> None:
         super().__init__(file, store, to_node=True)
         self.generators: list[object] = []
-        self._modules, self._is_function = modules, is_function
+        self._modules, self._refer, self._is_function = modules, refer, is_function
 
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
         name = kind.__module__
+        if isinstance(obj, Task | TaskFuture):
+            return result_of, (self._refer(obj),)
         if kind is types.CodeType:
             self._modules.update(imported_by(obj))
         elif isinstance(obj, types.ModuleType):

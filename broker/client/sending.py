@@ -54,7 +54,7 @@ class Sender:
                 f"the broker runs fog-broker {about['version']}, which is too old for this client; have its "
                 "operator upgrade it, or install that release here"
             )
-        packed = PackedBatch(about["limits"], lazy=size is None)
+        packed = PackedBatch(about["limits"], size is None, tasks if isinstance(tasks, list) else ())
         try:
             packed.check_size(size or 0)
             for task in tasks:

@@ -1,6 +1,8 @@
 """A function to call, with its arguments and options."""
 
+import itertools
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from datetime import timedelta
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -9,6 +11,7 @@ from broker.common.public import public
 from broker.model.options import Options, parse_options
 
 Duration = float | str | timedelta
+_serials = itertools.count()  # unlike ids, they tell tasks apart after they are gone
 
 
 class TaskOptions(TypedDict, total=False):
@@ -30,15 +33,21 @@ class TaskOptions(TypedDict, total=False):
 
 @public
 class Task:
-    """`function(*args, **kwargs)`, for `Client.submit_batch`."""
+    """`function(*args, **kwargs)`, for `Client.submit_batch`.
 
-    __slots__ = ("args", "function", "kwargs", "options")
+    A future, or another task of its batch, stands for its result in the arguments. Those in `after` must
+    succeed first too.
+    """
+
+    __slots__ = ("_serial", "after", "args", "function", "kwargs", "options")
 
     def __init__(
         self,
         function: Callable[..., Any],
         args: Iterable[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        *,
+        after: "Iterable[Task | Future[Any]] | Task | Future[Any]" = (),
         **options: Unpack[TaskOptions],
     ) -> None:
         if not callable(function):
@@ -51,6 +60,11 @@ class Task:
             isinstance(kwargs, Mapping) and all(isinstance(k, str) for k in kwargs)
         ):
             raise InputError("kwargs must map names to arguments")
+        self.after = (after,) if isinstance(after, str) or not isinstance(after, Iterable) else tuple(after)
+        for other in self.after:
+            if not isinstance(other, Task | Future):
+                raise InputError(f"after takes Task objects and futures, not a {type(other).__name__}")
+        self._serial = next(_serials)
         self.function = function
         self.args = tuple(args)
         self.kwargs = dict(kwargs or ())

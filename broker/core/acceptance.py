@@ -20,11 +20,14 @@ class AcceptedWork:
         self._all = self._with_deadlines = 0.0
 
     def add(self, tasks: Sequence[Task], now: float) -> None:
-        """Predicts as if the work ahead of each were shared out evenly. A task of unknown size gets none."""
+        """Predicts as if the work ahead of each were shared out evenly.
+
+        A task of unknown size gets none, nor does one that waits for others.
+        """
         columns = self._fleet.table.columns
         slots, speed, round_trips = len(columns), float(columns.mips.sum()), float(columns.round_trip.sum())
         for task in tasks:
-            if not is_sized(task):
+            if task.parents or not is_sized(task):
                 continue
             work = task.accepted_work = work_of(task)
             if slots:

@@ -52,6 +52,13 @@ class Resume:
 
 
 @dataclass(slots=True)
+class FindInputs:
+    """Once its parents' results are stored, make blobs of them, and answer with `InputsFound`."""
+
+    task: Task
+
+
+@dataclass(slots=True)
 class Measure:
     """The node's speed is in doubt."""
 
@@ -93,5 +100,14 @@ class RecordResult:
 
 
 Command = (
-    MakePlan | Dispatch | Abort | Resume | Install | Measure | RecordAttempt | RecordPrinted | RecordResult
+    MakePlan
+    | Dispatch
+    | Abort
+    | Resume
+    | Install
+    | Measure
+    | FindInputs
+    | RecordAttempt
+    | RecordPrinted
+    | RecordResult
 )

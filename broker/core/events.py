@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.common.messages.jobs import Environment, Outcome, Prepared, Update
-from broker.core.model import Batch, Node, Round, SavedState, Task
+from broker.common.messages.jobs import Environment, Inputs, Outcome, Prepared, Update
+from broker.core.model import Batch, Blob, Node, Round, SavedState, Task
 from broker.scheduling.problem import Plan
 
 
@@ -14,6 +14,15 @@ class TasksArrived:
 
     batch: Batch
     tasks: Sequence[Task]
+
+
+@dataclass(frozen=True)
+class InputsFound:
+    """The answer to `FindInputs`."""
+
+    task: Task
+    blobs: tuple[Blob, ...]
+    inputs: Inputs
 
 
 @dataclass(frozen=True)
@@ -119,6 +128,7 @@ class Tick:
 
 Event = (
     TasksArrived
+    | InputsFound
     | CancelRequested
     | NodeJoined
     | NodeMeasured

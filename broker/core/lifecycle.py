@@ -5,18 +5,21 @@ import heapq
 import math
 from collections.abc import Sequence
 
-from broker.common.messages.jobs import Ending, Fault, Outcome
+from broker.common.messages.jobs import Ending, Fault, Inputs, Outcome
 from broker.core import billing
 from broker.core.acceptance import AcceptedWork
-from broker.core.commands import Abort, Command, RecordAttempt, RecordResult
+from broker.core.commands import Abort, Command, FindInputs, RecordAttempt, RecordResult
 from broker.core.fleet import Fleet, is_sized, sure_work, work_of
+from broker.core.graph import Graph
 from broker.core.model import (
     Attempt,
     Batch,
+    Blob,
     FinalState,
     Node,
     Place,
     Task,
+    disk_needed,
     tier_allows,
 )
 from broker.core.setups import Setups, could_run, install_fault
@@ -41,6 +44,7 @@ class Lifecycle:
         self.absent: dict[str, tuple[float, Node | None]] = {}  # nodes that may be back, and until when
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self.accepted = AcceptedWork(fleet)
+        self.graph = Graph(waiting)
         self.setups = Setups(fleet, waiting, commands)
 
     def receive(self, batch: Batch, tasks: Sequence[Task], now: float) -> None:
@@ -53,6 +57,8 @@ class Lifecycle:
         self.accepted.add(tasks, now)
         for task in tasks:
             batch.tasks[task.id] = task
+            if task.parents:
+                self.graph.add(task)
             self.admit(task, now)
 
     def admit(self, task: Task, now: float) -> None:
@@ -61,6 +67,12 @@ class Lifecycle:
         waiting.move(task, Place.ADMITTING)
         if task.batch.stopped:
             return self.finish(task, "cancelled", now, reason("Cancelled", task.batch.stopped))
+        if task.doom:
+            return self.finish(task, "failed", now, task.doom)
+        if task.waits or (task.takes_inputs and task.inputs is None):
+            if not task.waits:
+                self._commands.append(FindInputs(task))
+            return waiting.move(task, Place.HELD)
         task.needs = fleet.needs_of(task)
         if task.drop and task.deadline is not None and not task.expiry_set:
             task.expiry_set = True
@@ -79,6 +91,13 @@ class Lifecycle:
             waiting.arrivals = True
         else:
             waiting.hold_unsized(task)
+
+    def inputs_found(self, task: Task, blobs: tuple[Blob, ...], inputs: Inputs, now: float) -> None:
+        if task.place is Place.HELD and task.inputs is None:
+            at = len(task.blobs) - (len(task.checkpoint.blobs) if task.checkpoint else 0)
+            task.blobs, task.inputs = task.blobs[:at] + blobs + task.blobs[at:], inputs
+            task.wants = task.wants._replace(disk=disk_needed(task.blobs))
+            self.admit(task, now)
 
     def admit_some(self, now: float) -> None:
         admitting = self._waiting.admitting
@@ -216,3 +235,5 @@ class Lifecycle:
             if response is not None:
                 violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
         self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome))
+        if self.graph.children:
+            self.graph.ended(task, state, fault)

@@ -55,6 +55,8 @@ class Core:
                 self._planner.adopt(event.round, event.plan, event.seconds, now)
             case events.TasksArrived():
                 self.lifecycle.receive(event.batch, event.tasks, now)
+            case events.InputsFound():
+                self.lifecycle.inputs_found(event.task, event.blobs, event.inputs, now)
             case events.CheckpointSaved():
                 self._on_checkpoint_saved(event)
             case events.CancelRequested():

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from broker.common.messages.jobs import Ending, Environment, Fault
+from broker.common.messages.jobs import Ending, Environment, Fault, Inputs
 from broker.core.estimator import Estimate, Features
 from broker.core.queues import Fifo
 from broker.scheduling.problem import Indices, Plan, Problem, Search
@@ -37,6 +37,11 @@ class Blob(NamedTuple):
     size: float
 
 
+def disk_needed(blobs: tuple[Blob, ...]) -> float:
+    """To the nearest 10 MB, so that tasks of much the same size count as one sort."""
+    return round(sum(blob.size for blob in blobs), -1)
+
+
 class Needs(NamedTuple):
     """What rules a node out, apart from memory."""
 
@@ -57,6 +62,7 @@ class Place(enum.Enum):
     """Which queue a task is in, or that it has left them all."""
 
     ADMITTING = enum.auto()  # about to be admitted
+    HELD = enum.auto()  # waits for other tasks, or for their results to be stored
     BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
     WIDE = enum.auto()  # needs several slots of one node at once
@@ -79,6 +85,8 @@ class Batch:
     plan_time: float = 0.0
     owner: str = ""  # its submitter
     share: float = 1.0  # and their weight, where submitters compete
+    first_task: int = 0  # the id from which its tasks are counted, in their names
+    finish_by: float | None = None  # seconds from its receipt, for all of it
     tasks: dict[int, Task] = field(default_factory=dict)  # the unfinished ones
 
 
@@ -115,9 +123,14 @@ class Task:
     checkpoint_every: float | None = None  # as stated
     checkpoint: SavedState | None = None  # its blobs are the last of `blobs`
     charged: int = 0  # attempts that counted against its retries
+    parents: tuple[int, ...] = ()  # the tasks that it depends on, of those that had not ended when it arrived
+    takes_inputs: bool = False  # whether any parent's result is among its arguments
+    doom: Fault | None = None  # why it can never run, once a parent has ended otherwise than well
 
     needs: Needs = field(init=False)  # `wants`, less the nodes it failed on while others will do
     due: float = field(init=False)
+    waits: int = 0  # for this many of its parents
+    inputs: Inputs | None = None  # once they are found
     place: Place = Place.ADMITTING
     stamp: int = 0  # changes with each move, which voids its entries in queues
     slot: Slot | None = None  # where it is planned
@@ -138,6 +151,10 @@ class Task:
     def __post_init__(self) -> None:
         self.needs = self.wants
         self.due = math.inf if self.deadline is None else self.received + self.deadline
+
+    @property
+    def name(self) -> str:
+        return f"{self.batch.id}.{self.id - self.batch.first_task}"
 
     @property
     def travels_alone(self) -> bool:
@@ -167,6 +184,7 @@ class Attempt:
     leader: int | None = None  # the attempt whose choice it shares, having travelled with it
 
     blobs: tuple[Blob, ...] = ()  # its task's, when it was sent
+    keeps: bool = False  # whether the node keeps its result, for the tasks that depend on it
     resumes: SavedState | None = None
     saved: SavedState | None = None  # the last checkpoint of its own
     progress: float | None = None

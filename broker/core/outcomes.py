@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from broker.common.messages.jobs import Fault, Outcome
+from broker.common.messages.jobs import Fault, Outcome, blobs_of
 from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
@@ -85,6 +85,8 @@ class Outcomes:
             case "succeeded":
                 self._learn(attempt, outcome)
                 self._count_strikes(task, node)
+                if attempt.keeps:
+                    node.holds.update(blobs_of(outcome))
                 self._lifecycle.finish(task, "succeeded", now, None, node.name, outcome)
             case "returned" | "cancelled":
                 self._hand_back(attempt, now)

@@ -8,6 +8,8 @@ NAMES_SHOWN = 3
 
 
 def why_waiting(task: Task, fleet: Fleet) -> str:
+    if task.place is Place.HELD:
+        return "it waits for the tasks that it depends on"
     if not fleet.nodes:
         return "no node is taking work; invite one with `broker invite`"
     if not fleet.fits_somewhere(task):

@@ -65,6 +65,7 @@ class Sender:
             start=start,
             blocks=task.travels_alone or task.wants.cores > 1,
             blobs=task.blobs,
+            keeps=task.id in self._lifecycle.graph.children,
             resumes=task.checkpoint,
             choice=choice,
             leader=leader.id if leader else None,

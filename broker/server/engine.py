@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import math
 import sqlite3
@@ -25,6 +26,7 @@ from broker.store.blobs import Blobs
 from broker.store.checkpoints import save_checkpoint
 from broker.store.clock import Clock
 from broker.store.database import Database
+from broker.store.dependencies import find_inputs
 from broker.store.members import Members
 from broker.store.records import bill_interrupted, next_attempt, restore_estimate, save_running
 from broker.store.results import advance_sequence
@@ -164,6 +166,8 @@ class Engine:
                 self._dispatch(command)
             case commands.MakePlan():
                 self._plan(command.round)
+            case commands.FindInputs():
+                self.journal.after_writing(functools.partial(self._find_inputs, command.task))
             case commands.Abort():
                 self.send(command.node, driver.Cancel(command.attempts))
             case commands.Install():
@@ -172,6 +176,11 @@ class Engine:
                 self.send(command.node, driver.Resume(command.attempt))
             case commands.Measure():
                 self.send(command.node, driver.Measure())
+
+    def _find_inputs(self, task: Task) -> None:
+        with self._database.transaction() as sql:
+            found = find_inputs(sql, self._blobs, cast(StoredBatch, task.batch).number, task.id)
+        self.tell(events.InputsFound(task, *found))
 
     def _release_held(self) -> None:
         held, self._held = self._held, []
@@ -182,7 +191,7 @@ class Engine:
     def _dispatch(self, command: commands.Dispatch) -> None:
         rows = self.batches.calls([attempt.task.id for attempt in command.attempts])
         jobs = [_job(attempt, rows[attempt.task.id]) for attempt in command.attempts]
-        send = [self._blobs.source(blob.digest) for blob in command.send]
+        send = self._blobs.sources(blob.digest for blob in command.send)
         slot = command.slot
         self.send(
             slot.node.name,
@@ -219,7 +228,7 @@ class Engine:
         """Hand a stored batch to the core: its first tasks now, and the rest between other work."""
         batch = self.batches.revive(row)
         batch.share = self._members.allowance(batch.owner).share
-        chunks = self.batches.tasks_of(batch, self.estimate_of)
+        chunks = self.batches.tasks_of(batch, self.estimate_of, self.journal.unwritten_states)
         tasks = next(chunks, [])
         more = len(tasks) < batch.unfinished
         self.tell(events.TasksArrived(batch, tasks))
@@ -276,11 +285,11 @@ def _job(attempt: Attempt, row: sqlite3.Row) -> Job:
         encoding="json" if batch.json else "pickle",
         own_folder=batch.own_folder,
         cores=task.wants.cores,
-        # After a checkpoint it must not draw the numbers that it began with.
-        seed=batch.seed + task.id - batch.first_task + (int(checkpoint[:14], 16) if checkpoint else 0),
+        seed=batch.seed + task.id - batch.first_task,
         checkpoint=checkpoint,
         checkpoint_every=task.checkpoint_every or CHECKPOINT_EVERY,
-        inputs={},
+        inputs=task.inputs or {},
+        keep=attempt.keeps,
         blobs=[blob.digest for blob in attempt.blobs],
         timeout=task.timeout,
         memory=None if task.memory is None else attempt.memory,

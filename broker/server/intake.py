@@ -14,6 +14,7 @@ from broker.model.options import parse_options
 from broker.model.refusals import DiskFull, Forbidden, Invalid, MissingBlob, TooLarge
 from broker.model.report import format_cost
 from broker.model.settings import Settings
+from broker.server.dependencies import IncomingDependencies
 from broker.server.engine import Engine
 from broker.server.schema import BatchHeader, FunctionSpec, TaskLine, first_problem
 from broker.store.accounts import spent_by
@@ -85,11 +86,14 @@ class IncomingBatch:
         self._tasks: list[tuple[Any, ...]] = []
         self._uses = {columns["code"]} - {None}
         self._bytes = 0
+        self.dependencies = IncomingDependencies(
+            intake.database.sql, intake.engine.batches, columns["owner"], self.size
+        )
         self._last_options: tuple[object, tuple[Any, ...]] = (False, ())
 
     @property
     def full(self) -> bool:
-        return len(self._tasks) >= CHUNK or self._bytes > CHUNK_BYTES
+        return len(self._tasks) >= CHUNK or self._bytes > CHUNK_BYTES or len(self.dependencies) > 10 * CHUNK
 
     def add(self, line: TaskLine) -> None:
         intake, function = self._intake, line.function
@@ -111,6 +115,8 @@ class IncomingBatch:
         if size > (limit := intake.settings.limits.payload):
             raise TooLarge(f"task {self.count}: its arguments are larger than limits.payload ({limit:,g} MB)")
         self._uses.update(line.blobs or ())
+        if line.inputs or line.after:
+            self.dependencies.add(self.count, line)
         self._bytes += len(line.call)
         found, large = (
             json.dumps(line.features) if line.features else None,
@@ -159,6 +165,8 @@ class IncomingBatch:
                 self._uses.add(digest)
             tasks = [(n, *task) for n, task in enumerate(self._tasks, first + self.count - len(self._tasks))]
             batches.add(number, functions, tasks, self._uses)
+            if self.dependencies:
+                self.dependencies.write(number, first)
             row = None if now is None else batches.accept(number, now)
         self.number, self._first = number, first
         self._functions, self._tasks, self._uses, self._bytes = [], [], set(), 0
@@ -232,6 +240,8 @@ class Intake:
                     await asyncio.sleep(0.001)
                 elif incoming.full:
                     break
+            if incoming.dependencies.may_cycle:
+                await asyncio.to_thread(incoming.dependencies.refuse_cycles)
             if self._receiving.get(slot) is not incoming:
                 raise Invalid("this batch has been sent again on another connection")
             if incoming.count < header.size:

@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import logging
 import sqlite3
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
-from broker.common.messages.jobs import blobs_of
+from broker.common.messages.jobs import Fault, blobs_of
 from broker.core.commands import RecordAttempt, RecordResult
 from broker.core.estimator import Estimate
+from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
 from broker.store.clock import Clock
 from broker.store.database import Database
@@ -36,6 +37,9 @@ class Journal:
         self._database, self._blobs, self._clock, self._on_unblocked = database, blobs, clock, on_unblocked
         self._spawn = spawn
         self._pending: list[Record] = []
+        self._followers: deque[Callable[[], None]] = deque()
+        self._unshown: set[StoredBatch] = set()  # with results that are committed, and not yet on disk
+        self._with_files = False
         self._learnt: set[Estimate] = set()
         self._watchers: defaultdict[object, set[asyncio.Event]] = defaultdict(set)
         self._writer: asyncio.Task[None] | None = None
@@ -46,12 +50,23 @@ class Journal:
             if not self._learnt:
                 asyncio.get_running_loop().call_later(ESTIMATES_PERIOD, self._save_estimates)
             self._learnt.add(record.attempt.task.estimate)
+        self._start_writer()
+
+    def after_writing(self, then: Callable[[], None]) -> None:
+        """Call it once what has been added so far can be read back.
+
+        It is called again if the disk is full.
+        """
+        self._followers.append(then)
+        self._start_writer()
+
+    def _start_writer(self) -> None:
         if self._writer is None:
             self._written: asyncio.Future[None] = asyncio.get_running_loop().create_future()
             self._writer = self._spawn(self._write())
 
     async def _write(self) -> None:
-        while self._pending:
+        while self._pending or self._followers:
             written, self._written = self._written, asyncio.get_running_loop().create_future()
             self._flushing = written
             while not await self._commit():
@@ -62,17 +77,19 @@ class Journal:
     async def _commit(self) -> bool:
         """On a full disk the records stay in memory, and are tried again."""
         try:
-            with self._database.transaction() as sql:
-                batches = write_records(sql, self._blobs, self._pending, self._clock())
+            while self._pending or self._followers:
+                if self._pending:
+                    self.write_now()
+                else:
+                    self._followers[0]()
+                    self._followers.popleft()
         except (sqlite3.OperationalError, OSError) as error:
             if not self.blocked:
                 log.error("The store cannot be written to (%s). Work waits until it can.", error)
             self.blocked = str(error)
             return False
-        with_files = any(
-            blobs_of(r.outcome) for r in self._pending if isinstance(r, RecordResult) and r.outcome
-        )
-        self._pending, last = [], last_sequence(self._database.sql)
+        batches, with_files, last = self._unshown, self._with_files, last_sequence(self._database.sql)
+        self._unshown, self._with_files = set(), False
         if self.blocked:
             log.info("The store can be written to again.")
             self.blocked = None
@@ -88,6 +105,22 @@ class Journal:
             for event in self._watchers.get(key, ()):
                 event.set()
         return True
+
+    def write_now(self) -> None:
+        """Commit what has been added, so that it can be read back.
+
+        No client hears of it until it is on disk.
+        """
+        with self._database.transaction() as sql:
+            batches = write_records(sql, self._blobs, self._pending, self._clock())
+        self._unshown |= batches
+        self._with_files |= any(
+            blobs_of(r.outcome) for r in self._pending if isinstance(r, RecordResult) and r.outcome
+        )
+        self._pending = []
+
+    def unwritten_states(self) -> dict[int, tuple[str, Fault | None]]:
+        return {r.task.id: (r.state, r.fault) for r in self._pending if isinstance(r, RecordResult)}
 
     def unwritten(self) -> set[int]:
         """The attempts whose results have yet to be committed."""

@@ -7,6 +7,13 @@ from pydantic import BaseModel, ConfigDict, Field
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$", description="SHA-256 of an uploaded blob")]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 Requirement = Annotated[str, Field(pattern=r"^[^\s\-][^\r\n\x00]*$", max_length=1000)]
+Reference = Annotated[
+    str,
+    Field(
+        pattern=r"^(b[0-9]{1,15}\.|@[\w.:-]{1,100}\.)?[0-9]{1,15}$",
+        description="A position in this batch (3), an id (b12.3), or a batch's key and a position (@KEY.3)",
+    ),
+]
 Index = Annotated[int, Field(ge=0)]
 TaskOptions = Annotated[
     dict[str, Any],
@@ -40,6 +47,9 @@ class BatchHeader(Body):
     channel: Label | None = Field(default=None, description="Its results also appear at /v1/results?channel=")
     name: Label | None = None
     budget: Annotated[float, Field(ge=0)] | None = None
+    finish_by: Annotated[float, Field(gt=0)] | None = Field(
+        default=None, description="Seconds from its receipt, for the whole batch"
+    )
     pip: Annotated[list[Requirement], Field(max_length=200)] = []
     code: Digest | None = Field(default=None, description="A zip of modules to put on the tasks' path")
     environment: Runtime | None = Field(default=None, description="The broker's Python, if left out")
@@ -71,6 +81,8 @@ class TaskLine(Body):
     blobs: list[Digest] | None = Field(
         default=None, description="The large arguments that its call refers to"
     )
+    inputs: list[Reference] | None = Field(default=None, description="Tasks whose results its call refers to")
+    after: list[Reference] | None = Field(default=None, description="Other tasks that must succeed first")
 
 
 class Digests(Body):

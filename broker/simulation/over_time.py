@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 from broker.core import commands, events
+from broker.core.graph import dependency_fault
 from broker.core.machine import Core
 from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Round, Task
 from broker.model.report import Record, summarise
@@ -33,6 +34,9 @@ class _Simulation:
         self._records = [{**record, "history": []} for record in blank_records(scenario)]
         # The core numbers tasks in arrival order; this gives each number's place in the scenario.
         self._places = sorted(range(len(scenario.tasks)), key=lambda place: scenario.tasks[place].arrival)
+        ids = scenario.task_ids()
+        self._numbers = {ids[place]: number for number, place in enumerate(self._places)}
+        self._ended: dict[int, commands.RecordResult] = {}
         self._plan_time = 0.0
 
     def run(self) -> Record:
@@ -71,9 +75,14 @@ class _Simulation:
     def _arrive(self, numbers: list[int]) -> None:
         """Tasks that arrive together are one batch, and all are calls of one function."""
         batch, estimate = Batch(str(numbers[0]), len(numbers)), self._core.estimator.of("scenario")
-        tasks = []
+        batch.finish_by, tasks = self._scenario.finish_by, []
         for number in numbers:
             task = self._scenario.tasks[self._places[number]]
+            parents = dict.fromkeys(self._numbers[name] for name in task.after)
+            ended = (self._ended[parent] for parent in parents if parent in self._ended)
+            faults = (
+                dependency_fault(r.task.name, r.state, r.fault) for r in ended if r.state != "succeeded"
+            )
             tasks.append(
                 Task(
                     id=number,
@@ -89,6 +98,8 @@ class _Simulation:
                     output=task.output,
                     wants=Needs(tier=task.tier),
                     drop=task.on_late == "drop",
+                    parents=tuple(parent for parent in parents if parent not in self._ended),
+                    doom=next(faults, None),
                 )
             )
         self._tell(events.TasksArrived(batch, tasks))
@@ -147,6 +158,7 @@ class _Simulation:
             record.update({key: line[key] for key in ("node", "tier", "start", "run_time")})
 
     def _record_result(self, result: commands.RecordResult) -> None:
+        self._ended[result.task.id] = result
         self._records[self._places[result.task.id]].update(
             state=result.state,
             error=result.fault["message"] if result.fault else None,

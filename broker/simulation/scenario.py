@@ -38,6 +38,7 @@ def _positive(amount: float) -> float:
 _Positive = AfterValidator(_positive)
 _Rate = Annotated[Number, _Positive]
 _Deadline = Annotated[float, Parsed(OPTION_PARSERS["deadline"])]
+_Id = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 _NO_LIMIT = Unset("no limit")
 Tier = Literal["fog", "cloud"]
 
@@ -76,7 +77,8 @@ class ScenarioNode(_Entry):
 
 
 class ScenarioTask(_Entry):
-    id: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] | None = None
+    id: _Id | None = None
+    after: list[_Id] = []
     work: Work
     memory: Megabytes = 0.0
     input: Megabytes = 0.0
@@ -93,6 +95,7 @@ class ScenarioTask(_Entry):
 class Scenario(_Entry):
     nodes: list[ScenarioNode] = []
     tasks: list[ScenarioTask] = []
+    finish_by: _Deadline | None = None
 
     def task_ids(self) -> list[str]:
         """A task without an id is called by its place in the file."""
@@ -100,6 +103,8 @@ class Scenario(_Entry):
 
     def is_papers_model(self) -> bool:
         """Whether one plan, made at the start with full knowledge, says all that happens."""
+        if self.finish_by or any(task.after for task in self.tasks):
+            return False
         return all(node.slots == 1 and not node.join and node.leave is None for node in self.nodes) and all(
             not task.arrival and task.deadline and task.estimate is None and task.on_late == "run"
             for task in self.tasks

@@ -6,22 +6,24 @@ import json
 import re
 import sqlite3
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import msgspec
 
-from broker.common.messages.jobs import Environment
+from broker.common.messages.jobs import Environment, Fault
 from broker.common.spelling import quote
 from broker.core.estimator import Estimate, Features
-from broker.core.model import Batch, Blob, Needs, Task
+from broker.core.model import Batch, Blob, Needs, Task, disk_needed
 from broker.model.refusals import MissingBlob, NotFound
 from broker.store.checkpoints import checkpoints_between
 from broker.store.database import Database
+from broker.store.dependencies import NEEDED, Parents, parents_between
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
 VISIBLE = "received NOT NULL AND NOT removed"
+_NO_PARENTS = Parents()
 
 
 def batch_id(number: int) -> str:
@@ -39,7 +41,6 @@ class StoredBatch(Batch):
     number: int
     owner: str
     channel: str | None
-    first_task: int
     size: int
     received: float
     code: str | None
@@ -106,6 +107,11 @@ class Batches:
         self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 16)})", tasks)
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
 
+    def add_dependencies(self, rows: list[tuple[int, int, int, int, int, str | None]]) -> None:
+        for number in {row[4] for row in rows if row[4] != row[2]}:  # it may have gone since it was looked up
+            find_batch(self._sql, batch_id(number), None)
+        self._sql.executemany("INSERT INTO dependencies VALUES (?, ?, ?, ?, ?, ?)", rows)
+
     def accept(self, number: int, now: float) -> sqlite3.Row:
         query = "UPDATE batches SET received = :now, finished = iif(size, NULL, :now) WHERE number = :number"
         self._sql.execute(query, {"now": now, "number": number})
@@ -120,7 +126,7 @@ class Batches:
         self._discard("received IS NULL AND NOT removed")
 
     def discard_finished(self, before: float) -> None:
-        self._discard("finished < ? AND NOT removed", before)
+        self._discard(f"finished < ? AND NOT removed AND NOT {NEEDED}", before)
 
     def _discard(self, where: str, *values: object) -> None:
         """Hide batches and free their keys. `retention` deletes their rows."""
@@ -143,6 +149,7 @@ class Batches:
             spent=row["computation_cost"] + row["communication_cost"],
             stopped=row["stopped"],
             plan_time=row["plan_time"],
+            finish_by=row["finish_by"],
             number=row["number"],
             owner=row["owner"],
             channel=row["channel"],
@@ -156,19 +163,25 @@ class Batches:
             json=bool(row["json"]),
         )
 
-    def tasks_of(self, batch: StoredBatch, estimate_of: Callable[[str], Estimate]) -> Iterator[list[Task]]:
-        """Its unfinished tasks, a chunk at a time. Their arguments stay in the store."""
+    def tasks_of(
+        self,
+        batch: StoredBatch,
+        estimate_of: Callable[[str], Estimate],
+        unwritten: Callable[[], dict[int, tuple[str, Fault | None]]] = dict,
+        only: Sequence[int] | None = None,
+    ) -> Iterator[list[Task]]:
+        """Its unfinished tasks, or `only` these, a chunk at a time. Their arguments stay in the store."""
         common: tuple[Blob, ...] = ()
         if batch.code:
             size = self._sql.execute("SELECT size FROM blobs WHERE digest = ?", (batch.code,)).fetchone()[0]
             common = (Blob(batch.code, size),)
         end = batch.first_task + batch.size
         names: dict[tuple[str, ...], tuple[str, ...]] = {}  # shared between tasks, to save memory
-        for first in range(batch.first_task, end, CHUNK):
-            rows = self._sql.execute(
-                _UNFINISHED, (batch.number, first, min(first + CHUNK, end) - 1)
-            ).fetchall()
-            saved = checkpoints_between(self._sql, first, min(first + CHUNK, end) - 1)
+        spans = [(first, min(first + CHUNK, end) - 1) for first in range(batch.first_task, end, CHUNK)]
+        for span in spans if only is None else zip(only, only, strict=True):
+            rows = self._sql.execute(_UNFINISHED, (batch.number, *span)).fetchall()
+            saved = checkpoints_between(self._sql, *span)
+            linked = parents_between(self._sql, *span, unwritten())
             kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs, dict[str, Any]]] = {}
             tasks = []
             for row in rows:
@@ -184,7 +197,7 @@ class Batches:
                     )
                     kinds[kind] = (estimate_of(estimate_key(key, wants.cores)), blobs, wants, more)
                 estimate, blobs, wants, more = kinds[kind]
-                checkpoint = saved.get(number)
+                checkpoint, parents = saved.get(number), linked.get(number, _NO_PARENTS)
                 features: Features = ((), ())
                 if found:
                     sizes = json.loads(found)
@@ -212,6 +225,9 @@ class Batches:
                         checkpoint_every=more.get("checkpoint_every"),
                         checkpoint=checkpoint,
                         charged=charged,
+                        parents=tuple(parents.unfinished),
+                        takes_inputs=parents.takes_inputs,
+                        doom=parents.doom,
                     )
                 )
             yield tasks
@@ -231,11 +247,6 @@ def environment_of(pip: str, rest: str | None) -> Environment:
 def estimate_key(function: str, cores: int) -> str:
     """A function takes another time on more cores."""
     return function if cores == 1 else f"{function} on {cores}"
-
-
-def disk_needed(blobs: tuple[Blob, ...]) -> float:
-    """To the nearest 10 MB, so that tasks of much the same size count as one sort."""
-    return round(sum(blob.size for blob in blobs), -1)
 
 
 _UNFINISHED = """

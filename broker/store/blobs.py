@@ -6,7 +6,7 @@ import hashlib
 import os
 import shutil
 import tempfile
-from collections.abc import AsyncIterable, Callable, Container
+from collections.abc import AsyncIterable, Callable, Container, Iterable
 from pathlib import Path
 
 from broker.common.messages.driver import BlobSource
@@ -17,6 +17,7 @@ from broker.store.database import Database
 UNUSED_FOR = 3600.0  # an upload waits this long for the batch that will use it
 RELEASED_FOR = 5.0
 _WRITE_SIZE = 1 << 20
+_INLINE_BYTES = 2_000_000
 
 
 class Blobs:
@@ -47,14 +48,25 @@ class Blobs:
         query = "UPDATE blobs SET touched = ? WHERE digest = ?"
         return self._database.sql.execute(query, (self._clock(), digest)).rowcount > 0
 
-    def source(self, digest: str) -> BlobSource:
-        row = self._database.sql.execute(
-            "SELECT size, data FROM blobs WHERE digest = ?", (digest,)
-        ).fetchone()
-        size = round(row[0] * 1e6) if row else 1
-        if row and (row[1] is not None or not size):  # an empty file has no piece to send
-            return BlobSource(digest, size, data=bytes(row[1] or b""))
-        return BlobSource(digest, size, path=str(self.folder / digest))
+    def sources(self, digests: Iterable[str]) -> list[BlobSource]:
+        """For one message. Small ones go inside it while there is room, and the rest are read from files."""
+        sources, room = [], _INLINE_BYTES
+        for digest in digests:
+            query = "SELECT size, data FROM blobs WHERE digest = ?"
+            size, data = self._database.sql.execute(query, (digest,)).fetchone() or (1e-6, None)
+            size, path = round(size * 1e6), self.folder / digest
+            if data is not None and size > room:
+                with contextlib.suppress(OSError):  # on a full disk it goes inside after all
+                    if not path.exists():
+                        (copy := self.incoming / digest).write_bytes(data)
+                        copy.replace(path)
+                    data = None
+            if data is not None or not size:  # an empty file has no piece to send
+                room -= size
+                sources.append(BlobSource(digest, size, data=bytes(data or b"")))
+            else:
+                sources.append(BlobSource(digest, size, path=str(path)))
+        return sources
 
     def put_small(self, data: bytes) -> str:
         digest = hashlib.sha256(data).hexdigest()
@@ -153,7 +165,8 @@ class Blobs:
                 path.unlink(missing_ok=True)
 
     def remove_strays(self) -> None:
-        """Files whose record a crash kept from being committed."""
+        """Files whose record a crash kept from being committed, and copies of small blobs."""
+        query = "SELECT 1 FROM blobs WHERE digest = ? AND data IS NULL"
         for path in self.folder.iterdir():
-            if self.size(path.name) is None:
+            if not self._database.sql.execute(query, (path.name,)).fetchone():
                 path.unlink()

@@ -92,11 +92,12 @@ def write_records(
                 digest,
                 outcome.get("value"),
                 task.predicted_at_acceptance,
-                files and json.dumps(files),
+                json.dumps(files) if files else None,
+                None,
             )
         )
     sql.executemany(_ADD_ATTEMPT, attempts)
-    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 15)})", results)
+    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 16)})", results)
     if printed:
         sql.executemany("UPDATE attempts SET printed = ?, printed_length = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():

@@ -8,6 +8,7 @@ from typing import Any
 
 from broker.model.report import summarise
 from broker.store.batches import VISIBLE, batch_id, task_id
+from broker.store.dependencies import parent_ids
 from broker.store.records import COUNTS, error_line
 
 Record = dict[str, Any]
@@ -89,10 +90,11 @@ def task_records(
     for task, more, *values in sql.execute(f"{query} ORDER BY task, id", (first, last)):
         usual = {"suspensions": [], "resumed": False, "differences": []}
         histories[task].append(dict(zip(HISTORY, values, strict=True)) | usual | json.loads(more or "{}"))
-    records = []
+    records, parents = [], parent_ids(sql, first, last)
     for row in sql.execute(_TASKS, (batch["number"], first, last)):
         name = task_id(batch["number"], row["id"] - batch["first_task"])
         record = _task_record(name, row, histories.pop(row["id"], []))
+        record["after"] = parents.get(row["id"], [])
         if row["state"] is None:
             record |= live.get(row["id"], {})
         records.append(record)

@@ -11,6 +11,7 @@ from broker.store.records import ACCOUNTS
 DAY = 86_400
 MINUTES_KEPT_FOR = 2 * DAY
 
+_BY_TASK = ("attempts", "results", "dependencies")
 _MINUTES = f"FROM ledger WHERE period >= ? AND period < ? AND period % {DAY}"
 _FOLD = f"""
 INSERT INTO ledger SELECT period - period % {DAY}, node, owner, {", ".join(f"sum({n})" for n in ACCOUNTS)}
@@ -44,7 +45,7 @@ async def remove_old(database: Database, blobs: Blobs, now: float, retention: fl
     ).fetchall():
         for start in range(first, first + size, CHUNK):
             with database.transaction():
-                for table, column in (("tasks", "id"), ("attempts", "task"), ("results", "task")):
+                for table, column in (("tasks", "id"), *((name, "task") for name in _BY_TASK)):
                     query = f"DELETE FROM {table} WHERE {column} BETWEEN ? AND ?"
                     sql.execute(query, (start, min(start + CHUNK, first + size) - 1))
             await asyncio.sleep(0)

@@ -146,12 +146,12 @@ class AgentClient:
         sent = self._send(
             calls.RunJobs(order.slot, order.jobs, order.start_timeout, order.hold, order.before, blobs)
         )
-        self.spawn(self._collect(sent, first))
+        self.spawn(self._collect(sent, first, {job["id"] for job in order.jobs if job["keep"]}))
         for blob in order.send:
             if blob.path:
                 self.spawn(self._link.send(blob.digest, first, blob.path, blob.size))
 
-    async def _collect(self, sent: Any, key: int) -> None:
+    async def _collect(self, sent: Any, key: int, kept: set[int]) -> None:
         while sent is not None:
             collected: calls.Collected = decode(await sent, calls.Collected)
             sent = self._send(calls.Collect(key)) if collected.more else None
@@ -159,13 +159,15 @@ class AgentClient:
             small = []
             for outcome in collected.outcomes:
                 if "digest" in outcome or "files" in outcome:
-                    self.spawn(self._fetch_result(outcome))
+                    self.spawn(self._fetch_result(outcome, outcome["id"] in kept))
                 else:
                     small.append(outcome)
             if small:
                 self._report(driver.Ended(small))
 
-    async def _fetch(self, kind: Literal["result", "checkpoint"], job: int, payload: Payload) -> bool:
+    async def _fetch(
+        self, kind: Literal["result", "checkpoint"], job: int, payload: Payload, keep: bool = False
+    ) -> bool:
         """Returns whether its blobs were what their digests say."""
         blobs = {
             fetched_name(kind, job, digest): (digest, size) for digest, size in blobs_of(payload).items()
@@ -176,11 +178,11 @@ class AgentClient:
             whole = True
         except Corrupt:
             whole = False
-        self.spawn(self._call(calls.Fetched(job, list(blobs))))
+        self.spawn(self._call(calls.Fetched(job, list(blobs), keep and whole)))
         return whole
 
-    async def _fetch_result(self, outcome: Outcome) -> None:
-        if not await self._fetch("result", outcome["id"], outcome):
+    async def _fetch_result(self, outcome: Outcome, keep: bool) -> None:
+        if not await self._fetch("result", outcome["id"], outcome, keep):
             fault = Fault(type="Crash", message="its result was damaged on the node", traceback="")
             outcome = Outcome(id=outcome["id"], ending="crashed", run_time=outcome["run_time"], fault=fault)
         self._report(driver.Ended([outcome]))

@@ -154,6 +154,8 @@ class Agent:
             case calls.ReadBlob():
                 return self._cache.read(call.name, call.offset, call.length)
             case calls.Fetched():
+                for name in call.names if call.keep else ():
+                    self._cache.keep(name)
                 self._cache.drop(call.names)
                 for running in self._started():
                     if running.job["id"] == call.job:

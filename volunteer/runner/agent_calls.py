@@ -146,6 +146,7 @@ class Fetched(_Call):
 
     job: int
     names: list[BlobName]
+    keep: bool = False  # among its blobs
 
 
 AgentCall = (

@@ -44,7 +44,7 @@ class Cache:
             folder.mkdir(parents=True)
         self._offered, self._in_use = offered * 1e6, in_use
         self._sizes: OrderedDict[str, int] = OrderedDict()  # least recently used first, whole or not
-        self._total = 0
+        self._total, self._most = 0, MOST_BLOBS
         self._arriving: dict[str, Transfer] = {}
         self._refused: dict[str, NoRoom] = {}
         self._evicted: list[str] = []
@@ -117,9 +117,10 @@ class Cache:
             self._evict(set(), lambda: True)
 
     def _evict(self, own: set[str], crowded: Callable[[], bool]) -> None:
-        if not crowded() and len(self._sizes) < MOST_BLOBS:
+        if not crowded() and len(self._sizes) < self._most:
             return
         needed, most = own | self._in_use() | self._arriving.keys(), MOST_BLOBS * 3 // 4
+        self._most = max(MOST_BLOBS, 2 * len(needed))  # or a task with very many would scan them for each
         for digest in [digest for digest in self._sizes if digest not in needed]:
             if not crowded() and len(self._sizes) < most:
                 return
@@ -151,6 +152,18 @@ class Cache:
     def read(self, name: str, offset: int, length: int) -> bytes:
         with open(os.open(self.outbox / name, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
             return os.pread(file.fileno(), length, offset)
+
+    def keep(self, name: str) -> None:
+        """Make a fetched result one of the node's blobs, if there is room without evicting any."""
+        digest, path = name.rpartition("-")[2], self.outbox / name
+        with self._lock:
+            with contextlib.suppress(OSError):
+                size = path.lstat().st_size
+                if digest not in self._sizes and self._total + size <= self._offered / 2:
+                    path.rename(self.blobs / digest)
+                    self._sizes[digest] = size
+                    self._total += size
+            self._evicted.append(digest)  # `take_evicted` tells of it only if it is not here
 
     def drop(self, names: list[str]) -> None:
         for name in names:

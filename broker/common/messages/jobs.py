@@ -13,6 +13,7 @@ Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]  # it names a file, s
 
 Installs = Literal["none", "wheels", "any"]  # what the owner lets a node install
 Encoding = Literal["pickle", "json", "data"]
+Inputs = dict[str, tuple[Encoding, str]]  # other tasks' results, as a call names them: encoding and digest
 Ending = Literal[
     "succeeded",
     "raised",  # the function, or loading it, or pickling its result
@@ -75,7 +76,8 @@ class Job(TypedDict):
     seed: int  # of the shared random generators
     checkpoint: str | None  # the digest of the state that it resumes from
     checkpoint_every: float
-    inputs: dict[str, tuple[Encoding, str]]  # other tasks' results, by task: the encoding and the digest
+    inputs: Inputs
+    keep: bool  # whether the node should keep its result's blobs, for the tasks that depend on it
     blobs: list[str]  # every file that must have arrived before it starts
     timeout: float | None
     memory: float | None  # MB that it may take, where that was stated

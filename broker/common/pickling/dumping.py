@@ -1,12 +1,12 @@
 """Cloudpickle's pickler, mended where what it loads would differ from what was pickled."""
 
-import typing
 import enum
 import functools
 import importlib
 import linecache
 import sys
 import types
+import typing
 from collections.abc import Callable
 from typing import Any
 

@@ -16,7 +16,7 @@ from broker.core.choice import refusals
 from broker.core.estimator import GUESSED_MEMORY, GUESSED_WORK, Estimate
 from broker.core.fleet import is_sized
 from broker.core.forecast import MOST_ASKED, ClusterSnapshot, Forecast, forecast
-from broker.core.model import UNCHECKED, Batch, Blob, Needs, Task
+from broker.core.model import UNCHECKED, Batch, Blob, Needs, Task, disk_needed
 from broker.core.reasons import describe_refusals
 from broker.model.options import Options, parse_options
 from broker.model.refusals import Invalid, TooLarge
@@ -25,7 +25,7 @@ from broker.server.api.batches import BATCH_BODY
 from broker.server.api.context import Context, context_of
 from broker.server.intake import read_batch
 from broker.server.schema import BatchHeader, Digest, FunctionSpec, TaskLine
-from broker.store.batches import disk_needed, environment_of, estimate_key
+from broker.store.batches import environment_of, estimate_key
 from broker.store.records import restore_estimate
 
 router = APIRouter(prefix="/v1", tags=["batches"])

@@ -26,3 +26,17 @@ ALTER TABLE members ADD COLUMN share REAL NOT NULL DEFAULT 1;
 ALTER TABLE members ADD COLUMN max_tasks INTEGER;
 ALTER TABLE members ADD COLUMN max_spend REAL;
 CREATE INDEX ledger_by_owner ON ledger (owner);
+
+ALTER TABLE batches ADD COLUMN finish_by REAL;     -- seconds from its receipt
+ALTER TABLE results ADD COLUMN encoding TEXT;      -- "data" for a guest's; else JSON or a pickle, as its batch says
+
+CREATE TABLE dependencies (
+    task INTEGER NOT NULL,
+    position INTEGER NOT NULL,
+    batch INTEGER NOT NULL,
+    parent INTEGER NOT NULL,
+    parent_batch INTEGER NOT NULL,
+    name TEXT,                                     -- what its call names the result; null if it only comes after
+    PRIMARY KEY (task, position)
+) WITHOUT ROWID;
+CREATE INDEX dependencies_across ON dependencies (parent_batch, batch) WHERE parent_batch != batch;

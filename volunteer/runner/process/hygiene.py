@@ -3,6 +3,7 @@
 What a module does as it is imported stays, since the module stays imported and will not do it again.
 """
 
+import importlib
 import importlib.machinery
 import os
 import random
@@ -142,3 +143,15 @@ def _has_children() -> bool:
     except ChildProcessError:
         return False
     return True
+
+
+def generator_states() -> dict[str, Any]:
+    """Of the shared random generators, by module."""
+    numpy = sys.modules.get("numpy.random")
+    return {"random": random.getstate()} | ({"numpy": numpy.get_state()} if numpy else {})
+
+
+def set_generator_states(states: dict[str, Any]) -> None:
+    random.setstate(states["random"])
+    if "numpy" in states:
+        importlib.import_module("numpy.random").set_state(states["numpy"])

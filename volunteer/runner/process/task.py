@@ -20,7 +20,7 @@ from broker.common.pickling.dumping import Pickler
 from broker.common.pickling.loading import Unpickler
 from broker.common.task_commands import ProgramNotFound
 from broker.common.task_files import STORED_FILE, File, StoredFile
-from volunteer.runner.process.hygiene import Hygiene
+from volunteer.runner.process.hygiene import Hygiene, generator_states, set_generator_states
 from volunteer.runner.process.payloads import Oversize, PayloadWriter
 from volunteer.runner.protocol import (
     CHECKPOINT_DUE,
@@ -175,7 +175,7 @@ class Tasks:
             return False
         self._signals[CHECKPOINT_DUE], began = 0, time.perf_counter()
         try:
-            reply = self._writer().pack(state, "pickle", Reply("checkpoint"))
+            reply = self._writer().pack((state, generator_states()), "pickle", Reply("checkpoint"))
         except Oversize:
             raise ValueError("the checkpoint is larger than the broker's limits.payload") from None
         reply.load_time = time.perf_counter() - began
@@ -183,7 +183,10 @@ class Tasks:
         return True
 
     def restore(self, default: Any) -> Any:
-        """A `File` in the state is put back in the task's folder, and is a `File` again."""
+        """A `File` in the state is put back in the task's folder, and is a `File` again.
+
+        The shared random generators go on from where they were, so the task draws what an unbroken run would.
+        """
         if self._job.checkpoint is None:
             return default
 
@@ -197,7 +200,9 @@ class Tasks:
 
         restored: dict[StoredFile, Path] = {}
         with (self._blobs / self._job.checkpoint).open("rb") as file:
-            return Unpickler(file, {STORED_FILE: put_back}, on_node=True).load()
+            state, generators = Unpickler(file, {STORED_FILE: put_back}, on_node=True).load()
+        set_generator_states(generators)
+        return state
 
 
 def load_in_child(data: bytes) -> Any:

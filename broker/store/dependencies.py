@@ -1,0 +1,75 @@
+"""Which tasks depend on which, and the results that pass between them."""
+
+import json
+import sqlite3
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from broker.common.messages.jobs import Fault, Inputs
+from broker.core.graph import dependency_fault
+from broker.core.model import Blob
+from broker.store.blobs import Blobs
+
+# For a query on `batches`: an unfinished batch depends on this one.
+NEEDED = """EXISTS (SELECT 1 FROM dependencies d JOIN batches child ON child.number = d.batch
+    WHERE d.parent_batch = batches.number AND d.parent_batch != d.batch
+    AND child.finished IS NULL AND NOT child.removed)"""
+
+_PARENTS = """
+SELECT d.task, d.parent, d.name, 'b' || b.number || '.' || (d.parent - b.first_task) AS id,
+       r.state, r.fault
+FROM dependencies d CROSS JOIN batches b ON b.number = d.parent_batch LEFT JOIN results r ON r.task = d.parent
+WHERE d.task BETWEEN ? AND ? ORDER BY d.task, d.position
+"""
+_INPUTS = """
+SELECT d.name, coalesce(r.encoding, iif(b.json, 'json', 'pickle')), r.digest, r.value, r.files
+FROM dependencies d CROSS JOIN results r ON r.task = d.parent CROSS JOIN batches b ON b.number = r.batch
+WHERE d.task = ? AND d.name NOT NULL
+"""
+
+
+@dataclass
+class Parents:
+    """What a task depends on, as far as the store knows."""
+
+    unfinished: dict[int, None] = field(default_factory=dict)
+    takes_inputs: bool = False
+    doom: Fault | None = None
+
+
+def parents_between(
+    sql: sqlite3.Connection, first: int, last: int, unwritten: dict[int, tuple[str, Fault | None]]
+) -> dict[int, Parents]:
+    """`unwritten` has the state and the fault of the tasks whose results have yet to be committed."""
+    found: defaultdict[int, Parents] = defaultdict(Parents)
+    for task, parent, name, parent_id, state, fault in sql.execute(_PARENTS, (first, last)):
+        parents = found[task]
+        parents.takes_inputs |= name is not None
+        state, fault = unwritten.get(parent) or (state, fault and json.loads(fault))
+        if state is None:
+            parents.unfinished[parent] = None
+        elif state != "succeeded":
+            parents.doom = parents.doom or dependency_fault(parent_id, state, fault)
+    return found
+
+
+def parent_ids(sql: sqlite3.Connection, first: int, last: int) -> dict[int, list[str]]:
+    """The ids that users know, such as b12.0, of what each of these tasks depends on."""
+    found: defaultdict[int, dict[str, None]] = defaultdict(dict)
+    for row in sql.execute(_PARENTS, (first, last)):
+        found[row["task"]][row["id"]] = None
+    return {task: list(parents) for task, parents in found.items()}
+
+
+def find_inputs(
+    sql: sqlite3.Connection, blobs: Blobs, batch: int, task: int
+) -> tuple[tuple[Blob, ...], Inputs]:
+    """Call inside a transaction, once its parents' results are stored. A small result becomes a blob here."""
+    inputs: Inputs = {}
+    sizes: dict[str, float] = {}
+    for name, encoding, digest, value, files in sql.execute(_INPUTS, (task,)).fetchall():
+        digest = digest or blobs.put_small(value or b"")
+        inputs[name], sizes[digest] = (encoding, digest), blobs.size(digest) or 0.0
+        sizes.update((file, size / 1e6) for file, size in json.loads(files or "[]"))
+    sql.executemany("INSERT OR IGNORE INTO blob_uses VALUES (?, ?)", [(batch, digest) for digest in sizes])
+    return tuple(map(Blob._make, sizes.items())), inputs
