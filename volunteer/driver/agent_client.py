@@ -1,5 +1,6 @@
 """The driver's side of one node: its agent, its measurements, and its jobs."""
 
+import itertools
 import asyncio
 import contextlib
 import statistics
@@ -39,6 +40,7 @@ class AgentClient:
         self._tasks: set[asyncio.Task[None]] = set()
         self._doubt = asyncio.Event()
         self._failed = False
+        self._numbers = itertools.count()
         self.spawn(self._serve())
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[None]:
@@ -79,7 +81,8 @@ class AgentClient:
 
     def _send(self, call: calls.AgentCall) -> Any:
         """It goes out at once, in order. Returns Ray's reference to the encoded answer."""
-        return self.agent.call.remote(encode(call))
+        message = encode(call)
+        return self.agent.call.remote(next(self._numbers), message)
 
     async def _call(self, call: calls.AgentCall) -> Any:
         answer = decode(await self._send(call), call.answer)

@@ -94,6 +94,8 @@ class Agent:
             config, installed, root / "runtime", children, self._environments_in_use
         )
         self._runners = Runners(config, root / "runners", short, cache, self._environments, children)
+        self._next_call = 0
+        self._early: dict[int, asyncio.Future[None]] = {}
         self._bundles: dict[int, Bundle] = {}
         self._cancelled: deque[int] = deque(maxlen=4096)  # a cancellation can overtake its job
         self._slots = [
@@ -117,7 +119,14 @@ class Agent:
             key.environment for key in self._runners.idle_keys()
         }
 
-    async def call(self, message: bytes) -> bytes:
+    async def call(self, number: int, message: bytes) -> bytes:
+        """Ray may start an actor's coroutines out of order, so each waits for the turn of its number."""
+        if number != self._next_call:
+            self._early[number] = asyncio.get_running_loop().create_future()
+            await self._early[number]
+        self._next_call += 1
+        if following := self._early.pop(self._next_call, None):
+            following.set_result(None)
         return encode(await self._answer(decode(message, calls.AgentCall)))
 
     async def _answer(self, call: calls.AgentCall) -> object:
