@@ -117,15 +117,18 @@ class Pool:
         self._wait_while_running(["broker"], lambda: "Next" in self.log("broker"))
         return self
 
-    def join(self, name, *flags, wait=True, **environment):
+    def join(self, name, *flags, wait=True, guest=False, **environment):
         """A one-slot volunteer, unconfined so that tasks can signal through files; later flags win."""
         enrolled = (self.folder / "volunteers" / name / "enrolment.json").exists()
-        ticket = [] if enrolled else [self.api("POST", "/v1/invitations", json={}).json()["ticket"]]
+        ticket = [] if enrolled else [self.ticket(**({"guest": True} if guest else {}))]
         usual = ["--name", name, "--cores", 1, "--no-sandbox", "--on-battery"]
         self.spawn(name, "volunteer", "join", *ticket, *usual, *flags, **environment)
         if wait:
             self.wait_ready(name)
         return self
+
+    def ticket(self, **invitation):
+        return self.api("POST", "/v1/invitations", json=invitation).json()["ticket"]
 
     def wait_ready(self, *names):
         self._wait_while_running(names, lambda: all(self.state(name) == "ready" for name in names))

@@ -53,6 +53,10 @@ def join(
     ] = None,
     package_index: Annotated[str | None, term("Where from. Default: as your pip is set.", "URL")] = None,
     allow_pip: Annotated[bool | None, typer.Option(help="The same as --install any, or none.")] = None,
+    network: Annotated[bool | None, typer.Option(help="Let tasks reach a network. Off for a guest.")] = None,
+    ray_address: Annotated[
+        str | None, term("Lend this Ray cluster's nodes, not this machine.", "HOST:PORT")
+    ] = None,
     sandbox: Annotated[bool | None, typer.Option(help="Confine tasks. On unless you say otherwise.")] = None,
     config: Annotated[
         Path | None, typer.Option(envvar="VOLUNTEER_CONFIG", help="These terms, in YAML.")

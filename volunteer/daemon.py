@@ -17,9 +17,14 @@ from broker.common import processes
 from broker.common.errors import BrokerError
 from broker.common.lifetime import first_of, stop_requested
 from broker.common.messages import gateway as protocol
+from broker.common.messages.jobs import NodeConfig
+from broker.common.ray.driver import Confinement, DriverProcess
 from broker.common.ray.launcher import NodeFailed, RayNode
+from broker.common.ray.ports import Ports
 from broker.common.ssh import asyncssh, load_key
+from broker.common.units import LARGEST
 from volunteer.link import Address, Disconnected, Link, Refused
+from volunteer.own_driver import OwnDriver
 from volunteer.owner import installs, machine
 from volunteer.owner.availability import BUSY, Availability
 from volunteer.owner.home import Home, volunteer_home
@@ -53,6 +58,8 @@ class Daemon:
         self._on_welcome, self._say = on_welcome, say
         self._availability = Availability(terms)
         self._offer = machine.offer(terms.cores, terms.cpu_share, terms.memory)
+        if terms.ray_address:  # the most of each node
+            self._offer = machine.Offer(terms.cores or 1024, terms.cpu_share / 100, terms.memory or LARGEST)
         self._link: Link | None = None
         self._status: dict[str, Any] = home.status() | {"state": "connecting", "reason": None, "running": []}
         self._welcomed = self._worked = self._leaving = False
@@ -114,7 +121,9 @@ class Daemon:
         link = await self._join()
         self._link = link
         try:
-            await first_of(self._work(link), link.listen(), link.beat(), link.watch_heartbeat())
+            await first_of(
+                self._work(link), link.listen(), link.beat(self._address.guest), link.watch_heartbeat()
+            )
         finally:
             self._link = None
             await link.close()
@@ -130,6 +139,7 @@ class Daemon:
 
     async def _join_with(self, key: asyncssh.SSHKey) -> Link:
         terms, offer = self._terms, self._offer
+        own_driver = self._address.guest or terms.ray_address
         link = await Link.open(self._address, key)
         hello = protocol.Hello(
             versions=protocol.versions(),
@@ -142,12 +152,14 @@ class Daemon:
             share=offer.share,
             memory=offer.memory,
             disk=terms.disk,
-            folder=str(self._home.work),
+            folder="" if own_driver else str(self._home.work),
             workdir=None if self._sandbox else os.environ.get(WORKDIR_VARIABLE),
             sandbox=self._sandbox,
             install=terms.install,
-            network=terms.network is not False,
-            loopback=protocol.loopback_identity(),
+            network=terms.has_network(self._address.guest),
+            loopback="" if own_driver else protocol.loopback_identity(),
+            guest=self._address.guest,
+            cluster=terms.ray_address is not None,
         )
         link.send(hello)
         try:
@@ -159,6 +171,7 @@ class Daemon:
             raise
         link.watchdog.timeout, link.watchdog.beat = 2 * welcome.timeout, welcome.timeout / 5
         self._status |= {"name": welcome.name, "tier": welcome.tier, **welcome.prices}
+        self._address = replace(self._address, guest=self._address.guest or welcome.guest)
         if not self._welcomed:
             self._welcomed, self._address = True, replace(self._address, secret=None)
             self._on_welcome(self._address)
@@ -167,11 +180,14 @@ class Daemon:
 
     def _introduce(self, welcome: protocol.Welcome) -> None:
         terms, offer, address = self._terms, self._offer, self._address
+        offered = f"{offer.slots} × {offer.share:.0%} of a core and {offer.memory:,.0f} MB"
+        offered = f"the nodes of the Ray cluster at {terms.ray_address}" if terms.ray_address else offered
         self._say(
-            f"Joined the broker at {address.host}:{address.port} as {welcome.name} ({welcome.tier}), "
-            f"offering {offer.slots} × {offer.share:.0%} of a core and {offer.memory:,.0f} MB. "
-            f"{f'Tasks are confined by {self._sandbox}' if self._sandbox else 'Tasks are NOT confined'}. "
-            "Ctrl-C leaves."
+            f"Joined the broker at {address.host}:{address.port} as {welcome.name} "
+            f"({welcome.tier}{', a guest' * address.guest}), "
+            f"offering {offered}. "
+            f"{f'Tasks are confined by {self._sandbox}' if self._sandbox else 'Tasks are NOT confined'}"
+            f"{'' if terms.has_network(address.guest) else ', and reach no network'}. Ctrl-C leaves."
         )
         limits = [
             terms.hours and f"during {terms.hours}",
@@ -201,11 +217,14 @@ class Daemon:
             self._worked = True
             self._pause(link, reason)
             await self._until(lambda: self._why_paused() != reason)
-        node = RayNode()
+        own_driver = self._address.guest or self._terms.ray_address
         try:
-            await first_of(self._run_node(link, node), self._follow_terms(link), self._lower_tasks())
+            await first_of(
+                self._run_driver(link) if own_driver else self._run_node(link),
+                self._follow_terms(link),
+                self._lower_tasks(),
+            )
         finally:
-            await node.stop()
             processes.kill_descendants(os.getpid())
             _reap()
             self._clear_work()
@@ -284,25 +303,58 @@ class Daemon:
                 NOTICE_TIMEOUT,
             )
 
-    async def _run_node(self, link: Link, node: RayNode) -> None:
-        grant = await link.get_ports()
-        taken = await link.forward_head(grant.head) if grant.forward else []
+    async def _prepare_folder(self) -> Confinement:
         self._clear_work()
         self._sources = self._sources or await asyncio.to_thread(
             installs.find_sources, self._terms.package_index
         )
         self._home.work.mkdir(mode=0o700, exist_ok=True)
+        return Confinement(
+            self._sandbox,
+            hidden=[volunteer_home(), *installs.PIP_FILES],
+            writable=[self._home.work],
+            readable=list(map(Path, self._sources.readable)),
+            variables={installs.VARIABLE: msgspec.json.encode(self._sources).decode()},
+        )
+
+    async def _run_driver(self, link: Link) -> None:
+        terms, offer = self._terms, self._offer
+        config = NodeConfig(
+            slots=offer.slots,
+            share=offer.share,
+            memory=offer.memory,
+            disk=terms.disk,
+            folder=None if terms.ray_address else str(self._home.work),
+            workdir=None,
+            confined=self._sandbox is not None,
+            install=terms.install,
+            network=terms.has_network(self._address.guest),
+            payload=0.0,
+            output=0.0,
+        )
+        timeout, confinement = link.watchdog.timeout, await self._prepare_folder()
+        process = DriverProcess(terms.ray_address, timeout, None, confinement, Ports())
+        await OwnDriver(link, process, config, terms.ray_address is not None).run(
+            self._availability.hours_left()
+        )
+
+    async def _run_node(self, link: Link) -> None:
+        node = RayNode()
+        try:
+            await self._join_cluster(link, node)
+        finally:
+            await node.stop()
+
+    async def _join_cluster(self, link: Link, node: RayNode) -> None:
+        grant = await link.get_ports()
+        taken = await link.forward_head(grant.head) if grant.forward else []
         try:
             await node.start(
                 first_port=grant.own,
                 head_port=grant.head,
                 token=grant.token,
                 labels={"tier": self._status["tier"]},
-                sandbox_kind=self._sandbox,
-                hidden=[volunteer_home(), *installs.PIP_FILES],
-                writable=[self._home.work],
-                readable=list(map(Path, self._sources.readable)),
-                variables={installs.VARIABLE: msgspec.json.encode(self._sources).decode()},
+                **vars(await self._prepare_folder()),
             )
         except NodeFailed as error:
             if taken:

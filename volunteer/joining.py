@@ -7,7 +7,10 @@ from typing import Any
 
 from broker.common import sandbox
 from broker.common.errors import InputError
+from broker.common.ray.driver import connection_to
+from broker.common.ray.launcher import NodeFailed
 from broker.common.ray.support import require_ray
+from broker.common.sandbox import network
 from broker.common.state_files import lock
 from broker.common.terminal import plain
 from broker.common.ticket import Ticket
@@ -23,14 +26,16 @@ FIRST_DEFAULTS = {"install": "none", "hold": 0}
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
     require_ray("a volunteer")
     ticket = Ticket.decode(ticket_text) if ticket_text else None
-    if ticket and ticket.role != "volunteer":
+    if ticket and ticket.role == "submitter":
         raise InputError("this ticket is for a submitter; a volunteer's comes from plain `broker invite`")
     home = home_for_joining(load_terms(config, flags).name, ticket is not None)
     enrolment = home.enrolment()
     if ticket:
-        address = Address(ticket.host, ticket.port, ticket.pin or "", ticket.secret)
+        address = Address(ticket.host, ticket.port, ticket.pin or "", ticket.secret, ticket.role == "guest")
     elif enrolment:
-        address = Address(enrolment["host"], enrolment["port"], enrolment["pin"])
+        address = Address(
+            enrolment["host"], enrolment["port"], enrolment["pin"], None, enrolment.get("guest", False)
+        )
     else:
         raise InputError("the first join needs a ticket: ask the broker's operator to run `broker invite`")
     # Coming back never offers more of the machine than last time, unless the owner now says so.
@@ -45,8 +50,18 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
         raise InputError(
             "busy_cores needs busy_above, which says when the machine is busy; add --busy-above 25%"
         )
-    kind = sandbox.detect() if terms.sandbox else None
-    if terms.sandbox and kind is None:
+    if terms.ray_address:
+        try:
+            connection_to(terms.ray_address)
+        except NodeFailed as error:
+            raise InputError(str(error)) from None
+    elif (obstacle := network.obstacle()) and not terms.has_network(address.guest):
+        raise InputError(
+            f"tasks cannot be kept off the network here ({obstacle}). Add --network to join anyway"
+        )
+    confined = terms.sandbox and not terms.ray_address  # a cluster's nodes are as their owner started them
+    kind = sandbox.detect() if confined else None
+    if confined and kind is None:
         way_out = sandbox.advice() or (
             "Add --no-sandbox to join anyway: tasks can then read and change all that you can"
         )
@@ -64,6 +79,7 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
                 "flags": flags,
                 "config": file,
                 "defaults": defaults,
+                "guest": joined.guest,
             }
         )
 

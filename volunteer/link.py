@@ -38,6 +38,7 @@ class Address:
     port: int
     pin: str
     secret: str | None = field(default=None, repr=False)
+    guest: bool = False
 
 
 class _Client(asyncssh.SSHClient):
@@ -123,14 +124,22 @@ class Link:
                 case protocol.Ports():
                     self._grants.put_nowait(message)
 
-    async def beat(self) -> None:
+    async def beat(self, guest: bool) -> None:
+        """A guest's is slower, since a broker may have a thousand."""
         while True:
             self.send(protocol.Heartbeat())
-            await asyncio.sleep(self.watchdog.beat / 2)
+            await asyncio.sleep(self.watchdog.beat * (1.5 if guest else 0.5))
 
     async def watch_heartbeat(self) -> None:
         await first_of(self.watchdog.expired(), watch_transfers(self._connection, self.watchdog.heard))
         raise Disconnected("the broker stopped answering")
+
+    async def open_driver_channel(self) -> tuple[Any, Any]:
+        """Its writer and its reader."""
+        writer, reader, _ = await self._connection.open_session(
+            subsystem=protocol.DRIVER_SUBSYSTEM, encoding=None
+        )
+        return writer, reader
 
     async def get_ports(self) -> protocol.Ports:
         """Ask for blocks until one is free on both machines, and forward it and the head's."""

@@ -29,6 +29,8 @@ def invite(
     expires: Annotated[
         str | None, typer.Option(help="A duration, or 'never'. Default: 24h, and never for a submitter.")
     ] = None,
+    guest: Annotated[bool, typer.Option("--guest", help="For strangers: safe to post in public.")] = False,
+    joins_per_hour: Annotated[int | None, typer.Option(help="Of guests. Default: 60.", min=1)] = None,
     submitter: Annotated[bool, typer.Option("--submitter", help="For someone who submits work.")] = False,
     name: Annotated[str | None, typer.Option(help="The submitter's name.")] = None,
     share: Annotated[
@@ -44,7 +46,7 @@ def invite(
     max_memory_price: Cap = None,
     max_bandwidth_price: Cap = None,
 ) -> None:
-    """Print a ticket. Treat it as a password, and give it only to someone you trust."""
+    """Print a ticket. Unless it is for guests, treat it as a password, for someone you trust."""
     expires = expires or ("never" if submitter else "24h")
     try:
         lifetime = None if expires.lower() == "never" else units.seconds(expires)
@@ -62,6 +64,7 @@ def invite(
         "tier": tier and tier.lower(),
         "uses": 1 if uses is None else uses,
         "expires": lifetime,
+        **({"guest": guest, "joins_per_hour": joins_per_hour} if guest or joins_per_hour else {}),
         **{key: str(value) for key, value in allowance.items() if value is not None},
         "caps": {price: str(cap) for price, cap in caps.items() if cap is not None},
     }

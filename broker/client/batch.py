@@ -17,10 +17,18 @@ class Batch:
     """Tasks that were submitted together: their futures, status and report."""
 
     def __init__(
-        self, connection: Connection, name: str, follow: Callable[[], list[TaskFuture[Any]]]
+        self,
+        connection: Connection,
+        name: str,
+        follow: Callable[[], list[TaskFuture[Any]]],
+        futures: list[TaskFuture[Any]] | None = None,
     ) -> None:
+        """`follow` gives new futures for its tasks."""
         self.id = name
         self._connection, self._follow = connection, follow
+        self._retracted: int = 0
+        if futures is not None:
+            self.futures = futures
 
     @functools.cached_property
     def futures(self) -> list[TaskFuture[Any]]:
@@ -30,11 +38,29 @@ class Batch:
     def results(self, timeout: float | None = None) -> list[Any]:
         """Wait for every result, in submission order. Raises the exception of the first task that failed."""
         end = None if timeout is None else time.monotonic() + timeout
-        return [future.result(end and end - time.monotonic()) for future in self.futures]
+        while True:
+            for future in self.futures:
+                if future.exception(end and end - time.monotonic()) and not future._unchecked:
+                    future.result()
+            if not self._follow_retracted():
+                return [future.result() for future in self.futures]
 
     def wait(self, timeout: float | None = None) -> bool:
         """Wait until every task has ended, in whatever way. False if the time ran out first."""
-        return not standard.wait(self.futures, timeout).not_done
+        end = None if timeout is None else time.monotonic() + timeout
+        while not standard.wait(self.futures, end and max(end - time.monotonic(), 0)).not_done:
+            if not self._follow_retracted():
+                return True
+        return False
+
+    def _follow_retracted(self) -> bool:
+        """If a refuted guest's results have been taken back, new futures take the place of the old."""
+        if not any(future._unchecked for future in self.futures):
+            return False
+        before, self._retracted = self._retracted, int(self.status()["retracted"])
+        if before != self._retracted:
+            self.futures = self._follow()
+        return before != self._retracted
 
     def status(self) -> dict[str, Any]:
         """How many tasks are in each state, the costs so far, and why tasks wait."""

@@ -5,6 +5,7 @@ import os
 import socket
 import threading
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 QUIET = 4.0  # seconds between asking whether the broker still has its batches
 ASKED_AT_ONCE = 10
+_SUSPECT = "results of batch {0} came unchecked from a guest that has since been refuted, and may be wrong; "
+_RUN_AGAIN = _SUSPECT + "they have been run again, and client.batch('{0}').results() has the new ones"
 
 
 _forks = 0  # between the first process and this one
@@ -48,6 +51,8 @@ class PendingBatch:
 
 class TaskFuture(Future[T]):
     """A `concurrent.futures.Future` for one task."""
+
+    _unchecked = False  # its result is a guest's, and could yet be taken back
 
     def __init__(self, pending: PendingBatch, index: int) -> None:
         self._pending, self._index = pending, index
@@ -93,6 +98,10 @@ class TaskFuture(Future[T]):
         connection = self._pending.connection
         with contextlib.suppress(InvalidStateError):
             try:
+                if "checked" in result:
+                    self._unchecked = result["checked"] == "unchecked"
+                    if result["checked"] == "suspect":
+                        _warn(_SUSPECT.format(result["batch"]) + "its report says which")
                 if result["state"] == "cancelled":
                     return self._cancel_here()
                 if result["state"] != "succeeded":
@@ -101,6 +110,10 @@ class TaskFuture(Future[T]):
             except Exception as error:
                 return self.set_exception(error)
             self.set_result(value)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
@@ -132,6 +145,7 @@ class ResultStream:
         self._path, self._parameters, self._lasting = path, parameters, lasting
         self._batches: dict[str, PendingBatch] = {}  # by key
         self._downloading: dict[TaskFuture[Any], Result] = {}
+        self._unchecked: dict[str, bool] = {}  # the batches that may have results taken back, by key
         self._closed = self._retired = False
         self._after = self._pieces = 0
         self._own_threads()
@@ -248,8 +262,13 @@ class ResultStream:
         key = result["key"]
         pending = self._batches.get(key)
         if pending is None or (future := pending.futures.get(result["index"])) is None:
+            if self._unchecked.pop(key, False):  # a second result of one task
+                with contextlib.suppress(RuntimeWarning):
+                    _warn(_RUN_AGAIN.format(result["batch"]))
             return
         pending.id = result["batch"]
+        if result.get("checked") == "unchecked" and len(pending.futures) > 1:
+            self._unchecked[key] = True
         if "large" in result:  # fetched aside, so that it holds up no urgent result behind it
             self._download(future, result)
         else:

@@ -80,7 +80,7 @@ class Session:
         except BaseException:
             self._stream.forget(key)
             raise
-        return Batch(self.connection, pending.id, lambda: futures)
+        return Batch(self.connection, pending.id, lambda: self.batch(pending.id).futures, futures)
 
     def batch(self, name: str) -> Batch:
         status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")

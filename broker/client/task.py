@@ -29,6 +29,9 @@ class TaskOptions(TypedDict, total=False):
     cores: int | None
     preemptible: bool | None
     checkpoint_every: Duration | None
+    guests: bool | None
+    verify: Literal["always", "adaptive", "never"] | None
+    tolerance: float | None
 
 
 @public

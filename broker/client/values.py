@@ -29,11 +29,11 @@ def task_id(result: Result) -> str:
     return f"{result['batch']}.{result['index']}"
 
 
-def _download(connection: Connection, path: str, file: IO[bytes], name: str) -> None:
+def _download(connection: Connection, path: str, file: IO[bytes], name: str, **parameters: Any) -> None:
     def attempt(http: httpx.Client) -> None:
         file.truncate(file.seek(0))
         with (
-            connection.stream(http, path) as response,
+            connection.stream(http, path, **parameters) as response,
             transfer_bar(f"Downloading {name}", int(response.headers.get("content-length", 0))) as advance,
         ):
             for piece in response.iter_raw():
@@ -51,15 +51,21 @@ def _read(connection: Connection, result: Result, file: IO[bytes]) -> Any:
     def fetch(stored: StoredFile, out: IO[bytes]) -> None:
         _download(connection, f"{files}/{quote(stored.digest, safe='')}", out, stored.name)
 
+    if result.get("encoding"):
+        from broker.common import data
+
+        return data.load(file, lambda stored: remote_file(stored, fetch))
     stand_ins = {STORED_FILE: lambda *fields: remote_file(StoredFile(*fields), fetch)}
     return Unpickler(file, stand_ins, on_node=False).load()
 
 
 def _load(connection: Connection, result: Result) -> Any:
-    if "value" in result:
-        return _read(connection, result, io.BytesIO(base64.b64decode(result["value"])))
+    encoding = result.get("encoding")
+    if (text := result.get("data") if encoding else result.get("value")) is not None:
+        return _read(connection, result, io.BytesIO(base64.b64decode(text)))
     with tempfile.TemporaryFile() as file:
-        _download(connection, f"/v1/tasks/{task_id(result)}/value", file, f"the result of {task_id(result)}")
+        path, asked = f"/v1/tasks/{task_id(result)}/value", {"encoding": encoding} if encoding else {}
+        _download(connection, path, file, f"the result of {task_id(result)}", **asked)
         file.seek(0)
         return _read(connection, result, file)
 
@@ -80,7 +86,7 @@ def exception_of(connection: Connection, result: Result) -> Exception:
     fault, node = result["fault"], result["node"]
     where = f"task {task_id(result)}" + (f" on node {node}" if node else "")
     error: Any = None
-    if fault["type"] != "ModuleNotFoundError" and ("value" in result or "large" in result):
+    if fault["type"] != "ModuleNotFoundError" and result.keys() & {"value", "data", "large"}:
         try:
             error = _load(connection, result)
         except BaseException:

@@ -11,6 +11,7 @@ from broker.common.messages.gateway import PRICES
 from broker.common.messages.jobs import Installs, NodeConfig
 from broker.common.names import is_name
 from broker.core.model import Prices
+from broker.model.options import MOST_CORES
 from broker.model.settings import Settings
 
 RETRY_AFTER = 5.0
@@ -19,32 +20,31 @@ DISK = 10_000.0
 
 
 class Attached:
-    """Takes the gateway's place: nodes come and go as the cluster lists them."""
+    """Nodes come and go as the cluster lists them.
 
-    def __init__(self, settings: Settings, monitor: Monitor) -> None:
-        self._settings, self._monitor = settings, monitor
-        self._names: dict[str, str] = {}  # by Ray's node id
+    If it has a `lender`, they work on that volunteer's terms.
+    """
+
+    def __init__(self, settings: Settings, monitor: Monitor, lender: ConnectedNode | None = None) -> None:
+        self.nodes: dict[str, ConnectedNode] = {}  # by Ray's node id
+        self._settings, self._monitor, self._lender = settings, monitor, lender
         self._retry_at: dict[str, float] = {}
-        monitor.on_listing = self._on_listing
+        if lender is None:
+            monitor.on_listing = self.on_listing
 
-    def _on_listing(self, nodes: list[ListedNode]) -> None:
+    def on_listing(self, nodes: list[ListedNode]) -> None:
         monitor, alive = self._monitor, {node.ray_id for node in nodes}
-        for ray_id in self._names.keys() - alive:
-            connected = monitor.present[self._names.pop(ray_id)]
+        for ray_id in self.nodes.keys() - alive:
+            connected = self.nodes.pop(ray_id)
             monitor.withdraw(connected, "lost", "it left the Ray cluster")
             monitor.remove(connected, "it left the Ray cluster")
             self._retry_at.pop(ray_id, None)
         for node in nodes:
-            if node.ray_id not in self._names or self._retry_at.get(node.ray_id, 1e18) < time.monotonic():
+            if node.ray_id not in self.nodes or self._retry_at.get(node.ray_id, 1e18) < time.monotonic():
                 self._admit(node)
 
     def _admit(self, node: ListedNode) -> None:
-        ray_id, labels = node.ray_id, node.labels
-        if ray_id not in self._names:
-            name = labels.get("name", "")
-            if not is_name(name) or name in self._monitor.present:
-                name = f"{name or node.host[:40]}-{ray_id[:6]}"
-            self._names[ray_id] = name
+        ray_id, labels, lender = node.ray_id, node.labels, self._lender
 
         def evict(why: str) -> None:
             self._retry_at[ray_id] = time.monotonic() + RETRY_AFTER
@@ -53,11 +53,18 @@ class Attached:
                     "its Ray cannot import fog-broker; install the broker's release of it there"
                 )
 
-        connected = ConnectedNode(self._names[ray_id], None, None, int(node.cores), evict)
+        name = self.nodes[ray_id].name if ray_id in self.nodes else self._name(node)
+        connected = self.nodes[ray_id] = ConnectedNode(
+            name, None, None, min(int(node.cores), MOST_CORES), evict
+        )
+        if lender:
+            connected.relay, connected.guest, connected.lending = lender.relay, lender.guest, lender.lending
         self._monitor.arrive(connected)
         self._retry_at.pop(ray_id, None)
         try:
-            connected.tier, connected.prices = self._read_labels(labels)
+            connected.tier, connected.prices = (
+                (lender.tier, lender.prices) if lender else self._read_labels(labels)
+            )
             if connected.slots < 1:
                 raise InputError("it has no CPUs")
         except InputError as error:
@@ -79,6 +86,13 @@ class Attached:
             output=limits.output,
         )
         self._monitor.attach(connected, ray_id, node.host, config)
+
+    def _name(self, node: ListedNode) -> str:
+        """A lent node's has a slash, which no volunteer's can have."""
+        name, prefix = node.labels.get("name", ""), f"{self._lender.name}/" if self._lender else ""
+        if is_name(name) and prefix + name not in self._monitor.present:
+            return prefix + name
+        return prefix + re.sub(r"[^\w.-]", "_", f"{name[:40] or node.host[:40]}-{node.ray_id[:6]}")
 
     def _read_labels(self, labels: dict[str, str]) -> tuple[str, Prices]:
         tier = labels.get("tier", "").lower()

@@ -1,17 +1,18 @@
-"""The one port that volunteers reach: an SSH server that forwards Ray's ports and does nothing else."""
+"""The one port that volunteers reach: an SSH server that forwards a member's Ray ports, and nothing else."""
 
 import asyncio
 import logging
 import socket
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from broker.cluster.head import Head
 from broker.cluster.monitor import ConnectedNode, Monitor
-from broker.cluster.ports import Ports
 from broker.cluster.session import SessionContext, VolunteerSession
 from broker.cluster.unauthenticated import UnauthenticatedConnections
 from broker.common.messages import gateway as protocol
+from broker.common.ray.ports import Ports
 from broker.common.ssh import asyncssh, skip_empty_packets
 from broker.model.members import Enrolments
 from broker.model.refusals import Refusal
@@ -36,8 +37,9 @@ class Gateway:
         ports: Ports,
         monitor: Monitor,
         status_of: Callable[[ConnectedNode], dict[str, Any]],
+        incoming: Path = Path(),
     ) -> None:
-        self.context = SessionContext(settings, members, head, ports, monitor, status_of)
+        self.context = SessionContext(settings, members, head, ports, monitor, status_of, incoming)
         self.fingerprint = key.get_fingerprint()
         self.unauthenticated = UnauthenticatedConnections(MOST_UNAUTHENTICATED)
         self.connections: set[GatewayConnection] = set()
@@ -78,7 +80,7 @@ class GatewayConnection(asyncssh.SSHServer):
         self._fingerprint: str | None = None
         self._secret: str | None = None
         self._session: VolunteerSession | None = None
-        self._tries = 0
+        self._tries = self._channels = 0
 
     def connection_made(self, conn: asyncssh.SSHServerConnection) -> None:
         self.connection = conn
@@ -122,13 +124,21 @@ class GatewayConnection(asyncssh.SSHServer):
 
     def validate_password(self, username: str, password: str) -> bool:
         self._fingerprint, self._secret = None, password
-        return self._check(lambda: self._members.check_invitation(password))
+        return self._check(lambda: self._members.check_invitation(password) is not None)
 
     def session_requested(self) -> Any:
-        return self._serve if self._session is None else False
+        self._channels += 1
+        return self._serve if self._channels <= 2 else False
 
     async def _serve(self, reader: Any, writer: Any, errors: Any) -> None:
-        if self._session or writer.channel.get_subsystem() != protocol.SUBSYSTEM:
+        subsystem = writer.channel.get_subsystem()
+        if (
+            self._session
+            and subsystem == protocol.DRIVER_SUBSYSTEM
+            and self._session.open_driver_channel(reader, writer)
+        ):
+            return
+        if self._session or subsystem != protocol.SUBSYSTEM:
             writer.channel.exit(1)
             return
         self._session = VolunteerSession(self._gateway.context, self.connection, reader, writer)

@@ -11,11 +11,18 @@ from broker.cluster.head import Head
 from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, NodeConfig
 from broker.core import events
+from broker.core.guests import Guest
 from broker.core.model import Node, Prices
 
 log = logging.getLogger(__name__)
 
 MEMORY_STEP = 0.1  # a smaller change in free memory is not worth planning again for
+
+
+class Driver(Protocol):
+    """Where a node's orders go: to the broker's own driver, or across its SSH connection."""
+
+    def send(self, key: int, order: driver.Order) -> None: ...
 
 
 @dataclass(eq=False)
@@ -34,6 +41,8 @@ class ConnectedNode:
     node: Node | None = None  # while the core has it
     lending: tuple[int, str | None, float] | None = None  # slots, why no more, and the hold, as last told
     leaves_at: float = math.inf
+    relay: Driver | None = None  # if its driver is its own
+    guest: Guest | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -56,7 +65,7 @@ class Monitor:
         self._head, self._listener, self._tell, self._clock = head, listener, listener.tell, clock
         self._keys = itertools.count(1)
         self._attached: dict[int, ConnectedNode] = {}
-        head.on_message, head.on_down = self._on_message, self._on_down
+        head.on_message, head.on_down = self.on_message, self._on_down
 
     def arrive(self, connected: ConnectedNode) -> None:
         if earlier := self.present.get(connected.name):
@@ -69,7 +78,7 @@ class Monitor:
         connected.key, connected.config = next(self._keys), config
         connected.state, connected.reason = "measuring", None
         self._attached[connected.key] = connected
-        self._head.send(connected.key, driver.Attach(ray_id, machine, config))
+        (connected.relay or self._head).send(connected.key, driver.Attach(ray_id, machine, config))
 
     def drain(self, connected: ConnectedNode, reason: str) -> None:
         connected.state, connected.reason = "draining", reason
@@ -89,6 +98,7 @@ class Monitor:
         """
         connected.lending = (slots, reason, hold)
         if connected.node:
+            slots = min(slots, connected.slots)
             connected.state, connected.reason = "ready" if slots else "paused", reason
             self.send(connected.name, driver.Lend(slots, hold))
             self._tell(events.NodeLending(connected.name, slots))
@@ -100,7 +110,7 @@ class Monitor:
         connected.state, connected.reason = state, reason
         if connected.key is not None:
             del self._attached[connected.key]
-            self._head.send(connected.key, driver.Detach())
+            (connected.relay or self._head).send(connected.key, driver.Detach())
         node, connected.node, connected.key = connected.node, None, None
         if node:
             self._tell(events.NodeLeft(connected.name, reason, lost=state == "lost"))
@@ -113,15 +123,15 @@ class Monitor:
     def send(self, name: str, order: driver.Order) -> None:
         connected = self.present.get(name)
         if connected and connected.key is not None:
-            self._head.send(connected.key, order)
+            (connected.relay or self._head).send(connected.key, order)
 
     def _on_down(self, why: str) -> None:
         for connected in list(self.present.values()):
-            if connected.node or connected.state not in ("lost", "paused"):
+            if connected.relay is None and (connected.node or connected.state not in ("lost", "paused")):
                 self.withdraw(connected, "starting", why)
                 connected.evict(why)
 
-    def _on_message(self, message: driver.Alive | driver.FromNode) -> None:
+    def on_message(self, message: driver.Alive | driver.FromNode) -> None:
         if isinstance(message, driver.Alive):
             self.on_listing(message.nodes)
         elif connected := self._attached.get(message.key):
@@ -157,6 +167,7 @@ class Monitor:
             round_trip=measured.round_trip,
             bandwidth=measured.bandwidth,
             disk=connected.config.disk,
+            guest=connected.guest,
             leaves_at=connected.leaves_at,
         )
         log.info(
@@ -164,6 +175,7 @@ class Monitor:
             *(node.name, node.tier, node.slot_count, node.mips, node.memory, node.round_trip * 1000),
         )
         self._tell(events.NodeJoined(node))
+        connected.guest = node.guest  # the core's record, if it had one already
         if connected.lending:
             self.lend(connected, *connected.lending)
 
@@ -195,5 +207,6 @@ class Monitor:
             "lent": len(node.working) if node else 0,
             **measured,
             **prices,
+            "guest": connected.guest and connected.guest.describe(),
             **connected.details,
         }

@@ -3,16 +3,21 @@
 import asyncio
 import contextlib
 import importlib.metadata
+import ipaddress
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import msgspec
 
+from broker.cluster.attached import Attached
 from broker.cluster.head import Head
 from broker.cluster.monitor import ConnectedNode, Monitor
-from broker.cluster.ports import Ports
+from broker.cluster.relay import Relay
+from broker.cluster.throttle import TokenBucket, throttle
 from broker.common.errors import BrokerError
 from broker.common.lifetime import Watchdog, first_of
 from broker.common.messages import driver
@@ -20,8 +25,10 @@ from broker.common.messages import gateway as protocol
 from broker.common.messages.codec import BadMessage, decode_line, encode_line
 from broker.common.messages.jobs import NodeConfig
 from broker.common.ray.launcher import BLOCK_SIZE
+from broker.common.ray.ports import Ports
 from broker.common.ssh import asyncssh
 from broker.common.traffic import watch_transfers
+from broker.core.guests import Guest
 from broker.core.model import Prices
 from broker.model.members import Enrolments, Volunteer
 from broker.model.refusals import Invalid, Refusal
@@ -30,6 +37,9 @@ from broker.model.settings import Settings
 log = logging.getLogger(__name__)
 
 LONGEST_LINE = 16_000
+LINES_A_SECOND, LINES_AT_ONCE = 5.0, 100.0  # from a guest; beyond these it is dropped
+JOINS_A_SECOND, JOINS_AT_ONCE = 0.1, 10.0  # of one guest
+MOST_UNREAD = 1 << 20  # bytes of statuses
 
 
 @dataclass(frozen=True)
@@ -42,9 +52,11 @@ class SessionContext:
     ports: Ports
     monitor: Monitor
     status_of: Callable[[ConnectedNode], dict[str, Any]]
+    incoming: Path
+    joins: dict[str, TokenBucket] = field(default_factory=dict)  # by a guest's key
 
 
-def check_versions(theirs: protocol.Versions) -> None:
+def check_protocol(theirs: protocol.Versions) -> None:
     ours = protocol.versions()
     if theirs.protocol != ours.protocol:
         advice = "upgrade fog-broker here to" if theirs.protocol < ours.protocol else "install"
@@ -53,6 +65,12 @@ def check_versions(theirs: protocol.Versions) -> None:
             f"the broker runs another release; {advice} its release ({release}) and run the same "
             "`volunteer join` again. No new ticket is needed"
         )
+
+
+def check_versions(theirs: protocol.Versions) -> None:
+    """For a volunteer that joins the broker's Ray cluster."""
+    check_protocol(theirs)
+    ours = protocol.versions()
     if theirs.python != ours.python:
         raise Invalid(
             f"the broker runs Python {ours.python} and this machine runs Python {theirs.python}; "
@@ -63,6 +81,14 @@ def check_versions(theirs: protocol.Versions) -> None:
             f"the broker runs Ray {ours.ray} and this machine has Ray {theirs.ray}; "
             f"install the broker's release of fog-broker, or run `pip install ray=={ours.ray}`"
         )
+
+
+def network_of(address: str) -> str:
+    """One owner has a whole IPv6 network's addresses."""
+    with contextlib.suppress(ValueError):
+        if isinstance(parsed := ipaddress.ip_address(address), ipaddress.IPv6Address):
+            return str(parsed.ipv4_mapped or ipaddress.ip_network((parsed, 64), strict=False))
+    return address
 
 
 class VolunteerSession:
@@ -77,6 +103,16 @@ class VolunteerSession:
         self._block: int | None = None
         self._evicted: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._wants_ports = asyncio.Event()
+        self._relayed = False  # whether its driver is its own
+        self._driver_channel: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._cluster: Attached | None = None
+        self._lines: TokenBucket | None = None
+
+    def open_driver_channel(self, reader: Any, writer: Any) -> bool:
+        if opened := self._relayed and not self._driver_channel.done():
+            self._driver.connect(writer)
+            self._driver_channel.set_result(reader)
+        return opened
 
     def _send(self, message: protocol.FromGateway) -> None:
         with contextlib.suppress(OSError):
@@ -86,6 +122,8 @@ class VolunteerSession:
         line: bytes = await self._reader.readline()
         if not line or len(line) > LONGEST_LINE:
             raise ConnectionError("its connection closed")
+        if self._lines and self._lines.take():
+            raise BadMessage("there were too many")
         self._watchdog.heard()
         return line
 
@@ -93,13 +131,20 @@ class VolunteerSession:
         monitor, connected, why = self._context.monitor, None, "its connection closed"
         try:
             hello = await self._read_line()
-            check_versions(decode_line(hello, protocol.AnyHello).versions)
+            check_protocol(decode_line(hello, protocol.AnyHello).versions)
             self._hello: protocol.Hello = decode_line(hello, protocol.Hello)
             connected = self._welcome(self._identify(fingerprint, secret))
             admitted()
             silent = f"it did not answer within {self._watchdog.timeout:g} s"
-            work = (self._listen(connected), self._report(connected), self._grant_ports(), self._eviction())
-            why = await first_of(*work, self._watch_transfers(connected), self._watchdog.expired()) or silent
+            work: list[Coroutine[Any, Any, Any]] = [
+                self._listen(connected),
+                self._report(connected),
+                self._eviction(),
+            ]
+            work += (
+                [self._relay()] if self._relayed else [self._grant_ports(), self._watch_transfers(connected)]
+            )
+            why = await first_of(*work, self._watchdog.expired()) or silent
         except Refusal as refusal:
             self._send(protocol.Refused(str(refusal), refusal.code))
         except (OSError, asyncssh.Error):
@@ -109,6 +154,9 @@ class VolunteerSession:
         except BrokerError as error:
             why = str(error)
         finally:
+            if self._cluster:
+                self._stop_listing()
+                self._cluster.on_listing([])
             active = connected and (connected.node or connected.state not in ("lost", "gone", "paused"))
             if connected and active and not self._evicted.done():
                 monitor.withdraw(connected, "lost", why)
@@ -118,12 +166,23 @@ class VolunteerSession:
             asyncio.get_running_loop().call_later(1, self._connection.abort)
 
     def _identify(self, fingerprint: str | None, secret: str | None) -> Volunteer:
+        """A ticket is not spent on a volunteer that could not work."""
         members, hello = self._context.members, self._hello
-        if secret is not None:
-            return members.enrol(secret, hello.key, hello.name, hello.insists_on_name)
-        volunteer = members.volunteer(fingerprint or "")
-        assert volunteer
-        return volunteer
+        known = members.volunteer(fingerprint or "") if secret is None else None
+        guest = known.guest if known else members.check_invitation(secret or "")
+        self._relayed = guest or hello.guest or hello.cluster
+        if not self._relayed:
+            check_versions(hello.versions)
+        return known or members.enrol(secret or "", hello.key, hello.name, hello.insists_on_name)
+
+    def _restrain(self, volunteer: Volunteer) -> Guest:
+        if self._context.joins.setdefault(volunteer.key, TokenBucket(JOINS_A_SECOND, JOINS_AT_ONCE)).take():
+            self._context.joins[volunteer.key].take(-1.0)
+            raise BrokerError("it connects too often")
+        self._lines = TokenBucket(LINES_A_SECOND + 10 / self._watchdog.timeout, LINES_AT_ONCE)
+        throttle(self._connection)
+        address = network_of((self._connection.get_extra_info("peername") or [""])[0])
+        return Guest(volunteer.key, volunteer.ticket, address, *volunteer.standing)
 
     def _welcome(self, volunteer: Volunteer) -> ConnectedNode:
         hello, settings = self._hello, self._context.settings
@@ -131,12 +190,21 @@ class VolunteerSession:
         asked: dict[str, float] = {
             name: hello.prices.get(name, float(price)) for name, price in settings.prices.of(tier)
         }
-        prices = {name: min(price, volunteer.caps.get(name, price)) for name, price in asked.items()}
+        caps = (dict(settings.prices.of(tier)) if volunteer.guest else {}) | volunteer.caps
+        prices = {name: min(price, caps.get(name, price)) for name, price in asked.items()}
         connected = ConnectedNode(volunteer.name, tier, Prices(**prices), hello.slots, self._evict)
+        connected.guest = self._restrain(volunteer) if volunteer.guest else None
+        if self._relayed:
+            context = self._context
+            connected.relay = self._driver = Relay(
+                settings.limits, context.incoming, context.monitor.on_message
+            )
+        if hello.cluster:
+            connected.slots, self._cluster = 0, Attached(settings, self._context.monitor, connected)
         connected.details = {"cpu_share": 100 * hello.share, "sandbox": hello.sandbox}
         self._context.monitor.arrive(connected)
         self._direct = hello.loopback == protocol.loopback_identity()
-        self._send(protocol.Welcome(volunteer.name, tier, prices, self._watchdog.timeout))
+        self._send(protocol.Welcome(volunteer.name, tier, prices, self._watchdog.timeout, volunteer.guest))
         return connected
 
     def _evict(self, why: str) -> None:
@@ -154,34 +222,81 @@ class VolunteerSession:
 
         await watch_transfers(self._connection, on_progress)
 
-    async def _report(self, connected: ConnectedNode) -> None:
-        while True:
-            self._send(msgspec.convert(self._context.status_of(connected), protocol.Status))
-            await asyncio.sleep(min(self._watchdog.beat, 1.0 if connected.state == "ready" else 0.25))
+    def _nodes(self, connected: ConnectedNode) -> list[ConnectedNode]:
+        return [connected, *self._cluster.nodes.values()] if self._cluster else [connected]
+
+    def _status(self, connected: ConnectedNode) -> protocol.Status:
+        """A lent cluster's is the sum of its nodes'."""
+        status, *lent = map(self._context.status_of, self._nodes(connected))
+        for name in ("slots", "running", "tasks", "run_time", "earned"):
+            status[name] = sum((one[name] for one in lent), status[name])
+        if measured := [one for one in lent if one["mips"]]:
+            status |= {"state": measured[0]["state"], "reason": measured[0]["reason"]}
+            status |= {
+                "mips": max(one["mips"] for one in measured),
+                "memory": sum(one["memory"] for one in measured),
+            }
+        return msgspec.convert(status, protocol.Status)
+
+    async def _report(self, connected: ConnectedNode) -> str:
+        """An idle node's status is only a heartbeat, which its volunteer expects once in two timeouts."""
+        told, told_at, beat = None, 0.0, self._watchdog.beat
+        while self._writer.channel.get_write_buffer_size() < MOST_UNREAD:
+            node = connected.node
+            busy = self._cluster is not None or (
+                node is not None and any(slot.attempts for slot in node.slots)
+            )
+            seen = (connected.state, connected.reason, node and node.state, busy)
+            if busy or seen != told or time.monotonic() - told_at > 3 * beat:
+                self._send(self._status(connected))
+                told, told_at = seen, time.monotonic()
+            steady = connected.state in ("ready", "lending") or (connected.state == "paused" and not node)
+            await asyncio.sleep(min(beat, 1.0 if steady else 0.25))
+        return "it does not read what it is sent"
 
     async def _listen(self, connected: ConnectedNode) -> str:
         monitor = self._context.monitor
         while True:
             message = decode_line(await self._read_line(), protocol.FromVolunteer)
-            if self._evicted.done():
+            if self._evicted.done() or isinstance(message, protocol.Heartbeat):
                 continue
             match message:
+                case protocol.AskPorts() if self._relayed:
+                    raise BadMessage("it asked for ports, and has a Ray cluster of its own")
                 case protocol.AskPorts() if connected.key is None:
                     connected.state, connected.reason = "starting", None
                     self._wants_ports.set()
-                case protocol.Started() if self._block and connected.key is None:
+                case protocol.Started() if self._relayed and not self._driver_channel.done():
+                    raise BadMessage("it has opened no channel for its driver")
+                case protocol.Started() if self._cluster:
+                    connected.state, connected.reason = "lending", "it lends the nodes of a Ray cluster"
+                    self._driver.on_listing = self._cluster.on_listing
+                case protocol.Started() if (self._block or self._relayed) and connected.key is None:
                     monitor.will_stay(connected, message.hours_left)
                     monitor.attach(connected, message.ray_id, self._hello.loopback[:36], self._config())
                 case protocol.Lending():
-                    monitor.will_stay(connected, message.hours_left)
-                    monitor.lend(connected, min(message.slots, connected.slots), message.reason, message.hold)
+                    for one in self._nodes(connected):
+                        monitor.will_stay(one, message.hours_left)
+                        monitor.lend(one, message.slots, message.reason, message.hold)
                 case protocol.Draining():
-                    monitor.drain(connected, message.reason)
+                    for one in self._nodes(connected):
+                        monitor.drain(one, message.reason)
                 case protocol.Paused():
-                    monitor.withdraw(connected, "paused", message.reason)
+                    self._stop_listing()
+                    for one in self._nodes(connected):
+                        monitor.withdraw(one, "paused", message.reason)
                 case protocol.Leaving():
-                    monitor.remove(connected, "it left")
+                    self._stop_listing()
+                    for one in self._nodes(connected):
+                        monitor.remove(one, "it left")
                     return "it left"
+
+    def _stop_listing(self) -> None:
+        if self._cluster:
+            self._driver.on_listing = lambda nodes: None
+
+    async def _relay(self) -> None:
+        await self._driver.run(await asyncio.shield(self._driver_channel), self._watchdog.heard)
 
     async def _grant_ports(self) -> None:
         head = self._context.head

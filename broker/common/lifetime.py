@@ -18,18 +18,27 @@ class Watchdog:
     def __init__(self, timeout: float) -> None:
         self.timeout = timeout
         self.beat = timeout / 5  # how often the peer should speak
-        self._silence = 0.0
+        self._heard_at = time.monotonic()
 
     def heard(self) -> None:
-        self._silence = 0.0
+        self._heard_at = time.monotonic()
 
     async def expired(self) -> None:
-        """Returns soon enough that the peer's loss is acted on within the timeout."""
-        tick = self.timeout / 20
-        while self._silence < 0.85 * self.timeout:
-            began = time.monotonic()
-            await asyncio.sleep(tick)
-            self._silence += min(time.monotonic() - began, 2 * tick)
+        """Returns soon enough that the peer's loss is acted on within the timeout.
+
+        It seldom wakes while the peer speaks. The last part of a silence is counted in small steps.
+        """
+        silence, since = 0.0, None
+        self.heard()
+        while since != self._heard_at or silence < 0.85 * self.timeout:
+            tick = self.timeout / 20
+            if since != self._heard_at:
+                since, silence = self._heard_at, 0.5 * self.timeout
+                await asyncio.sleep(since + silence - time.monotonic())
+            else:
+                began = time.monotonic()
+                await asyncio.sleep(tick)
+                silence += min(time.monotonic() - began, 2 * tick)
 
 
 async def first_of(*coroutines: Coroutine[Any, Any, Any]) -> Any:

@@ -15,7 +15,7 @@ PREFIX = "fog1_"  # the digit is the format's version
 class Ticket:
     """What `broker invite` prints, decoded."""
 
-    role: Literal["volunteer", "submitter"]
+    role: Literal["volunteer", "guest", "submitter"]
     host: str
     port: int
     pin: str | None  # SHA-256 of the gateway's key or the API's certificate; None for a public certificate

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from broker.common.messages.jobs import Environment, Fault, Outcome
-from broker.core.model import Attempt, Blob, FinalState, Round, Slot, Task
+from broker.core.guests import Guest
+from broker.core.model import Answer, Attempt, Batch, Blob, FinalState, Round, Slot, Task
 
 
 @dataclass(slots=True)
@@ -97,6 +98,27 @@ class RecordResult:
     fault: Fault | None
     node: str | None
     outcome: Outcome | None  # holds the result or the exception
+    answers: tuple[Answer, ...] = ()  # where guests had a part in it
+
+
+@dataclass(slots=True)
+class Compare:
+    """Say whether the last answer's value is that of each earlier one, where `matches` has None."""
+
+    task: Task
+    answers: tuple[Answer, ...]
+    matches: list[bool | None]
+
+
+@dataclass(slots=True)
+class RecordStanding:
+    """Store a guest's standing.
+
+    Once it is refuted, its unchecked results in `unfinished` are to run again.
+    """
+
+    guest: Guest
+    unfinished: list[Batch] | None = None
 
 
 Command = (
@@ -107,6 +129,8 @@ Command = (
     | Install
     | Measure
     | FindInputs
+    | Compare
+    | RecordStanding
     | RecordAttempt
     | RecordPrinted
     | RecordResult

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from broker.common.messages.jobs import Environment, Inputs, Outcome, Prepared, Update
-from broker.core.model import Batch, Blob, Node, Round, SavedState, Task
+from broker.core.model import Answer, Batch, Blob, Node, Round, SavedState, Task
 from broker.scheduling.problem import Plan
 
 
@@ -23,6 +23,15 @@ class InputsFound:
     task: Task
     blobs: tuple[Blob, ...]
     inputs: Inputs
+
+
+@dataclass(frozen=True)
+class Compared:
+    """The answer to `Compare`."""
+
+    task: Task
+    answers: tuple[Answer, ...]
+    matches: list[bool]
 
 
 @dataclass(frozen=True)
@@ -129,6 +138,7 @@ class Tick:
 Event = (
     TasksArrived
     | InputsFound
+    | Compared
     | CancelRequested
     | NodeJoined
     | NodeMeasured

@@ -1,13 +1,15 @@
 """The nodes present: what fits where, and when each slot will be free."""
 
 import math
+from collections import defaultdict
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from broker.core.model import UNCHECKED, Needs, Node, Reservation, Slot, Task, tier_allows
+from broker.core.guests import Guest
+from broker.core.model import UNCHECKED, Needs, Node, Reservation, Slot, Task, guest_allowed, tier_allows
 from broker.core.shares import Shares
 from broker.scheduling.problem import Floats, Slots
 
@@ -19,6 +21,8 @@ MOST_UNCHECKED = 10
 UNKNOWN_WAIT = 0.5  # seconds more that a slot is taken to be busy while it runs a task of unknown size
 LONG_TASK = 10_000.0  # MI; less is not worth planning for a node's leaving
 OVERHEAD = 1.0  # MI that handling any task costs its node
+
+NO_CONSENT = "a guest, and the task does not have guests=True"
 
 _STATE = ("busy_until", "wants_at", "watch_at", "idle", "has_plan")
 
@@ -35,7 +39,8 @@ def work_of(task: Task) -> float:
     """What is left to do, after any checkpoint."""
     estimate = task.estimate
     work = OVERHEAD + (estimate.work(task.features) if task.work is None else estimate.believed(task.work))
-    return max(work - task.checkpoint.work, 0.05 * work) if task.checkpoint else work
+    saved = task.checkpoint and task.portable
+    return max(work - saved.work, 0.05 * work) if saved else work
 
 
 def is_sized(task: Task) -> bool:
@@ -57,6 +62,8 @@ def ruled_out(needs: Needs, node: Node) -> str | None:
     """Why a node cannot run such a task, memory aside."""
     if not tier_allows(needs, node):
         return f"not in the {needs.tier} tier"
+    if not guest_allowed(needs, node):
+        return "has the owner whose result is to be checked" if needs.guests else NO_CONSENT
     if node.name in needs.excluded:
         return "failed this task before"
     if needs.disk > node.disk:
@@ -92,7 +99,7 @@ def uncertainty(slot: Slot, now: float) -> float:
 def _row(node: Node) -> list[float]:
     """In the order of `Slots`."""
     prices = node.prices
-    measured = [node.mips, node.memory, node.round_trip, node.bandwidth]
+    measured = [node.planned_mips, node.memory, node.round_trip, node.bandwidth]
     return [*measured, prices.cpu_price, prices.memory_price, prices.bandwidth_price, 0.0]
 
 
@@ -186,10 +193,13 @@ class Table:
         where = self._columns_of(node)
         changed = {}
         for name in ("mips", "memory", "round_trip", "bandwidth"):
-            column = getattr(self.columns, name)
-            if column[where.start] != getattr(node, name):
+            column, value = (
+                getattr(self.columns, name),
+                getattr(node, "planned_mips" if name == "mips" else name),
+            )
+            if column[where.start] != value:
                 changed[name] = column = column.copy()
-                column[where] = getattr(node, name)
+                column[where] = value
         self.columns = replace(self.columns, **changed)
         if "mips" in changed and any(needs.mips or needs.lasting for needs in self._allowed):
             self.forget_needs()
@@ -222,6 +232,7 @@ class Fleet:
 
     def __init__(self, half_life: float = math.inf) -> None:
         self.nodes: dict[str, Node] = {}
+        self.of_guest: defaultdict[Guest, list[Node]] = defaultdict(list)
         self.shares = Shares(half_life)
         self.reservations: dict[Node, Reservation] = {}
         self.suspended: dict[Slot, None] = {}  # the slots that hold a suspended attempt
@@ -281,6 +292,10 @@ class Fleet:
     def remeasured(self, node: Node) -> None:
         if node.state == "ready":
             self.table.remeasure(node)
+
+    def guest_changed(self, guest: Guest) -> None:
+        for node in self.of_guest[guest]:
+            self.remeasured(node)
 
     def memory_of(self, task: Task) -> float:
         """What to reserve. An estimate never keeps a task waiting for a larger node than there is."""

@@ -12,14 +12,17 @@ from broker.core.commands import Abort, Command, FindInputs, RecordAttempt, Reco
 from broker.core.fleet import Fleet, is_sized, sure_work, work_of
 from broker.core.graph import Graph
 from broker.core.model import (
+    Answer,
     Attempt,
     Batch,
     Blob,
+    CoreConfig,
     FinalState,
     Node,
     Place,
     Task,
     disk_needed,
+    guest_allowed,
     tier_allows,
 )
 from broker.core.setups import Setups, could_run, install_fault
@@ -37,7 +40,9 @@ def reason(kind: str, message: str) -> Fault:
 class Lifecycle:
     """The unfinished batches and attempts, from admission to their final state."""
 
-    def __init__(self, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
+    def __init__(self, config: CoreConfig, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
+        self.answers: set[int] = set()  # the attempts whose results wait for a verdict
+        self._members_check = config.members_check
         self.batches: dict[str, Batch] = {}
         self.attempts: dict[int, Attempt] = {}  # sent and not yet heard of
         self.expiries: list[tuple[float, int, Task]] = []
@@ -51,7 +56,9 @@ class Lifecycle:
         if batch.unfinished and batch.id not in self.batches:
             self.batches[batch.id] = batch
             self._fleet.shares.batch_began(batch)
-        if tasks and not batch.tasks:
+        consents = not batch.guests and any(task.wants.guests for task in tasks)
+        batch.guests |= consents
+        if tasks and (consents or not batch.tasks):
             self.setups.batch_began(batch, tasks[0].wants.environment, now)
         self.check_budget(batch)
         self.accepted.add(tasks, now)
@@ -73,6 +80,8 @@ class Lifecycle:
             if not task.waits:
                 self._commands.append(FindInputs(task))
             return waiting.move(task, Place.HELD)
+        if task.answers:
+            self._choose_checkers(task)
         task.needs = fleet.needs_of(task)
         if task.drop and task.deadline is not None and not task.expiry_set:
             task.expiry_set = True
@@ -92,9 +101,35 @@ class Lifecycle:
         else:
             waiting.hold_unsized(task)
 
+    def _choose_checkers(self, task: Task) -> None:
+        """Guests that share a ticket or an address with one that has answered, only if nobody else could."""
+        guests = [answer.guest for answer in task.answers if answer.guest]
+        if self._members_check or len(guests) < len(task.answers):
+            task.wants = task.wants._replace(guests=False)
+            return
+        keys = frozenset(guest.key for guest in guests)
+        tickets, addresses = {guest.ticket for guest in guests}, {guest.address for guest in guests}
+        for owners in (keys | tickets | addresses, keys | addresses, keys | tickets, keys):
+            task.wants = task.wants._replace(apart_from=owners)
+            if any(guest_allowed(task.wants, n) and could_run(task, n) for n in self._fleet.nodes.values()):
+                return
+
+    def hold_answer(self, answer: Answer, now: float) -> None:
+        """Its attempt is recorded when the task ends, by when it is known whether it is to be paid for."""
+        task = answer.attempt.task
+        self._abort(task, now)
+        task.answers += (answer,)
+        self.answers.add(answer.attempt.id)
+
+    def _abort(self, task: Task, now: float) -> None:
+        for attempt in task.attempts:
+            self.close(attempt, "cancelled", now)
+            self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
+            self.check_budget(task.batch)
+
     def inputs_found(self, task: Task, blobs: tuple[Blob, ...], inputs: Inputs, now: float) -> None:
         if task.place is Place.HELD and task.inputs is None:
-            at = len(task.blobs) - (len(task.checkpoint.blobs) if task.checkpoint else 0)
+            at = len(task.blobs) - (len(task.portable.blobs) if task.portable else 0)
             task.blobs, task.inputs = task.blobs[:at] + blobs + task.blobs[at:], inputs
             task.wants = task.wants._replace(disk=disk_needed(task.blobs))
             self.admit(task, now)
@@ -130,7 +165,9 @@ class Lifecycle:
         for name in [name for name, (until, _) in self.absent.items() if until <= now]:
             del self.absent[name]
             for task in [
-                task for task in self._waiting.blocked.values() if task.lacking or task.wants.environment
+                task
+                for task in self._waiting.blocked.values()
+                if task.lacking or task.wants.environment or task.answers
             ]:
                 self._waiting.reconsider(task)
         return min((until for until, _ in self.absent.values()), default=math.inf)
@@ -167,7 +204,14 @@ class Lifecycle:
             if task.place is not Place.SENT:
                 self._waiting.reconsider(task)
 
-    def close(self, attempt: Attempt, ending: Ending, now: float, outcome: Outcome | None = None) -> None:
+    def close(
+        self,
+        attempt: Attempt,
+        ending: Ending,
+        now: float,
+        outcome: Outcome | None = None,
+        record: bool = True,
+    ) -> None:
         """Price an attempt. Without an outcome, its run time is taken from the broker's own clock."""
         task, slot = attempt.task, attempt.slot
         task.attempts = tuple(other for other in task.attempts if other is not attempt)
@@ -180,10 +224,15 @@ class Lifecycle:
             slot.ran_until = (
                 attempt.start + attempt.run_time + sum(length for _, length in attempt.suspensions)
             )
-        if not attempt.run_time and attempt.input <= task.input:  # nor did it take blobs to the node
+        if record and not attempt.run_time and attempt.input <= task.input:  # nor did it take blobs there
             return
-        billing.price(attempt)
+        if not slot.node.guest or not record:  # a guest is paid only for an answer
+            billing.price(attempt)
         task.batch.spent += attempt.computation_cost + attempt.communication_cost
+        if record:
+            self._record(attempt, outcome)
+
+    def _record(self, attempt: Attempt, outcome: Outcome | None) -> None:
         record = RecordAttempt(attempt, None, None)
         if outcome:
             record.fault, record.differences = outcome.get("fault"), outcome.get("differences")
@@ -193,7 +242,7 @@ class Lifecycle:
     def if_interrupted(self, now: float, least: float) -> list[Attempt]:
         """Copies of the attempts that have run for `least` seconds, priced as if they ended now."""
         copies = []
-        for slot in (slot for node in self._fleet.nodes.values() for slot in node.slots):
+        for slot in (slot for node in self._fleet.nodes.values() if not node.guest for slot in node.slots):
             for attempt in slot.attempts[:1] if slot not in self._fleet.suspended else slot.attempts:
                 if attempt.ending is None and (run_time := attempt.run_time_at(now)) >= least:
                     copies.append(copied := copy.copy(attempt))
@@ -215,10 +264,13 @@ class Lifecycle:
         node: str | None = None,
         outcome: Outcome | None = None,
     ) -> None:
-        for attempt in task.attempts:
-            self.close(attempt, "cancelled", now)
-            self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
-            self.check_budget(task.batch)
+        if task.attempts:
+            self._abort(task, now)
+        answers, task.answers = task.answers, ()
+        for answer in answers:
+            answer.attempt.verdict = answer.attempt.verdict or "unconfirmed"
+            self.answers.discard(answer.attempt.id)
+            self._record(answer.attempt, answer.outcome)
         self._waiting.move(task, Place.DONE)
         batch = task.batch
         self.accepted.remove(task)
@@ -234,6 +286,8 @@ class Lifecycle:
             met = state == "succeeded" and now - task.received <= task.deadline
             if response is not None:
                 violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
-        self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome))
+        self._commands.append(
+            RecordResult(task, state, response, met, violation, fault, node, outcome, answers)
+        )
         if self.graph.children:
             self.graph.ended(task, state, fault)

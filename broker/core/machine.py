@@ -10,6 +10,7 @@ from broker.core.commands import Command
 from broker.core.dispatcher import Dispatcher
 from broker.core.estimator import Estimator
 from broker.core.fleet import Fleet
+from broker.core.guests import FASTEST_CORE
 from broker.core.lifecycle import ANY_NODE, Lifecycle, reason
 from broker.core.model import Attempt, CoreConfig, Node, Place
 from broker.core.outcomes import STRIKES, Outcomes
@@ -17,6 +18,7 @@ from broker.core.planner import Planner
 from broker.core.preemption import Preemption
 from broker.core.sender import Sender
 from broker.core.stragglers import Stragglers
+from broker.core.verification import Verification
 from broker.core.waiting import Waiting
 from broker.scheduling.problem import Policy
 
@@ -34,13 +36,14 @@ class Core:
         self.stays = Stays()
         self.fleet = fleet = Fleet(config.half_life)
         self.waiting = waiting = Waiting(by_deadline=policy.replans)
-        self.lifecycle = lifecycle = Lifecycle(fleet, waiting, self._commands)
+        self.lifecycle = lifecycle = Lifecycle(config, fleet, waiting, self._commands)
         self._planner = planner = Planner(policy, config, fleet, waiting, self._commands)
         sender = Sender(config, fleet, waiting, lifecycle, self._commands, first_attempt)
         self._stragglers = Stragglers(fleet, planner, sender, self._commands)
         self._preemption = Preemption(fleet, waiting, sender, self._commands)
         self._dispatcher = Dispatcher(fleet, waiting, lifecycle, planner, sender, self._stragglers)
-        self._outcomes = Outcomes(fleet, waiting, lifecycle, self._commands)
+        self.verification = Verification(config, fleet, waiting, lifecycle, self._commands)
+        self._outcomes = Outcomes(fleet, waiting, lifecycle, self.verification, self._commands)
         self.quarantined: dict[str, float] = {}  # until when, by name
         self._quarantines: Counter[str] = Counter()
 
@@ -57,6 +60,9 @@ class Core:
                 self.lifecycle.receive(event.batch, event.tasks, now)
             case events.InputsFound():
                 self.lifecycle.inputs_found(event.task, event.blobs, event.inputs, now)
+            case events.Compared():
+                self.verification.compared(event.task, event.answers, event.matches, now)
+                self._after_outcomes(now)
             case events.CheckpointSaved():
                 self._on_checkpoint_saved(event)
             case events.CancelRequested():
@@ -130,18 +136,25 @@ class Core:
         attempt = self.lifecycle.attempts.get(number)
         return attempt if attempt and attempt.ending is None and attempt.slot.node.name == node else None
 
-    def checkpoint_work(self, attempt: Attempt, run_time: float) -> float | None:
-        """The work that a checkpoint holds; None if another attempt's, which is kept, holds more."""
-        work = (attempt.resumes.work if attempt.resumes else 0.0) + run_time * attempt.slot.node.mips
-        kept = attempt.task.checkpoint
+    def checkpoint_work(self, attempt: Attempt, run_time: float, now: float = math.inf) -> float | None:
+        """The work that a checkpoint holds; None if another attempt's, which is kept, holds more.
+
+        A guest's never takes the place of a member's, and a member's always takes the place of a guest's.
+        """
+        node, kept = attempt.slot.node, attempt.task.checkpoint
+        run_time = min(run_time, now - attempt.sent) if node.guest else run_time
+        work = (attempt.resumes.work if attempt.resumes else 0.0) + run_time * node.mips
+        if kept and (kept.guest is None) != (node.guest is None):
+            return None if node.guest else work
         own = kept is attempt.resumes or kept is attempt.saved
         return work if kept is None or own or work > kept.work else None
 
     def _on_checkpoint_saved(self, event: events.CheckpointSaved) -> None:
         attempt = self.lifecycle.attempts[event.attempt]
         task, attempt.saved = attempt.task, event.state
-        own = task.blobs[: len(task.blobs) - len(task.checkpoint.blobs)] if task.checkpoint else task.blobs
-        task.blobs, task.checkpoint, task.estimate.checkpoints = own + event.state.blobs, event.state, True
+        own = task.blobs[: len(task.blobs) - len(task.portable.blobs)] if task.portable else task.blobs
+        task.checkpoint, task.estimate.checkpoints = event.state, True
+        task.blobs = own + event.state.blobs if task.portable else own
 
     def _on_attempts_updated(self, event: events.AttemptsUpdated, now: float) -> None:
         self.fleet.nodes[event.name].holds.difference_update(event.evicted)
@@ -154,9 +167,10 @@ class Core:
     def _on_node_lending(self, node: Node, lent: int, now: float) -> None:
         """An attempt of several cores is frozen as soon as any slot is."""
         self._rest(node, "paused")
+        node.lent, usable = lent, min(lent, self._slots_allowed(node))
         for slot in node.slots:
             wide = bool(slot.helpers) and lent < node.slot_count
-            was_frozen, slot.frozen = slot.frozen, slot.number >= lent or wide
+            was_frozen, slot.frozen = slot.frozen, slot.number >= usable or wide
             if slot.frozen and slot.attempts:
                 slot.attempts[0].suspend(now)
             elif was_frozen and not slot.frozen:
@@ -166,6 +180,12 @@ class Core:
         if node.working:
             node.state = "quarantined" if node.name in self.quarantined else "ready"
             self._more_room(node, now)
+
+    def _slots_allowed(self, node: Node) -> int:
+        if not node.guest:
+            return node.slot_count
+        others = (other for other in self.fleet.of_guest[node.guest] if other is not node)
+        return max(node.guest.most_slots - sum(len(other.working) for other in others), 0)
 
     def _on_cancel_requested(self, event: events.CancelRequested, now: float) -> None:
         batch = self.lifecycle.batches.get(event.batch)
@@ -182,17 +202,28 @@ class Core:
         self._planner.stale = True
 
     def _on_attempts_ended(self, event: events.AttemptsEnded, now: float) -> None:
-        outcomes = self._outcomes
-        outcomes.ended(event.outcomes, event.node, now)
-        self._planner.stale = True
+        self._outcomes.ended(event.outcomes, event.node, now)
+        self._after_outcomes(now)
+
+    def _after_outcomes(self, now: float) -> None:
+        outcomes, self._planner.stale = self._outcomes, True
+        if self.verification.accepted:
+            for guest in dict.fromkeys(node.guest for node in outcomes.learn_from_accepted() if node.guest):
+                for node in self.fleet.of_guest[guest]:
+                    if (
+                        node.state != "draining"
+                        and len(node.working) < node.lent
+                        and len(node.working) < self._slots_allowed(node)
+                    ):
+                        self._on_node_lending(node, node.lent, now)
         while outcomes.slowed:
             self._stragglers.reestimate(outcomes.slowed.pop(), now)
         for name in sorted(outcomes.suspects - self.quarantined.keys()):
             length = self.config.quarantine * min(2 ** self._quarantines[name], LONGEST_QUARANTINE)
             self.quarantined[name] = now + length
             self._quarantines[name] += 1
-            if (node := self.fleet.nodes.get(name)) and node.state == "ready":
-                self._rest(node, "quarantined")
+            if (suspect := self.fleet.nodes.get(name)) and suspect.state == "ready":
+                self._rest(suspect, "quarantined")
         outcomes.suspects.clear()
 
     def _end_quarantine(self, name: str, now: float) -> None:
@@ -210,7 +241,14 @@ class Core:
         self.fleet.nodes[node.name] = node
         self.stays.joined(node, now)
         self.lifecycle.absent.pop(node.name, None)
-        self._more_room(node, now)
+        if node.guest:
+            node.guest = self.verification.known(node.guest)
+            node.mips = node.benchmark = min(node.mips, FASTEST_CORE)
+            self.fleet.of_guest[node.guest].append(node)
+        if self._slots_allowed(node) < node.slot_count:
+            self._on_node_lending(node, node.lent, now)
+        else:
+            self._more_room(node, now)
 
     def _more_room(self, node: Node, now: float) -> None:
         self.fleet.changed(node)
@@ -221,7 +259,7 @@ class Core:
 
     def _on_node_measured(self, event: events.NodeMeasured) -> None:
         node = self.fleet.nodes[event.name]
-        if event.mips is not None:
+        if event.mips is not None and (not node.guest or event.mips < node.mips):
             speed.saw_benchmark(node, event.mips)
             self._planner.stale = True
         if event.memory is not None:
@@ -245,6 +283,8 @@ class Core:
         self._rest(node, "gone")
         del self.fleet.nodes[node.name]
         self.stays.left(node, now)
+        if node.guest:
+            self.fleet.of_guest[node.guest].remove(node)
         self.lifecycle.absent[node.name] = (now + self.config.rejoin, node)
         self._outcomes.abandon(node, why, lost, now)
 

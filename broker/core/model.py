@@ -9,8 +9,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from broker.common.messages.jobs import Ending, Environment, Fault, Inputs
+from broker.common.messages.jobs import Ending, Environment, Fault, Inputs, Outcome
 from broker.core.estimator import Estimate, Features
+from broker.core.guests import Guest
 from broker.core.queues import Fifo
 from broker.scheduling.problem import Indices, Plan, Problem, Search
 
@@ -28,6 +29,8 @@ class CoreConfig:
     seed: int = 0
     preempt: bool = True  # whether an urgent task may suspend another
     half_life: float = 600.0  # of a submitter's past use, as it counts against their share
+    members_check: bool = False  # whether only members may check a guest's result
+    check_seed: int = 0  # draws the results that are checked, so a live broker keeps it secret
 
 
 class Blob(NamedTuple):
@@ -50,6 +53,10 @@ class Needs(NamedTuple):
     excluded: frozenset[str] = frozenset()
     disk: float = 0.0
     cores: int = 1
+    guests: bool = False
+    apart_from: frozenset[str] = (
+        frozenset()
+    )  # keys, tickets and addresses of the guests whose result it checks
     # These two are preferences, which a task has only while some node meets them.
     mips: float = 0.0  # to end within its timeout
     lasting: float = 0.0  # MI that the node should be able to do before it is likely to leave
@@ -62,7 +69,7 @@ class Place(enum.Enum):
     """Which queue a task is in, or that it has left them all."""
 
     ADMITTING = enum.auto()  # about to be admitted
-    HELD = enum.auto()  # waits for other tasks, or for their results to be stored
+    HELD = enum.auto()  # waits for other tasks, for their results to be stored, or for a comparison
     BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
     WIDE = enum.auto()  # needs several slots of one node at once
@@ -85,6 +92,7 @@ class Batch:
     plan_time: float = 0.0
     owner: str = ""  # its submitter
     share: float = 1.0  # and their weight, where submitters compete
+    guests: bool = False  # whether any of its tasks may go to one
     first_task: int = 0  # the id from which its tasks are counted, in their names
     finish_by: float | None = None  # seconds from its receipt, for all of it
     tasks: dict[int, Task] = field(default_factory=dict)  # the unfinished ones
@@ -95,6 +103,17 @@ class SavedState(NamedTuple):
 
     blobs: tuple[Blob, ...]  # the state's own, and then those of its files
     work: float  # MI that had been done
+    guest: str | None = None  # the key of the guest that saved it, to whom alone it goes back
+
+
+@dataclass(eq=False, slots=True)
+class Answer:
+    """A result or an exception, as plain data, that has yet to be accepted."""
+
+    attempt: Attempt
+    outcome: Outcome
+    guest: Guest | None
+    checked: Literal["confirmed", "unchecked"] | None = None  # once it is accepted
 
 
 @dataclass(eq=False, slots=True)
@@ -121,8 +140,10 @@ class Task:
     timeout: float | None = None
     preemptible: bool = True
     checkpoint_every: float | None = None  # as stated
-    checkpoint: SavedState | None = None  # its blobs are the last of `blobs`
+    checkpoint: SavedState | None = None  # its blobs are the last of `blobs`, unless it is a guest's
     charged: int = 0  # attempts that counted against its retries
+    verify: Literal["always", "adaptive", "never"] = "adaptive"
+    tolerance: float = 0.0
     parents: tuple[int, ...] = ()  # the tasks that it depends on, of those that had not ended when it arrived
     takes_inputs: bool = False  # whether any parent's result is among its arguments
     doom: Fault | None = None  # why it can never run, once a parent has ended otherwise than well
@@ -138,6 +159,8 @@ class Task:
     row: int = 0  # in that round's problem
     booked: float = 0.0  # the work that it adds to the backlog, or to its slot's queue
     attempts: tuple[Attempt, ...] = ()  # under way
+    answers: tuple[Answer, ...] = ()
+    doubted: int = 0  # times that a guest said that it failed, and was not believed
     failed_on: tuple[str, ...] = ()
     suspect: bool = False  # it was among several on a slot that was lost, and may have been the cause
     outgrown: int = 0  # times that it was stopped for memory
@@ -155,6 +178,11 @@ class Task:
     @property
     def name(self) -> str:
         return f"{self.batch.id}.{self.id - self.batch.first_task}"
+
+    @property
+    def portable(self) -> SavedState | None:
+        """Its checkpoint, if any node may have it."""
+        return self.checkpoint if self.checkpoint and self.checkpoint.guest is None else None
 
     @property
     def travels_alone(self) -> bool:
@@ -184,6 +212,9 @@ class Attempt:
     leader: int | None = None  # the attempt whose choice it shares, having travelled with it
 
     blobs: tuple[Blob, ...] = ()  # its task's, when it was sent
+    as_data: bool = False  # whether its result is plain data, since it is a guest's or checks one
+    seen_time: float = 0.0  # the least that it can have run for, by the broker's clock
+    verdict: str | None = None  # for the record, where its result has been checked
     keeps: bool = False  # whether the node keeps its result, for the tasks that depend on it
     resumes: SavedState | None = None
     saved: SavedState | None = None  # the last checkpoint of its own
@@ -254,12 +285,14 @@ class Node:
     round_trip: float
     bandwidth: float = math.inf
     disk: float = math.inf
+    guest: Guest | None = None
 
     state: Literal["ready", "draining", "paused", "quarantined", "gone"] = "ready"
     leaves_at: float = math.inf  # when its owner's hours end
     stay: float = math.inf  # seconds that it will probably be here for
     benchmark: float = field(init=False)  # MIPS as last measured; `mips` is that, corrected by real tasks
     slots: list[Slot] = field(init=False)
+    lent: int = field(init=False)  # how many of them its owner lends at the moment
     reserved: float = 0.0
     held_for: tuple[int, Task] | None = None  # a task, with its stamp, that waits for memory here
     holds: set[str] = field(default_factory=set)  # blobs, until it says that it has dropped them
@@ -269,9 +302,14 @@ class Node:
     surprises: deque[float] = field(default_factory=lambda: deque(maxlen=3))  # run time ÷ expected
 
     def __post_init__(self) -> None:
-        self.benchmark = self.mips
+        self.benchmark, self.lent = self.mips, self.slot_count
         self.slots = [Slot(self, number) for number in range(self.slot_count)]
         self.packages[None] = READY
+
+    @property
+    def planned_mips(self) -> float:
+        """Less for a guest, so that plans count the time and the cost of checking its results."""
+        return self.mips / (1 + round(self.guest.checked_share, 1)) if self.guest else self.mips
 
     @property
     def working(self) -> list[Slot]:
@@ -294,6 +332,7 @@ class Slot:
     ran_until: float = -math.inf  # the end of the last run on record
     busy_until: float = -math.inf
     watch_at: float = math.inf  # when its first attempt becomes overdue
+    unpaid_since: float = 0.0  # for a guest's: the time from which it can still claim pay
     frozen: bool = False  # by its owner
     helping: Slot | None = None  # the slot whose attempt of several cores it works for
     helpers: tuple[Slot, ...] = ()
@@ -331,3 +370,7 @@ class Round:
 
 def tier_allows(needs: Needs, node: Node) -> bool:
     return needs.tier is None or needs.tier == node.tier
+
+
+def guest_allowed(needs: Needs, node: Node) -> bool:
+    return node.guest is None or (needs.guests and not node.guest.is_among(needs.apart_from))

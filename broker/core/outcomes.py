@@ -3,23 +3,35 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from broker.common.messages.jobs import Fault, Outcome, blobs_of
+from broker.common.messages.jobs import Fault, Outcome, blobs_of, size_of
 from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
+from broker.core.guests import LEAST_MEMORY_PAID, MOST_FRUITLESS
 from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
 from broker.core.setups import could_run
+from broker.core.verification import Verification
 from broker.core.waiting import Waiting
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
 MOST_OUTGROWN = 10
+MOST_DOUBTED = 2  # times that a guest's word for a task's failure is not taken, while another could run it
+START_UP = 0.5  # seconds that a node may take to begin a job, without being thought slow
 
 
 class Outcomes:
     """Finishes or retries the task of each attempt that ends, and learns from it."""
 
-    def __init__(self, fleet: Fleet, waiting: Waiting, lifecycle: Lifecycle, commands: list[Command]) -> None:
+    def __init__(
+        self,
+        fleet: Fleet,
+        waiting: Waiting,
+        lifecycle: Lifecycle,
+        verification: Verification,
+        commands: list[Command],
+    ) -> None:
+        self._verification = verification
         self.strikes: Counter[str] = Counter()  # by name, so that rejoining does not clear them
         self.suspects: set[str] = set()  # nodes that have just run out of strikes
         self.slowed: list[Node] = []
@@ -27,6 +39,7 @@ class Outcomes:
 
     def ended(self, outcomes: Sequence[Outcome], node: str | None, now: float) -> None:
         touched: dict[Slot, None] = {}
+        aborted = False
         for outcome in outcomes:
             attempt = self._lifecycle.attempts.get(outcome["id"])
             if attempt is None or node not in (None, attempt.slot.node.name):
@@ -34,6 +47,11 @@ class Outcomes:
             del self._lifecycle.attempts[attempt.id]
             slot = attempt.slot
             touched[slot] = None
+            aborted |= attempt.ending is not None
+            if attempt.as_data:
+                outcome["data"] = True
+            if slot.node.guest:
+                _limit_claims(attempt, outcome, now)
             if "lacks" in outcome:
                 slot.node.holds.difference_update(outcome["lacks"])
                 attempt.input = attempt.task.input
@@ -44,14 +62,53 @@ class Outcomes:
             elif outcome["ending"] == "returned":
                 slot.attempts[0].blocks = True
             if attempt.ending is None:
-                self._lifecycle.close(attempt, outcome["ending"], now, outcome)
-                self._follow(attempt, outcome, now)
+                answer = attempt.as_data and _is_answer(attempt.task, outcome)
+                self._lifecycle.close(attempt, outcome["ending"], now, outcome, record=not answer)
+                if answer:
+                    self._verification.offer(attempt, outcome, now)
+                elif not slot.node.guest or not self._doubt(attempt, outcome, now):
+                    self._follow(attempt, outcome, now)
                 self._lifecycle.check_budget(attempt.task.batch)
             elif printed := outcome.get("printed"):
                 self._commands.append(RecordPrinted(attempt.id, printed, outcome.get("printed_length")))
             slot.attempts.remove(attempt)
         for slot in touched:
             self._fleet.retime(slot)
+        if touched and (guest := (reporter := next(iter(touched)).node).guest):
+            endings = {outcome["ending"] for outcome in outcomes}
+            if endings & {"succeeded", "raised"}:
+                guest.fruitless = 0
+            elif endings != {"cancelled"} or not aborted:
+                guest.fruitless += 1
+            if guest.fruitless >= MOST_FRUITLESS:
+                self.suspects.add(reporter.name)
+
+    def learn_from_accepted(self) -> list[Node]:
+        """A guest's run teaches nothing until its result is accepted. Returns the nodes that had a part."""
+        answers, self._verification.accepted = self._verification.accepted, []
+        nodes = [answer.attempt.slot.node for answer in answers]
+        for answer, node in zip(answers, nodes, strict=True):
+            if answer.outcome["ending"] == "succeeded" and node.state != "gone":
+                self._learn(answer.attempt, answer.outcome)
+                self._count_strikes(answer.attempt.task, node)
+                if answer.attempt.keeps:
+                    node.holds.update(blobs_of(answer.outcome))
+        return [node for node in nodes if node.state != "gone"]
+
+    def _doubt(self, attempt: Attempt, outcome: Outcome, now: float) -> bool:
+        """A guest could fail any task by saying that it crashed, so others try first.
+
+        Returns whether they do.
+        """
+        task, name = attempt.task, attempt.slot.node.name
+        if outcome["ending"] in ("returned", "cancelled", "missing") or task.doubted >= MOST_DOUBTED:
+            return False
+        if all(other.guest is attempt.slot.node.guest for other in self._others(task)):
+            return False
+        task.doubted += 1
+        task.failed_on += (name,)
+        self._wait_again(task, now)
+        return True
 
     def abandon(self, node: Node, why: str, lost: bool, now: float) -> None:
         """The node is gone. Only an attempt that was running on a lost node counts against its task.
@@ -69,7 +126,10 @@ class Outcomes:
                 task, running = attempt.task, lost and attempt is slot.attempts[0] and not slot.frozen
                 task.suspect |= in_doubt
                 self._lifecycle.close(attempt, "lost" if running else "returned", now)
-                if running and not attempt.saved and not (in_doubt and task.charged >= task.retries):
+                if running and node.guest and task.doubted < MOST_DOUBTED and not attempt.saved:
+                    task.doubted, task.failed_on = task.doubted + 1, (*task.failed_on, node.name)
+                    self._wait_again(task, now)
+                elif running and not attempt.saved and not (in_doubt and task.charged >= task.retries):
                     task.failed_on += () if struck else (node.name,)
                     struck = True
                     self._retry(attempt, reason("NodeLost", f"the node was lost: {why}"), None, now)
@@ -199,11 +259,13 @@ class Outcomes:
         run_time = max(attempt.run_time - outcome.get("load_time", 0.0), 0.0)
         # A task that mostly sleeps says nothing of the node's speed.
         busy = outcome.get("cpu_time", run_time) > 0.02 * run_time
+        if node.guest:
+            run_time, busy = max(run_time, attempt.seen_time), True
         before = node.mips
         whole = not attempt.resumes and task.wants.cores == 1
         if busy and whole and (correction := speed.saw_run(node, task, run_time)) != 1:
             self._commands.append(Measure(node.name))
-            if correction < 1:
+            if correction < 1 and node not in self.slowed:
                 self.slowed.append(node)
         if node.mips != before:
             self._fleet.remeasured(node)
@@ -216,3 +278,24 @@ class Outcomes:
         )
         if self._waiting.unsized:
             self._waiting.release_unsized(estimate)
+
+
+def _is_answer(task: Task, outcome: Outcome) -> bool:
+    last_try = not task.retry_errors or task.charged >= task.retries
+    return outcome["ending"] == "succeeded" or (outcome["ending"] == "raised" and last_try)
+
+
+def _limit_claims(attempt: Attempt, outcome: Outcome, now: float) -> None:
+    """A guest's slot is paid for no more time than the broker saw pass while it had work."""
+    slot, node = attempt.slot, attempt.slot.node
+    passed = now - attempt.sent
+    outcome["run_time"] = max(min(outcome["run_time"], passed, now - slot.unpaid_since), 0.0)
+    slot.unpaid_since += outcome["run_time"]
+    if sum(length for _, length in outcome.get("suspended", ())) + outcome["run_time"] > passed:
+        outcome["suspended"] = []
+    most = min(max(2 * attempt.memory, LEAST_MEMORY_PAID), node.memory)
+    outcome["peak_memory"] = min(outcome.get("peak_memory", 0.0), most)
+    if slot.attempts[0] is attempt:
+        travel = node.round_trip + attempt.staging + size_of(outcome) / node.bandwidth + attempt.held
+        loading = min(outcome.get("load_time", 0.0), 20 * START_UP)
+        attempt.seen_time = attempt.run_time_at(now) - travel - loading - START_UP

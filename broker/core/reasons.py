@@ -8,6 +8,13 @@ NAMES_SHOWN = 3
 
 
 def why_waiting(task: Task, fleet: Fleet) -> str:
+    if task.answers:
+        if task.place is Place.HELD:
+            return "its results are being compared"
+        if fleet.fits_somewhere(task):
+            return "a guest's result waits to be checked by another run"
+        checkers = "a member or another owner's guest" if task.wants.guests else "a member"
+        return f"a guest's result waits to be checked, and nobody present can do it: that takes {checkers}"
     if task.place is Place.HELD:
         return "it waits for the tasks that it depends on"
     if not fleet.nodes:

@@ -42,8 +42,11 @@ class Sender:
         choice = compare(task, fleet, now, why, slot) if self._config.explain and leader is None else None
         if bundle is None:
             bundle = self.bundles[slot] = Dispatch(slot, [], [], None)
-        staged = 0.0
-        for blob in task.blobs:
+        staged, blobs, resumes, guest = 0.0, task.blobs, task.checkpoint, node.guest
+        if resumes and resumes.guest:
+            resumes = resumes if guest and guest.key == resumes.guest else None
+            blobs += resumes.blobs if resumes else ()
+        for blob in blobs:
             if blob.digest not in node.holds:
                 node.holds.add(blob.digest)
                 staged += blob.size
@@ -64,9 +67,10 @@ class Sender:
             duration=duration,
             start=start,
             blocks=task.travels_alone or task.wants.cores > 1,
-            blobs=task.blobs,
+            blobs=blobs,
+            as_data=bool(guest or task.answers),
             keeps=task.id in self._lifecycle.graph.children,
-            resumes=task.checkpoint,
+            resumes=resumes,
             choice=choice,
             leader=leader.id if leader else None,
         )
@@ -77,6 +81,9 @@ class Sender:
         self._lifecycle.attempts[attempt.id] = attempt
         bundle.attempts.append(attempt)
         slot.attempts.append(attempt)
+        if guest:
+            slot.unpaid_since = now if len(slot.attempts) == 1 else slot.unpaid_since
+            slot.attempts[0].blocks |= len(slot.attempts) >= guest.most_in_flight
         slot.busy_until = start + duration
         if memory > slot.reserved:
             node.reserved += memory - slot.reserved

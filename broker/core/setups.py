@@ -10,7 +10,7 @@ import math
 from broker.common.messages.jobs import Environment, Fault, Prepared
 from broker.core.commands import Command, Install
 from broker.core.fleet import Fleet, is_sized, work_of
-from broker.core.model import UNCHECKED, Batch, Node, Place, Setup, Task, tier_allows
+from broker.core.model import UNCHECKED, Batch, Node, Place, Setup, Task, guest_allowed, tier_allows
 from broker.core.waiting import Waiting
 
 PERIOD = 1.0  # seconds between decisions, and the longest that one waits for nodes to answer
@@ -23,6 +23,7 @@ def could_run(task: Task, node: Node) -> bool:
     wants = task.wants
     return (
         tier_allows(wants, node)
+        and guest_allowed(wants, node)
         and node.name not in wants.excluded
         and (task.memory or 0.0) <= node.memory
         and wants.disk <= node.disk
@@ -51,20 +52,23 @@ class Setups:
         self.next_wake = math.inf
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._batches: dict[Environment, dict[Batch, None]] = {}
-        self._checked: dict[Environment, object] = {}  # the table whose nodes have all been asked
+        self._checked: dict[
+            tuple[Environment, bool], object
+        ] = {}  # the table whose nodes have all been asked
 
     def batch_began(self, batch: Batch, environment: Environment | None, now: float) -> None:
         """A new batch gets a new try where an install failed, since the cause may have passed."""
         if environment is None:
             return
         self._batches.setdefault(environment, {})[batch] = None
-        if self._checked.get(environment) is not self._fleet.table:
-            for node in self._fleet.table.nodes:
+        if self._checked.get(kind := (environment, batch.guests)) is not self._fleet.table:
+            nodes = [node for node in self._fleet.table.nodes if batch.guests or not node.guest]
+            for node in nodes:
                 if node.packages.get(environment, UNCHECKED).state == "failed":
                     del node.packages[environment]
                 self._check(node, environment, now)
-            if all(node.packages[environment].state == "ready" for node in self._fleet.table.nodes):
-                self._checked = {**dict(list(self._checked.items())[-8:]), environment: self._fleet.table}
+            if all(node.packages[environment].state in ("ready", "no_python") for node in nodes):
+                self._checked = {**dict(list(self._checked.items())[-8:]), kind: self._fleet.table}
             else:
                 self.next_wake = now
 
@@ -75,8 +79,9 @@ class Setups:
                 del self._batches[environment]
 
     def node_ready(self, node: Node, now: float) -> None:
-        for environment in self._batches:
-            self._check(node, environment, now)
+        for environment, batches in self._batches.items():
+            if not node.guest or any(batch.guests for batch in batches):
+                self._check(node, environment, now)
         self.look_again(now)
 
     def look_again(self, now: float) -> None:

@@ -6,13 +6,14 @@ import numpy as np
 
 from broker.core.choice import predict_slots
 from broker.core.commands import Abort, Command
-from broker.core.fleet import Fleet, is_sized
+from broker.core.fleet import Fleet, is_sized, work_of
 from broker.core.model import Attempt, Node, Slot, Task
 from broker.core.planner import Planner
 from broker.core.sender import Sender, may_wait_on_node
 from broker.scheduling import costs
 
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
+GUEST_OVERRUN, GUEST_PATIENCE = 3.0, 10.0  # a guest has this many times what is expected, and these seconds
 LEAST_PROGRESS = 0.01  # to predict an attempt's end from
 RESTART_MARGIN = 1.5  # a frozen task starts again while this many times its run time is left of its deadline
 
@@ -36,6 +37,29 @@ class Stragglers:
         self._fleet.retime(slot)
         if first.ending is None:
             self._second_attempt(first, now)
+            if slot.node.guest:
+                self._back_up(first, now)
+
+    def _back_up(self, attempt: Attempt, now: float) -> None:
+        """A guest may be sitting on the task, deadline or none, so an idle slot starts it too: a member's
+        first.
+        """
+        task, node, table = attempt.task, attempt.slot.node, self._fleet.table
+        patience = GUEST_PATIENCE + (GUEST_OVERRUN * work_of(task) / node.mips if is_sized(task) else 0.0)
+        believed = node.guest and node.guest.trusted and not is_sized(task)
+        if (
+            attempt.run_time_at(now) < patience
+            or believed
+            or task.attempts != (attempt,)
+            or task.batch.stopped
+        ):
+            return
+        seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
+        idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits & (task.wants.cores == 1))
+        slots = [table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist()]
+        able = (slot for slot in slots if slot.node.guest is not node.guest and self._has_room(task, slot))
+        if best := max(able, key=lambda s: s.node.guest.streak if s.node.guest else math.inf, default=None):
+            self._sender.send(task, best, now, "second")
 
     def reestimate(self, node: Node, now: float) -> None:
         """The node has turned out slower than was thought when its attempts were sent."""
@@ -57,6 +81,7 @@ class Stragglers:
             progress - first < LEAST_PROGRESS
             or attempt.suspended_at is not None
             or slot.attempts[0] is not attempt
+            or (slot.node.guest and not slot.node.guest.trusted)
         ):
             return
         left = (ran - since) * (1 - progress) / (progress - first)

@@ -11,12 +11,17 @@ class Volunteer:
     name: str
     tier: str | None = None
     caps: dict[str, float] = field(default_factory=dict)  # the most that it may charge
+    guest: bool = False
+    key: str = ""
+    ticket: str = ""
+    standing: tuple[int, int, int] = (0, 0, 0)  # a guest's streak, and its confirmed and refuted results
 
 
 class Enrolments(Protocol):
     """Each method raises a `Refusal` for someone who may not join. The store implements it."""
 
-    def check_invitation(self, secret: str) -> None: ...
+    def check_invitation(self, secret: str) -> bool:
+        """Returns whether it is for guests."""
 
     def volunteer(self, fingerprint: str) -> Volunteer | None: ...
 

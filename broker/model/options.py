@@ -28,6 +28,9 @@ class Options:
     cores: int | None = None
     preemptible: bool | None = None
     checkpoint_every: float | None = None
+    guests: bool | None = None
+    verify: Literal["always", "adaptive", "never"] | None = None
+    tolerance: float | None = None
 
     def over(self, base: "Options") -> "Options":
         """These options, with those that were not given taken from `base`."""
@@ -105,6 +108,9 @@ OPTION_PARSERS: Mapping[str, Callable[[object], Any]] = {
     "cores": _cores,
     "preemptible": _flag,
     "checkpoint_every": _positive(units.seconds),
+    "guests": _flag,
+    "verify": _one_of("always", "adaptive", "never"),
+    "tolerance": units.number,
 }
 OPTION_NAMES: tuple[str, ...] = tuple(OPTION_PARSERS)
 

@@ -55,6 +55,9 @@ class Result(TypedDict):
     value: NotRequired[str]  # base64 of the result or the exception
     large: NotRequired[bool]  # the value is to be downloaded apart
     json: NotRequired[bool]  # the value is JSON, not a pickle
+    encoding: NotRequired[Literal["data"]]  # the value is plain data, and must never be unpickled
+    data: NotRequired[str]  # base64 of such a value
+    checked: NotRequired[Literal["confirmed", "unchecked", "suspect"]]  # where a guest had a part in it
     printed: NotRequired[str]
 
 

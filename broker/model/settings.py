@@ -98,9 +98,17 @@ class Defaults(_Section):
     tier: Annotated[Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None, _ANY] = Field(
         default=None, description="Run only on fog or only on cloud nodes"
     )
+    guests: bool = Field(default=False, description="Whether it may go to a guest, whose owner can read it")
+    verify: Annotated[Literal["always", "adaptive", "never"], Parsed(OPTION_PARSERS["verify"])] = Field(
+        default="adaptive", description="When a guest's result is checked by another run"
+    )
 
     def options(self) -> Options:
-        return Options(**dict(self))
+        unusual: dict[str, Any] = {
+            "guests": self.guests or None,
+            "verify": None if self.verify == "adaptive" else self.verify,
+        }
+        return Options(**dict(self) | unusual)
 
 
 class Limits(_Section):
@@ -149,6 +157,9 @@ class Settings(_Section):
         default=600.0,
         gt=0,
         description="Time in which a submitter's past use counts half as much against their share",
+    )
+    checkers: Literal["anyone", "members"] = Field(
+        default="anyone", description="Who may check a guest's result"
     )
     retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
     limits: Limits = Field(default=Limits(), description="Limits on what is submitted")

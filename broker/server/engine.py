@@ -16,9 +16,11 @@ from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, Job
 from broker.core import commands, events
 from broker.core.estimator import Estimate
+from broker.core.guests import Guest
 from broker.core.machine import Core
 from broker.core.model import Attempt, CoreConfig, Round, Task
 from broker.scheduling.problem import Policy
+from broker.server.comparer import Comparer
 from broker.server.journal import Journal
 from broker.server.output import LiveOutput
 from broker.store.batches import Batches, StoredBatch
@@ -30,6 +32,7 @@ from broker.store.dependencies import find_inputs
 from broker.store.members import Members
 from broker.store.records import bill_interrupted, next_attempt, restore_estimate, save_running
 from broker.store.results import advance_sequence
+from broker.store.retraction import retract
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +67,8 @@ class Engine:
         self._saved_running = False
         self.journal = Journal(database, blobs, clock, self.spawn, self._release_held)
         self.send: Callable[[str, driver.Order], None] = lambda node, order: None
+        self.exclude: Callable[[Guest], None] = lambda guest: None
+        self._comparer = Comparer(blobs.incoming)
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._database, self._blobs, self._clock = database, blobs, clock
         self._events: deque[events.Event] = deque()
@@ -99,10 +104,16 @@ class Engine:
     def on_checkpoint(self, node: str, checkpoint: Checkpoint) -> None:
         """It is stored before the core hears of it, so that no attempt is sent one that is not there."""
         attempt = self.core.live_attempt(node, checkpoint.id)
-        if attempt and (work := self.core.checkpoint_work(attempt, checkpoint.run_time)) is not None:
+        if (
+            attempt
+            and (work := self.core.checkpoint_work(attempt, checkpoint.run_time, self._clock())) is not None
+        ):
+            guest = attempt.slot.node.guest
             try:
                 with self._database.transaction() as sql:
-                    state = save_checkpoint(sql, self._blobs, attempt.task.id, checkpoint, work)
+                    state = save_checkpoint(
+                        sql, self._blobs, attempt.task.id, checkpoint, work, guest.key if guest else None
+                    )
             except (sqlite3.OperationalError, OSError) as error:
                 log.warning("A checkpoint could not be stored, so the one before it stays: %s", error)
             else:
@@ -168,6 +179,12 @@ class Engine:
                 self._plan(command.round)
             case commands.FindInputs():
                 self.journal.after_writing(functools.partial(self._find_inputs, command.task))
+            case commands.Compare():
+                self.spawn(self._compare(command))
+            case commands.RecordStanding():
+                self.journal.add(command)
+                if command.unfinished is not None:
+                    self._on_refuted(command)
             case commands.Abort():
                 self.send(command.node, driver.Cancel(command.attempts))
             case commands.Install():
@@ -176,6 +193,38 @@ class Engine:
                 self.send(command.node, driver.Resume(command.attempt))
             case commands.Measure():
                 self.send(command.node, driver.Measure())
+
+    async def _compare(self, asked: commands.Compare) -> None:
+        task, last, matches = asked.task, asked.answers[-1].outcome, []
+        as_json = cast(StoredBatch, task.batch).json
+        for answer, known in zip(asked.answers, asked.matches, strict=False):
+            matches.append(
+                await self._comparer.same(answer.outcome, last, task.tolerance, as_json)
+                if known is None
+                else known
+            )
+        self.tell(events.Compared(task, asked.answers, matches))
+
+    def _on_refuted(self, standing: commands.RecordStanding) -> None:
+        """At once, unless the disk is full, so that a batch is not taken for finished before this is done."""
+
+        def run_again() -> None:
+            self.journal.write_now()
+            batches = {cast(StoredBatch, b).number: b for b in standing.unfinished or () if not b.stopped}
+            with self._database.transaction() as sql:
+                again = retract(sql, standing.guest.key, list(batches))
+            for number, ids in again.items():
+                batch = cast(StoredBatch, batches[number])
+                batch.unfinished += len(ids)
+                chunks = self.batches.tasks_of(batch, self.estimate_of, only=ids)
+                self.tell(events.TasksArrived(batch, [task for chunk in chunks for task in chunk]))
+
+        try:
+            run_again()
+        except (sqlite3.OperationalError, OSError):
+            self.journal.after_writing(run_again)
+        if standing.guest.excluded:
+            asyncio.get_running_loop().call_soon(self.exclude, standing.guest)
 
     def _find_inputs(self, task: Task) -> None:
         with self._database.transaction() as sql:
@@ -267,6 +316,7 @@ class Engine:
         for task in self._background:
             task.cancel()
         self._planners.shutdown(wait=False, cancel_futures=True)
+        self._comparer.close()
         self.journal.close()
         self.save_state()
 
@@ -282,7 +332,7 @@ def _job(attempt: Attempt, row: sqlite3.Row) -> Job:
         environment=batch.environment,
         session=f"{batch.owner} {batch.channel or ''}",
         call=row["call"],
-        encoding="json" if batch.json else "pickle",
+        encoding="json" if batch.json else "data" if attempt.as_data else "pickle",
         own_folder=batch.own_folder,
         cores=task.wants.cores,
         seed=batch.seed + task.id - batch.first_task,

@@ -5,6 +5,7 @@ import contextlib
 import json
 import sqlite3
 from collections.abc import AsyncIterable, AsyncIterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -133,6 +134,8 @@ class IncomingBatch:
             except InputError as error:
                 raise Invalid(f"task {self.count}: {error}") from None
             o = own.over(self._intake.defaults)
+            if not self._columns["environment"] and not self._columns["json"]:  # release 0.1 cannot read data
+                o = replace(o, guests=own.guests)
             more = {name: value for name, value in o.given().items() if name not in COLUMNS}
             retrying = (o.retries, bool(own.retries))
             self._last_options = (

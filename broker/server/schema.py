@@ -96,6 +96,10 @@ class Cancellation(Body):
 
 class Invitation(Body):
     role: Literal["volunteer", "submitter"] = "volunteer"
+    guest: bool = Field(default=False, description="For volunteers whose results are checked")
+    joins_per_hour: Annotated[int, Field(ge=1, le=1_000_000)] | None = Field(
+        default=None, description="Of guests"
+    )
     name: str | None = Field(default=None, description="A submitter's")
     tier: Literal["fog", "cloud"] | None = None
     uses: Annotated[int, Field(ge=1, le=1_000_000)] = 1

@@ -15,13 +15,14 @@ from broker.cluster.attached import Attached
 from broker.cluster.gateway import Gateway
 from broker.cluster.head import Head
 from broker.cluster.monitor import Monitor
-from broker.cluster.ports import Ports
 from broker.common.lifetime import first_of
 from broker.common.messages.gateway import versions
+from broker.common.ray.ports import Ports
 from broker.common.ssh import load_key
 from broker.common.state_files import read_state, write_state
 from broker.common.ticket import Ticket
 from broker.core.events import Resumed
+from broker.core.guests import Guest
 from broker.core.model import CoreConfig
 from broker.model.settings import Settings
 from broker.scheduling.registry import get_policy, warm
@@ -66,7 +67,11 @@ class Service:
         self.blobs = blobs = Blobs(database, clock, home, settings.limits.free_disk)
         self.members = Members(database, clock, self.operator_token)
         config = CoreConfig(
-            quarantine=settings.quarantine, preempt=settings.preempt, half_life=settings.share_half_life
+            quarantine=settings.quarantine,
+            preempt=settings.preempt,
+            half_life=settings.share_half_life,
+            members_check=settings.checkers == "members",
+            check_seed=secrets.randbits(128),
         )
         output = LiveOutput(int(settings.limits.output * 1e6))
         self.engine = engine = Engine(policy, config, database, blobs, clock, self.members, output)
@@ -74,15 +79,17 @@ class Service:
         ports = Ports()
         self.head = Head(settings, home, blobs.folder, blobs.incoming, ports)
         self.monitor = Monitor(self.head, engine, clock)
-        engine.send = self.monitor.send
+        engine.send, engine.exclude = self.monitor.send, self._exclude
         self.views = Views(database, engine.core, self.monitor, clock, output)
         key = load_key(home / "gateway.key")
-        self.gateway = Gateway(settings, key, self.members, self.head, ports, self.monitor, self.views.node)
+        self.gateway = Gateway(
+            settings, key, self.members, self.head, ports, self.monitor, self.views.node, blobs.incoming
+        )
         if settings.ray_address:
             Attached(settings, self.monitor)
 
     def ticket(
-        self, role: Literal["volunteer", "submitter"], secret: str, lifetime: float | None, uses: int
+        self, role: Literal["volunteer", "guest", "submitter"], secret: str, lifetime: float | None, uses: int
     ) -> Ticket:
         expires = None if lifetime is None else round(self.clock() + lifetime)
         if role == "submitter":
@@ -99,6 +106,13 @@ class Service:
             self.gateway.close()
             self.engine.close()
             self.database.close()
+
+    def _exclude(self, guest: Guest) -> None:
+        why = "it was excluded, since other runs refuted too many of its results"
+        for connected in list(self.monitor.present.values()):
+            if connected.guest and connected.guest.key == guest.key:
+                self.monitor.remove(connected, why)
+                connected.evict(why)
 
     async def _failure(self) -> None:
         await asyncio.shield(self.engine.failure)
@@ -121,9 +135,12 @@ class Service:
         await first_of(serve(), self._clean(), self._sweep())
 
     async def _sweep(self) -> None:
+        lifecycle = self.engine.core.lifecycle
         while True:
             await asyncio.sleep(SWEEPING_PERIOD)
-            self.blobs.remove_unclaimed(self.engine.core.lifecycle.attempts, self.engine.journal.unwritten)
+            self.blobs.remove_unclaimed(
+                lifecycle.attempts, lambda: self.engine.journal.unwritten() | lifecycle.answers
+            )
             self.engine.save_state()
             with contextlib.suppress(sqlite3.OperationalError, OSError):
                 self.blobs.remove_released()

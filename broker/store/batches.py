@@ -193,7 +193,11 @@ class Batches:
                     blobs = (Blob(digest, size), *common, *map(Blob._make, json.loads(large or "[]")))
                     more = json.loads(given or "{}")
                     wants = Needs(
-                        tier, batch.environment, disk=disk_needed(blobs), cores=more.get("cores", 1)
+                        tier,
+                        batch.environment,
+                        disk=disk_needed(blobs),
+                        cores=more.get("cores", 1),
+                        guests=more.get("guests", False),
                     )
                     kinds[kind] = (estimate_of(estimate_key(key, wants.cores)), blobs, wants, more)
                 estimate, blobs, wants, more = kinds[kind]
@@ -214,7 +218,7 @@ class Batches:
                         work=work,
                         memory=memory,
                         input=input_bytes / 1e6,
-                        blobs=blobs + checkpoint.blobs if checkpoint else blobs,
+                        blobs=blobs + checkpoint.blobs if checkpoint and not checkpoint.guest else blobs,
                         features=features,
                         wants=wants,
                         retries=retries,
@@ -223,6 +227,8 @@ class Batches:
                         timeout=timeout,
                         preemptible=more.get("preemptible", True),
                         checkpoint_every=more.get("checkpoint_every"),
+                        verify=more.get("verify", "adaptive"),
+                        tolerance=more.get("tolerance", 0.0),
                         checkpoint=checkpoint,
                         charged=charged,
                         parents=tuple(parents.unfinished),

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from broker.common.names import NAME_RULE, is_name
 from broker.common.spelling import quote
+from broker.core.guests import EXCLUDED_AFTER
 from broker.model.members import Volunteer
 from broker.model.refusals import Conflict, DiskFull, Invalid, KeyEnrolled, NotFound, Unauthorised
 from broker.store.database import Database
@@ -48,11 +49,18 @@ class Members:
         return row["expires"] is not None and row["expires"] < self._clock()
 
     def invite_volunteers(
-        self, tier: str | None, caps: dict[str, float], lifetime: float | None, uses: int
+        self,
+        tier: str | None,
+        caps: dict[str, float],
+        lifetime: float | None,
+        uses: int,
+        joins_per_hour: int | None = None,
     ) -> str:
+        """With a rate of joins, the ticket is for guests."""
         secret = secrets.token_urlsafe(18)
         values = (_hash(secret), tier, json.dumps(caps), self._expiry(lifetime), uses)
-        self._sql.execute("INSERT INTO invitations VALUES (?, ?, ?, ?, ?)", values)
+        guests = (joins_per_hour is not None, joins_per_hour)
+        self._sql.execute("INSERT INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?)", values + guests)
         return secret
 
     def invite_submitter(
@@ -81,19 +89,21 @@ class Members:
         """The volunteers and submitters who have not been revoked, and the tickets that could admit more."""
 
         def rows(query: str, *values: object) -> list[dict[str, Any]]:
-            return list(map(dict, self._sql.execute(query, values)))
+            found = list(map(dict, self._sql.execute(query, values)))
+            return [row | {"guest": bool(row["guest"])} if "guest" in row else row for row in found]
 
         return {
             "volunteers": rows(
-                f"""SELECT name, tier, {_TICKET_NAME} AS ticket FROM members
-                    JOIN invitations ON secret_hash = invitation WHERE NOT revoked ORDER BY name"""
+                f"""SELECT name, tier, {_TICKET_NAME} AS ticket, guest, streak, confirmed, refuted
+                    FROM members JOIN invitations ON secret_hash = invitation
+                    WHERE NOT revoked ORDER BY name"""
             ),
             "submitters": rows(
                 """SELECT name, share, max_tasks, max_spend, expires FROM members
                    WHERE role = 'submitter' AND NOT revoked ORDER BY name"""
             ),
             "tickets": rows(
-                f"""SELECT {_TICKET_NAME} AS name, tier, uses_left, expires FROM invitations
+                f"""SELECT {_TICKET_NAME} AS name, tier, uses_left, expires, guest FROM invitations
                     WHERE uses_left > 0 AND coalesce(expires >= ?, 1) ORDER BY expires""",
                 self._clock(),
             ),
@@ -114,7 +124,7 @@ class Members:
             raise Unauthorised(f"this ticket has expired; {ASK_AGAIN}")
         return str(row["name"])
 
-    def check_invitation(self, secret: str) -> None:
+    def check_invitation(self, secret: str) -> bool:
         row = self._sql.execute(
             "SELECT * FROM invitations WHERE secret_hash = ?", (_hash(secret),)
         ).fetchone()
@@ -124,19 +134,31 @@ class Members:
             raise Unauthorised(f"this ticket is spent: it has been used as often as it allows; {ASK_AGAIN}")
         if self._has_expired(row):
             raise Unauthorised(f"this ticket has expired; {ASK_AGAIN}")
+        if most := row["joins_per_hour"]:
+            query = "SELECT count(*) FROM members WHERE invitation = ? AND joined > ?"
+            if self._sql.execute(query, (row["secret_hash"], self._clock() - 3600)).fetchone()[0] >= most:
+                raise Unauthorised(f"this ticket admits {most:,} an hour, and has done so; try again later")
+        return bool(row["guest"])
 
     def volunteer(self, fingerprint: str) -> Volunteer | None:
         """None for a key that was never enrolled."""
         row = self._sql.execute(
-            """SELECT name, revoked, tier, caps FROM members JOIN invitations ON secret_hash = invitation
-               WHERE credential = ?""",
+            "SELECT * FROM members JOIN invitations ON secret_hash = invitation WHERE credential = ?",
             (fingerprint,),
         ).fetchone()
         if row and row["revoked"]:
             raise Unauthorised(
                 f"volunteer {row['name']} has been revoked; it needs a new ticket to join again"
             )
-        return Volunteer(row["name"], row["tier"], json.loads(row["caps"])) if row else None
+        if row is None:
+            return None
+        if row["refuted"] >= EXCLUDED_AFTER:
+            raise Unauthorised(
+                f"guest {row['name']} is excluded: {row['refuted']} of its results were refuted"
+            )
+        standing = (row["streak"], row["confirmed"], row["refuted"])
+        known = (bool(row["guest"]), fingerprint, row["invitation"], standing)
+        return Volunteer(row["name"], row["tier"], json.loads(row["caps"]), *known)
 
     def enrol(self, secret: str, fingerprint: str, wanted: str, insisted: bool) -> Volunteer:
         """Spend one use of an invitation. A name that was not insisted on is numbered if it is taken."""
@@ -150,7 +172,11 @@ class Members:
     def _enrol(self, secret: str, fingerprint: str, wanted: str, insisted: bool) -> Volunteer:
         with self._database.transaction() as sql:
             self.check_invitation(secret)
-            if sql.execute("SELECT 1 FROM members WHERE credential = ?", (fingerprint,)).fetchone():
+            if row := sql.execute(
+                "SELECT refuted FROM members WHERE credential = ?", (fingerprint,)
+            ).fetchone():
+                if row[0] >= EXCLUDED_AFTER:
+                    self.volunteer(fingerprint)
                 raise KeyEnrolled("this key has been enrolled before")
             query = "SELECT name FROM members WHERE NOT revoked OR role = 'submitter'"
             taken = {row[0] for row in sql.execute(query)} | {OPERATOR}
@@ -164,9 +190,10 @@ class Members:
             sql.execute(
                 "UPDATE invitations SET uses_left = uses_left - 1 WHERE secret_hash = ?", (_hash(secret),)
             )
-            values = (fingerprint, name, _hash(secret))
+            values = (fingerprint, name, _hash(secret), self._clock())
             sql.execute(
-                "INSERT INTO members (credential, name, role, invitation) VALUES (?, ?, 'volunteer', ?)",
+                """INSERT INTO members (credential, name, role, invitation, joined)
+                   VALUES (?, ?, 'volunteer', ?, ?)""",
                 values,
             )
         enrolled = self.volunteer(fingerprint)
@@ -174,7 +201,10 @@ class Members:
         return enrolled
 
     def revoke(self, name: str) -> str:
-        """Returns their role. A volunteer's ticket is spent too, or it could enrol a new key with it."""
+        """Returns their role. A member's ticket is spent too, or it could enrol a new key with it.
+
+        A guest's is not, since it is public, and others may be about to use it.
+        """
         with self._database.transaction() as sql:
             query = "SELECT role, invitation FROM members WHERE name = ? AND NOT revoked"
             row = sql.execute(query, (name,)).fetchone()
@@ -184,5 +214,8 @@ class Members:
                     return "ticket"
                 raise NotFound(f"there is no volunteer, submitter or unused ticket named {quote(name)}")
             sql.execute("UPDATE members SET revoked = 1 WHERE name = ?", (name,))
-            sql.execute("UPDATE invitations SET uses_left = 0 WHERE secret_hash = ?", (row["invitation"],))
+            sql.execute(
+                "UPDATE invitations SET uses_left = 0 WHERE secret_hash = ? AND NOT guest",
+                (row["invitation"],),
+            )
         return str(row["role"])

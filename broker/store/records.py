@@ -9,7 +9,7 @@ from dataclasses import asdict
 from typing import Any, cast
 
 from broker.common.messages.jobs import Fault, blobs_of, fetched_name
-from broker.core.commands import RecordAttempt, RecordPrinted, RecordResult
+from broker.core.commands import RecordAttempt, RecordPrinted, RecordResult, RecordStanding
 from broker.core.estimator import Estimate
 from broker.core.model import Attempt, Node
 from broker.store.batches import StoredBatch
@@ -17,7 +17,7 @@ from broker.store.blobs import Blobs
 from broker.store.checkpoints import delete_checkpoint
 from broker.store.database import Database
 
-Record = RecordAttempt | RecordPrinted | RecordResult
+Record = RecordAttempt | RecordPrinted | RecordResult | RecordStanding
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
 TOTALS = (*COUNTS, "computation_cost", "communication_cost", "violation_cost")
 ACCOUNTS = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost")
@@ -64,6 +64,11 @@ def write_records(
         if isinstance(record, RecordPrinted):
             printed.append((record.printed, record.printed_length, record.attempt))
             continue
+        if isinstance(record, RecordStanding):
+            guest = record.guest
+            query = "UPDATE members SET streak = ?, confirmed = ?, refuted = ? WHERE credential = ?"
+            sql.execute(query, (guest.streak, guest.confirmed, guest.refuted, guest.key))
+            continue
         task = record.task
         outcome: Mapping[str, Any] = record.outcome or {}
         batch = cast(StoredBatch, task.batch)
@@ -93,11 +98,12 @@ def write_records(
                 outcome.get("value"),
                 task.predicted_at_acceptance,
                 json.dumps(files) if files else None,
-                None,
+                "data" if outcome.get("data") and not batch.json else None,
+                *_checks(record),
             )
         )
     sql.executemany(_ADD_ATTEMPT, attempts)
-    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 16)})", results)
+    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 18)})", results)
     if printed:
         sql.executemany("UPDATE attempts SET printed = ?, printed_length = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():
@@ -116,10 +122,26 @@ def write_records(
     return with_results
 
 
+def _checks(record: RecordResult) -> tuple[str | None, str | None]:
+    """How it was checked, and whose it is if it was not."""
+    for answer in record.answers:
+        if answer.checked:
+            return (
+                answer.checked,
+                answer.guest.key if answer.guest and answer.checked == "unchecked" else None,
+            )
+    return None, None
+
+
 def _account(attempt: Attempt) -> tuple[float, ...]:
     """In the order of `ACCOUNTS`. Run time counts once for each core."""
     run_time = attempt.run_time * attempt.task.wants.cores
-    counts = (attempt.ending == "succeeded", run_time > 0, run_time, run_time * attempt.slot.node.mips)
+    counts = (
+        (attempt.verdict or attempt.ending) == "succeeded",
+        run_time > 0,
+        run_time,
+        run_time * attempt.slot.node.mips,
+    )
     return (*counts, attempt.computation_cost, attempt.communication_cost)
 
 
@@ -166,7 +188,7 @@ def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
         node.name,
         node.tier,
         attempt.slot.number,
-        attempt.ending,
+        attempt.verdict or attempt.ending,
         attempt.charged,
         attempt.sent - task.received,
         attempt.start - task.received,

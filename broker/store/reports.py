@@ -26,7 +26,8 @@ SELECT count(*) AS batches, coalesce(sum(size - succeeded - failed - cancelled -
 """
 _TASKS = """
 SELECT t.id, f.name AS function, deadline, qos, penalty, work, memory, state, node, response_time,
-       predicted_response_time, predicted_at_acceptance, met, violation_cost, fault, t.tier, on_late, t.more
+       predicted_response_time, predicted_at_acceptance, met, violation_cost, fault, t.tier, on_late, t.more,
+       checked
 FROM tasks t CROSS JOIN batch_functions f ON f.batch = ? AND f.number = t.function
 LEFT JOIN results r ON r.task = t.id WHERE t.id BETWEEN ? AND ?
 """
@@ -70,6 +71,7 @@ def status(batch: sqlite3.Row, running: int) -> Record:
         **counts,
         "met": batch["met"],
         "missed": batch["missed"],
+        "retracted": batch["retracted"],
         "total_cost": sum(costs.values()),
         **costs,
     }
@@ -104,7 +106,8 @@ def task_records(
 def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
     """Its times and sizes are those of the attempt that counted; its costs, of them all."""
     ran = [attempt for attempt in history if attempt["run_time"]]
-    counted = next((a for a in reversed(ran) if a["node"] == row["node"]), ran[-1] if ran else {})
+    own = [a for a in ran if a["node"] == row["node"] and a["outcome"] not in ("confirming", "unconfirmed")]
+    counted = (own or ran or [{}])[-1]
     error = error_line(json.loads(row["fault"])) if row["fault"] else None
     if error and row["node"] and not error.endswith(f"on node {row['node']}"):
         error += f" (on node {row['node']})"
@@ -123,6 +126,7 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "required_tier": row["tier"],
         "on_late": row["on_late"],
         "cores": json.loads(row["more"] or "{}").get("cores", 1),
+        "checked": row["checked"],
         "differences": counted.get("differences", []),
         "memory": counted.get("memory", row["memory"]),
         "peak_memory": counted.get("peak_memory"),

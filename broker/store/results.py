@@ -10,7 +10,8 @@ Record = dict[str, Any]
 PAGE_ROWS, PAGE_BYTES = 2000, 2 << 20
 
 _RESULTS = """
-SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json
+SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json,
+       encoding, checked
 FROM results r CROSS JOIN batches b ON b.number = r.batch
 WHERE r.{column} = ? AND sequence > ? AND sequence <= ? AND NOT b.removed AND b.owner = coalesce(?, b.owner)
 ORDER BY sequence LIMIT ?
@@ -23,7 +24,7 @@ def results_after(
     """The next page of a batch's or a channel's results, in the order that they finished."""
     page, size = [], 0
     rows = sql.execute(_RESULTS.format(column=column), (value, after, until, owner, PAGE_ROWS))
-    for sequence, batch, key, index, state, node, fault, digest, data, as_json in rows:
+    for sequence, batch, key, index, state, node, fault, digest, data, as_json, encoding, checked in rows:
         result = {
             "sequence": sequence,
             "batch": f"b{batch}",
@@ -36,12 +37,17 @@ def results_after(
             result["fault"] = json.loads(fault)
             size += len(fault)
         if data is not None:
-            result["value"] = base64.b64encode(data).decode()
+            # Never as `value`, which release 0.1 would unpickle.
+            result["data" if encoding else "value"] = base64.b64encode(data).decode()
             size += len(data)
         if digest:
             result["large"] = True
         if as_json:
             result["json"] = True
+        if encoding:
+            result["encoding"] = encoding
+        if checked:
+            result["checked"] = checked
         page.append(result)
         if size > PAGE_BYTES:
             break

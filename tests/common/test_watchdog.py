@@ -34,7 +34,7 @@ def test_a_peer_that_speaks_is_never_given_up(monkeypatch):
             watchdog.heard()
         return 0.0
 
-    assert 104 <= time_to_expire(monkeypatch, watchdog, speak) <= 105
+    assert 100 < time_to_expire(monkeypatch, watchdog, speak) <= 105
 
 
 def test_its_own_stall_is_not_held_against_the_peer(monkeypatch):

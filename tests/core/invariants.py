@@ -71,7 +71,7 @@ def _check_slots(core):
     table = core.fleet.table
     assert set(table.nodes) == {node for node in core.fleet.nodes.values() if node.state == "ready"}
     assert table.slots == [slot for node in table.nodes for slot in node.working]
-    assert table.columns.mips.tolist() == [slot.node.mips for slot in table.slots]
+    assert table.columns.mips.tolist() == [slot.node.planned_mips for slot in table.slots]
     for column, slot in enumerate(table.slots):
         assert slot.column == column
         assert table.idle[column] == (not slot.attempts and not slot.helping)

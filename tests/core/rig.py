@@ -38,9 +38,8 @@ class Rig:
             self.tell(events.Tick())
         self.now = end
 
-    def join(self, name, price=1.0, memory=1000.0, slots=1):
-        """At 1,000 MIPS."""
-        node = Node(name, "fog", Prices(price, 0.0, 0.0), slots, 1000.0, memory, 0.001)
+    def join(self, name, price=1.0, memory=1000.0, slots=1, mips=1000.0, guest=None):
+        node = Node(name, "fog", Prices(price, 0.0, 0.0), slots, mips, memory, 0.001, guest=guest)
         self.tell(events.NodeJoined(node))
         return node
 
@@ -53,7 +52,8 @@ class Rig:
     def submit(
         self, count=1, budget=None, pip=(), cores=1, owner="", share=1.0, function="function", **options
     ):
-        wants = Needs(environment=Environment(pip=pip) if pip else None, cores=cores)
+        guests = options.pop("guests", False)
+        wants = Needs(environment=Environment(pip=pip) if pip else None, cores=cores, guests=guests)
         batch, estimate = Batch(f"b{next(self._ids)}", count, budget), self.core.estimator.of(function)
         batch.owner, batch.share = owner, share
         tasks = [

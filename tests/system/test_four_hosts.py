@@ -15,7 +15,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from broker.cluster.ports import BLOCKS
+from broker.common.ray.ports import BLOCKS
 from broker.common.sandbox import bubblewrap, landlock
 from broker.common.ticket import Ticket
 from harness import ordinary

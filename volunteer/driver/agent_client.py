@@ -1,8 +1,8 @@
 """The driver's side of one node: its agent, its measurements, and its jobs."""
 
-import itertools
 import asyncio
 import contextlib
+import itertools
 import statistics
 import time
 from collections import deque
@@ -29,14 +29,14 @@ class AgentClient:
         self,
         agent: Any,
         report: Callable[[driver.Report], None],
-        incoming: Path,
+        incoming: Path | None,
         timeout: float,
         turn: asyncio.Lock,
     ) -> None:
         """`turn` is shared by the nodes of one machine, whose benchmarks would slow each other."""
         self.agent, self._report, self._turn = agent, report, turn
         self._watchdog = Watchdog(timeout)
-        self._link = Transfers(self._call, incoming)
+        self._link = Transfers(self._call, incoming, report)
         self._tasks: set[asyncio.Task[None]] = set()
         self._doubt = asyncio.Event()
         self._failed = False
@@ -74,6 +74,10 @@ class AgentClient:
                 self.spawn(self._call(calls.Lend(order.slots, order.hold)))
             case driver.SaveCheckpoints():
                 self.spawn(self._call(calls.SaveCheckpoints()))
+            case driver.Piece():
+                self._link.answered(order)
+            case driver.Echo():
+                self._report(driver.Echoed(order.nonce))
             case driver.Measure():
                 self._doubt.set()
             case driver.Transferring():
@@ -151,8 +155,8 @@ class AgentClient:
         )
         self.spawn(self._collect(sent, first, {job["id"] for job in order.jobs if job["keep"]}))
         for blob in order.send:
-            if blob.path:
-                self.spawn(self._link.send(blob.digest, first, blob.path, blob.size))
+            if blob.data is None:
+                self.spawn(self._link.send(blob, first))
 
     async def _collect(self, sent: Any, key: int, kept: set[int]) -> None:
         while sent is not None:
@@ -176,8 +180,8 @@ class AgentClient:
             fetched_name(kind, job, digest): (digest, size) for digest, size in blobs_of(payload).items()
         }
         try:
-            for name, (digest, size) in blobs.items():
-                await self._link.fetch(name, digest, size)
+            for digest, size in blobs.values():
+                await self._link.fetch(kind, job, digest, size)
             whole = True
         except Corrupt:
             whole = False

@@ -65,7 +65,8 @@ class Driver(asyncio.Protocol):
         def report(what: Report) -> None:
             self._transport.write(encode(FromNode(key, what)))
 
-        incoming, timeout = Path(self._start.incoming), self._start.node_timeout
+        incoming = Path(self._start.incoming) if self._start.incoming else None
+        timeout = self._start.node_timeout
         self._clients[key] = AgentClient(agent, report, incoming, timeout, self._machines[order.machine])
 
     async def serve(self, link: socket.socket) -> None:

@@ -1,14 +1,18 @@
-"""Moving blobs between the driver's disk and a node, in pieces sized to the link."""
+"""Moving blobs between the broker and a node, in pieces sized to the link."""
 
 import asyncio
+import contextlib
 import hashlib
+import itertools
 import os
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from broker.common.messages import driver
+from broker.common.messages.jobs import fetched_name
 from volunteer.runner import agent_calls as calls
 
 SMALLEST_PIECE, LARGEST_PIECE = 32_000, 2_000_000
@@ -23,9 +27,20 @@ class Corrupt(Exception):
 
 
 class Transfers:
-    """One node's link: its round trip and bandwidth, and the blobs that cross it."""
+    """One node's link: its round trip and bandwidth, and the blobs that cross it.
 
-    def __init__(self, call: Callable[[calls.AgentCall], Awaitable[Any]], incoming: Path) -> None:
+    Blobs are read from and written to the broker's disk; or, without `incoming`, asked for and sent.
+    """
+
+    def __init__(
+        self,
+        call: Callable[[calls.AgentCall], Awaitable[Any]],
+        incoming: Path | None,
+        report: Callable[[driver.Report], None],
+    ) -> None:
+        self._report, self._requests = report, itertools.count()
+        self._asked: dict[int, asyncio.Future[bytes]] = {}
+        self._largest = LARGEST_PIECE if incoming else driver.LARGEST_RELAYED_PIECE
         self.trips: deque[float] = deque(maxlen=5)
         self.bandwidth = 1.0
         self._call, self._incoming = call, incoming
@@ -65,7 +80,7 @@ class Transfers:
             while offset < size and wanted:
                 await room.acquire()
                 fitting = self.bandwidth * 1e6 * (PIECE_TIME + self.round_trip / 2)
-                length = min(max(int(fitting), SMALLEST_PIECE), LARGEST_PIECE, size - offset)
+                length = min(max(int(fitting), SMALLEST_PIECE), self._largest, size - offset)
                 pieces.create_task(move_one(offset, length)).add_done_callback(lambda _: room.release())
                 offset += length
         taken = time.monotonic() - began - self.round_trip
@@ -73,17 +88,48 @@ class Transfers:
             seen = size / 1e6 / taken
             self.bandwidth = min((self.bandwidth + seen) / 2, 2 * seen)  # a collapse is believed at once
 
-    async def send(self, digest: str, transfer: int, path: str, size: int) -> None:
+    async def _ask(self, request: driver.ReadPiece | driver.WritePiece) -> bytes:
+        self._asked[request.request] = asyncio.get_running_loop().create_future()
+        self._report(request)
+        return await self._asked[request.request]
+
+    def answered(self, piece: driver.Piece) -> None:
+        if (answer := self._asked.pop(piece.request, None)) and not answer.done():
+            answer.set_result(piece.data)
+
+    async def send(self, blob: driver.BlobSource, transfer: int) -> None:
         async def put(offset: int, length: int) -> bool:
-            data = os.pread(file.fileno(), length, offset)
-            return bool(await self._call(calls.PutPiece(digest, transfer, offset, data)))
+            if file:
+                data = os.pread(file.fileno(), length, offset)
+            else:
+                data = await self._ask(driver.ReadPiece(next(self._requests), blob.digest, offset, length))
+            if len(data) != length:
+                raise RuntimeError("the broker could not read a blob from its disk")
+            return bool(await self._call(calls.PutPiece(blob.digest, transfer, offset, data)))
 
         async with self._open_out:
-            with open(path, "rb") as file:
-                await self._in_pieces(size, self._sending, put)
+            with open(blob.path, "rb") if self._incoming and blob.path else contextlib.nullcontext() as file:
+                await self._in_pieces(blob.size, self._sending, put)
 
-    async def fetch(self, name: str, digest: str, size: int) -> None:
+    async def _read(self, name: str, offset: int, length: int) -> bytes:
+        try:
+            data: bytes = await self._call(calls.ReadBlob(name, offset, length))
+        except OSError:  # the node's own, which no waiting for room here would mend
+            raise RuntimeError("it could not read a result back from its disk") from None
+        return data[:length]
+
+    async def fetch(self, kind: Literal["result", "checkpoint"], job: int, digest: str, size: int) -> None:
         """It gets its name only once it is whole. If the disk is full, it waits on its node for room."""
+        name = fetched_name(kind, job, digest)
+
+        async def pass_on(offset: int, length: int) -> bool:
+            data = await self._read(name, offset, length)
+            await self._ask(driver.WritePiece(next(self._requests), kind, job, digest, offset, data))
+            return True
+
+        if self._incoming is None:
+            async with self._open_in:
+                return await self._in_pieces(size, self._fetching, pass_on)
         partial = self._incoming / f"{name}.part"
         async with self._open_in:
             while True:
@@ -99,12 +145,9 @@ class Transfers:
 
     async def _fetch_to(self, path: Path, name: str, size: int) -> str:
         async def take(offset: int, length: int) -> bool:
-            try:
-                data = await self._call(calls.ReadBlob(name, offset, length))
-            except OSError:  # the node's own, which no waiting for room here would mend
-                raise RuntimeError("it could not read a result back from its disk") from None
+            data = await self._read(name, offset, length)
             file.seek(offset)
-            file.write(data[:length])
+            file.write(data)
             return True
 
         def seal() -> str:

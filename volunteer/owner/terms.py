@@ -73,8 +73,12 @@ class Terms(BaseModel):
     install: Installs = "wheels"
     allow_pip: bool | None = None  # another way to say `install`: true is any, and false is none
     package_index: Annotated[str, Parsed(_index)] | None = None
-    network: bool | None = None
+    network: bool | None = None  # on for a member, and off for a guest
+    ray_address: Annotated[str, Field(min_length=1)] | None = None
     sandbox: bool = True
+
+    def has_network(self, guest: bool) -> bool:
+        return not guest if self.network is None else self.network
 
 
 def variable_for(term: str) -> str:

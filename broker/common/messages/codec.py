@@ -54,3 +54,26 @@ class MessageStream:
                 yield msgspec.convert(value, self._kind, builtin_types=(bytes,))
         except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError) as error:
             raise BadMessage(str(error)) from None
+
+
+def encode_frame(message: object) -> bytes:
+    data = encode(message)
+    return len(data).to_bytes(4) + data
+
+
+class FrameStream:
+    """Reads messages that each follow their length, so that a stranger's is measured before it is parsed."""
+
+    def __init__(self, kind: Any, largest: int = LARGEST_MESSAGE) -> None:
+        self._kind, self._largest, self._held = kind, largest, bytearray()
+
+    def feed(self, data: bytes) -> Iterator[Any]:
+        self._held += data
+        while len(self._held) >= 4:
+            if (length := int.from_bytes(self._held[:4])) > self._largest:
+                raise BadMessage(f"a message of {length:,} bytes is too long")
+            if len(self._held) < 4 + length:
+                return
+            frame = bytes(self._held[4 : 4 + length])
+            del self._held[: 4 + length]
+            yield decode(frame, self._kind)

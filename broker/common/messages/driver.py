@@ -2,13 +2,20 @@
 
 The broker sends `Start` once, and then a `ToNode` for each order. The driver sends `Alive` as its heartbeat,
 and a `FromNode` for each report. A node is named by a key that the broker chooses when it attaches it.
+
+A guest's driver, or a lent cluster's, is at the far end of an SSH connection. The same messages cross that,
+each after its length. Such a driver shares no disk with the broker, so it asks for blobs, and sends them, in
+pieces.
 """
 
-from msgspec import Struct
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
 
 from broker.common.messages.jobs import (
     Amount,
     Checkpoint,
+    Count,
     Digest,
     Environment,
     Job,
@@ -18,6 +25,8 @@ from broker.common.messages.jobs import (
     Prepared,
     Update,
 )
+
+LARGEST_RELAYED_PIECE = 256_000  # bytes
 
 
 class _Message(Struct, tag=True, array_like=True):
@@ -29,7 +38,7 @@ class Start(_Message):
 
     init: dict[str, str]  # arguments for `ray.init`
     attached: bool  # someone else runs the cluster, so its nodes are to be listed
-    incoming: str  # the folder for large results
+    incoming: str | None  # the folder for large results; None if the broker is on another machine
     node_timeout: float
 
 
@@ -46,7 +55,7 @@ class Detach(_Message):
 
 
 class BlobSource(_Message):
-    """A blob to send to a node: its bytes if it is small, or else the path of its file."""
+    """A blob to send to a node: its bytes if it is small, or its path if the driver can read that."""
 
     digest: Digest
     size: int  # bytes
@@ -103,7 +112,34 @@ class Transferring(_Message):
     """The gateway sees data moving, so the node's heartbeat may only be waiting behind it."""
 
 
-Order = Attach | Detach | Run | Cancel | Resume | Install | Lend | SaveCheckpoints | Measure | Transferring
+class Echo(_Message):
+    """Times the link to a driver that is far away. The nonce comes last, so the answer cannot come early."""
+
+    padding: bytes
+    nonce: Count
+
+
+class Piece(_Message):
+    """The answer to `ReadPiece`, or with no data, to `WritePiece`."""
+
+    request: Count
+    data: bytes
+
+
+Order = (
+    Echo
+    | Piece
+    | Attach
+    | Detach
+    | Run
+    | Cancel
+    | Resume
+    | Install
+    | Lend
+    | SaveCheckpoints
+    | Measure
+    | Transferring
+)
 
 
 class ToNode(_Message):
@@ -163,13 +199,39 @@ class Failed(_Message):
     reason: str
 
 
-Report = Ready | Measured | Ended | Updated | Checkpointed | Installed | Failed
+class Echoed(_Message):
+    nonce: Count
+
+
+class ReadPiece(_Message):
+    """Asks for a part of a blob that a `Run` has named."""
+
+    request: Count
+    digest: Digest
+    offset: Count
+    length: Annotated[int, Meta(ge=1, le=LARGEST_RELAYED_PIECE)]
+
+
+class WritePiece(_Message):
+    """A part of a blob of a job's result or checkpoint."""
+
+    request: Count
+    kind: Literal["result", "checkpoint"]
+    job: Count
+    digest: Digest
+    offset: Count
+    data: bytes
+
+
+Report = (
+    Echoed | ReadPiece | WritePiece | Ready | Measured | Ended | Updated | Checkpointed | Installed | Failed
+)
 
 
 class FromNode(_Message):
     """A report on the node that was attached with this key."""
 
-    key: int
+    key: Count
     report: Report
 
 

@@ -12,6 +12,9 @@
     Heartbeat                             ⇄     Status
                                           ←     Goodbye
 
+A guest, or a volunteer that lends a cluster, has a driver of its own. It asks for no ports, and before
+`Started` it opens a second channel, for `messages.driver`.
+
 A connection carries at most one Ray node. For a new one the volunteer connects again. Every release must
 be able to read the `versions` of a `Hello`, and a `Refused`, so that it can be told to upgrade.
 """
@@ -29,6 +32,7 @@ from broker.common.messages.jobs import Amount, Installs, Positive
 
 VERSION = 2  # rises with any change to these messages, or to those of the agent
 SUBSYSTEM = "fog-broker"
+DRIVER_SUBSYSTEM = "fog-broker-driver"
 USER = "volunteer"
 CIPHERS = ["aes128-gcm@openssh.com", "chacha20-poly1305@openssh.com"]
 LOOPBACK = "127.0.0.1"
@@ -75,6 +79,8 @@ class Hello(_Message):
     install: Installs
     network: bool
     loopback: Text
+    guest: bool = False  # it will not join the broker's Ray cluster, whatever the broker takes it for
+    cluster: bool = False  # it lends the nodes that its driver lists, and no slots of its own
 
 
 class AskPorts(_Message):
@@ -127,6 +133,7 @@ class Welcome(_Message):
     tier: str
     prices: dict[str, float]
     timeout: Positive
+    guest: bool = False
 
 
 class Refused(_Message):

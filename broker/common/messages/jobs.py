@@ -114,6 +114,7 @@ class Outcome(Payload):
     printed_length: NotRequired[Count]  # characters, before any were cut
     suspended: NotRequired[list[tuple[Amount, Amount]]]  # each time: when, from its start, and for how long
     lacks: NotRequired[list[Digest]]  # blobs that the node turned out not to hold
+    data: NotRequired[bool]  # set by the broker, where the value must never be unpickled
     differences: NotRequired[list[str]]  # packages that were not at the submitter's versions
 
 

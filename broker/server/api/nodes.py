@@ -4,6 +4,7 @@ from typing import Any
 
 from fastapi import APIRouter
 
+from broker.core.guests import EXCLUDED_AFTER
 from broker.model.refusals import Invalid
 from broker.model.replies import API_LEVEL
 from broker.server.api.context import Caller, Operator
@@ -12,6 +13,8 @@ from broker.store.accounts import spent_by
 from broker.store.members import Allowance
 
 router = APIRouter(tags=["broker"])
+
+JOINS_PER_HOUR = 60
 
 
 @router.get("/health", openapi_extra={"security": []})
@@ -44,7 +47,11 @@ async def list_nodes(context: Caller) -> list[dict[str, Any]]:
 async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
     """Make a ticket for volunteers, or for a submitter."""
     service = context.service
+    if body.joins_per_hour and not body.guest:
+        raise Invalid("a rate of joins is for a guests' ticket; add --guest")
     if body.role == "submitter":
+        if body.guest:
+            raise Invalid("a ticket is for guests or for a submitter, not both")
         if body.tier or body.caps:
             raise Invalid("a tier and price caps are for a volunteer's ticket, not a submitter's")
         name, secret = service.members.invite_submitter(
@@ -61,9 +68,15 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
         if body.name:
             raise Invalid("a volunteer names itself, with `volunteer join --name`")
         caps: dict[str, float] = dict(body.caps.items())
-        secret, extra = service.members.invite_volunteers(body.tier, caps, body.expires, body.uses), {}
+        rate = (body.joins_per_hour or JOINS_PER_HOUR) if body.guest else None
+        secret, extra = service.members.invite_volunteers(body.tier, caps, body.expires, body.uses, rate), {}
     await service.database.durable()
-    return {"ticket": service.ticket(body.role, secret, body.expires, body.uses).encode(), **extra}
+    return {
+        "ticket": service.ticket(
+            "guest" if body.guest else body.role, secret, body.expires, body.uses
+        ).encode(),
+        **extra,
+    }
 
 
 @router.get("/v1/members")
@@ -75,6 +88,8 @@ async def members(context: Operator) -> dict[str, list[dict[str, Any]]]:
     for volunteer in listed["volunteers"]:
         connected = service.monitor.present.get(volunteer["name"])
         volunteer |= {"state": connected.state, "tier": connected.tier} if connected else {"state": "away"}
+        if volunteer["refuted"] >= EXCLUDED_AFTER:
+            volunteer["state"] = "excluded"
     for submitter in listed["submitters"]:
         name = submitter["name"]
         submitter |= {"use": shares.used(name), "tasks": service.engine.batches.unfinished_tasks(name)}

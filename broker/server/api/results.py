@@ -3,12 +3,12 @@
 import asyncio
 import json
 from collections.abc import AsyncIterator
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Response
 from starlette.responses import FileResponse, StreamingResponse
 
-from broker.model.refusals import NotFound, Refusal
+from broker.model.refusals import Invalid, NotFound, Refusal
 from broker.server.api.context import Caller, Context
 from broker.store import reports, results
 from broker.store.batches import batch_id, find_task
@@ -75,19 +75,28 @@ async def batch_results(
     """A batch's results as they finish, one JSON line each, until the last.
 
     `value` is the base64 of a pickled result or exception. With `large`, it is at /v1/tasks/{task}/value.
+    A guest's has an `encoding`, and `data` in place of `value`.
     """
     stream = _stream(context, context.batch(batch)["number"], after, follow, printed)
     return StreamingResponse(stream, media_type="application/x-ndjson")
 
 
 @router.get("/tasks/{task}/value")
-async def task_value(context: Caller, task: str) -> Response:
-    """A finished task's pickled result or exception."""
+async def task_value(context: Caller, task: str, encoding: Literal["data"] | None = None) -> Response:
+    """A finished task's pickled result or exception.
+
+    A guest's is plain data, and must be asked for as that.
+    """
     service = context.service
     batch, index = find_task(service.database.sql, task, context.owner)
     row = results.result_of(service.database.sql, batch["first_task"] + index, service.engine.journal.shown)
     if row is None or (row["digest"] is None and row["value"] is None):
         raise NotFound(f"task {batch_id(batch['number'])}.{index} has no value")
+    if row["encoding"] != encoding:
+        raise Invalid(
+            f"the value of task {task} is {'a pickle' if encoding else 'plain data from a guest'}; "
+            "upgrade fog-broker, or ask for its result again"
+        )
     if row["digest"]:
         return _blob_response(context, row["digest"])
     return Response(row["value"], media_type="application/octet-stream")

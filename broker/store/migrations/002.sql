@@ -40,3 +40,18 @@ CREATE TABLE dependencies (
     PRIMARY KEY (task, position)
 ) WITHOUT ROWID;
 CREATE INDEX dependencies_across ON dependencies (parent_batch, batch) WHERE parent_batch != batch;
+
+ALTER TABLE invitations ADD COLUMN guest INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE invitations ADD COLUMN joins_per_hour INTEGER;
+ALTER TABLE members ADD COLUMN joined REAL;
+CREATE INDEX members_by_invitation ON members (invitation, joined);
+-- A guest's standing.
+ALTER TABLE members ADD COLUMN streak INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE members ADD COLUMN confirmed INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE members ADD COLUMN refuted INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE checkpoints ADD COLUMN guest TEXT;     -- the key of the guest that saved it
+ALTER TABLE results ADD COLUMN checked TEXT;       -- confirmed, unchecked or suspect, where a guest had a part
+ALTER TABLE results ADD COLUMN guest TEXT;         -- the key of the guest whose unchecked result it is
+CREATE INDEX results_by_guest ON results (guest) WHERE guest IS NOT NULL;
+ALTER TABLE batches ADD COLUMN retracted INTEGER NOT NULL DEFAULT 0;  -- results taken back, to be run again
+CREATE INDEX dependencies_by_parent ON dependencies (parent);

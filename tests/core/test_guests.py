@@ -1,0 +1,233 @@
+"""How far the core takes a guest's word."""
+
+import pytest
+
+from broker.common.messages.jobs import Update
+from broker.core import commands, events
+from broker.core.guests import FASTEST_CORE, FIRST_SLOTS, Guest
+from broker.core.model import Blob, SavedState
+from broker.core.reasons import why_waiting
+from tests.core.rig import Rig, where
+
+
+@pytest.fixture
+def rig():
+    return Rig(preempt=False)
+
+
+def guest(rig, name, price=0.1, ticket=None, address=None, streak=0, **measures):
+    record = Guest(f"key of {name}", ticket or f"ticket of {name}", address or f"address of {name}", streak)
+    return rig.join(name, price, guest=record, **measures).guest
+
+
+def submit(rig, count=1, **options):
+    return rig.submit(count, guests=True, **options)
+
+
+def answer(rig, task, name, value=b"right", **fields):
+    """Values in other cases are the same, as decoding may find."""
+    rig.end_on(task, name, value=value, **fields)
+    for asked in rig.issued(commands.Compare):
+        rig.commands.remove(asked)
+        values = [one.outcome.get("value", b"").lower() for one in asked.answers]
+        rig.tell(events.Compared(asked.task, asked.answers, [one == values[-1] for one in values[:-1]]))
+
+
+def paid(rig, task):
+    records = [record.attempt for record in rig.issued(commands.RecordAttempt) if record.attempt.task is task]
+    return {a.slot.node.name: (a.verdict or a.ending, a.computation_cost > 0) for a in records}
+
+
+def test_a_task_without_consent_waits_and_its_packages_are_not_even_named(rig):
+    guest(rig, "a")
+    [task] = rig.submit(pip=("secret",))
+    assert not rig.commands
+    assert "does not have guests=True" in why_waiting(task, rig.core.fleet)
+
+
+def test_a_result_waits_for_a_checker_and_says_so_and_its_response_time_counts_the_wait(rig):
+    first = guest(rig, "a")
+    [task] = submit(rig)
+    answer(rig, task, "a")
+    assert (rig.state(task), where(task)) == (None, [])
+    assert "nobody present can do it" in why_waiting(task, rig.core.fleet)
+    rig.wait(100)
+    second = guest(rig, "b")
+    answer(rig, task, "b", b"RIGHT")
+    assert rig.state(task) == "succeeded" and rig.results[task].response_time > 100
+    assert rig.results[task].outcome["data"]
+    assert paid(rig, task) == {"a": ("succeeded", True), "b": ("confirming", True)}
+    assert (first.streak, second.streak) == (1, 1)
+
+
+def test_a_disagreement_brings_a_third_run_and_the_refuted_guest_loses_standing_and_pay(rig):
+    liar = guest(rig, "liar", price=0.01, streak=9)
+    guest(rig, "a"), guest(rig, "b", price=0.2)
+    [task] = submit(rig)
+    answer(rig, task, "liar", b"wrong")
+    answer(rig, task, "a")
+    answer(rig, task, "b")
+    assert rig.results[task].outcome["value"] == b"right"
+    assert paid(rig, task)["liar"] == ("refuted", False)
+    assert (liar.streak, liar.refuted) == (0, 1)
+    assert task.batch.spent == pytest.approx(0.01 * (0.1 + 0.2))
+
+
+def test_guests_never_outvote_a_member(rig):
+    liar = guest(rig, "liar", price=0.01, ticket="public")
+    guest(rig, "accomplice", price=0.02, ticket="public")
+    rig.join("member")
+    [task] = submit(rig)
+    answer(rig, task, "liar", b"wrong")
+    answer(rig, task, "member")
+    answer(rig, task, "member")
+    assert (rig.results[task].outcome["value"], liar.refuted) == (b"right", 1)
+
+
+def test_an_exception_is_checked_like_a_result(rig):
+    liar = guest(rig, "liar")
+    rig.join("member")
+    [task] = submit(rig)
+    rig.end_on(task, "liar", "raised")
+    answer(rig, task, "member")
+    answer(rig, task, "member")
+    assert (rig.state(task), liar.refuted) == ("succeeded", 1)
+
+
+def test_three_different_answers_blame_nobody(rig):
+    guests = [guest(rig, name, price, streak=5) for name, price in (("a", 0.1), ("b", 0.2), ("c", 0.3))]
+    [task] = submit(rig)
+    for name in "abc":
+        answer(rig, task, name, name.encode())
+    assert "not repeatable" in rig.error(task)
+    assert [(one.streak, one.refuted) for one in guests] == [(5, 0)] * 3
+    assert set(paid(rig, task).values()) == {("unconfirmed", True)}
+
+
+@pytest.mark.parametrize("shared", ["ticket", "address"])
+def test_guests_with_something_in_common_confirm_each_other_only_if_nobody_else_could(rig, shared):
+    guest(rig, "a", 0.01, **{shared: "same"}), guest(rig, "twin", 0.02, **{shared: "same"})
+    [alone] = submit(rig)
+    answer(rig, alone, "a")
+    answer(rig, alone, "twin")
+    guest(rig, "other", 5.0)
+    [task] = submit(rig)
+    answer(rig, task, "a")
+    assert (rig.state(alone), where(task)) == ("succeeded", ["other"])
+
+
+def test_a_setting_makes_members_the_only_judges():
+    rig = Rig(members_check=True)
+    guest(rig, "a", 0.01), guest(rig, "b")
+    [task] = submit(rig)
+    answer(rig, task, "a")
+    assert why_waiting(task, rig.core.fleet).endswith("that takes a member")
+    rig.join("member")
+    assert where(task) == ["member"]
+
+
+@pytest.mark.parametrize(
+    ("verify", "streak", "share"),
+    [
+        ("always", 1000, 1),
+        ("never", 0, 0),
+        ("adaptive", 9, 1),
+        ("adaptive", 10, 0.1),
+        ("adaptive", 1000, 0.02),
+    ],
+)
+def test_how_often_a_result_is_checked(rig, verify, streak, share):
+    guest(rig, "a", streak=streak)
+    count, waiting = 1000, 0
+    for _ in range(count):
+        [task] = submit(rig, verify=verify)
+        answer(rig, task, "a")
+        waiting += rig.state(task) is None
+        rig.tell(events.CancelRequested(task.batch.id))
+    assert waiting / count == pytest.approx(share, rel=0.5 if 0 < share < 1 else 0)
+
+
+def test_a_guest_is_paid_for_no_more_time_than_passed_and_speaks_only_of_its_own_attempts(rig):
+    guest(rig, "a", price=1.0)
+    rig.join("member", price=2.0)
+    own, other = submit(rig, 2, verify="never")
+    claims = [
+        {"id": t.attempts[0].id, "ending": "succeeded", "run_time": 1e6, "peak_memory": 1e9}
+        for t in (own, other)
+    ]
+    rig.wait(3)
+    rig.tell(events.AttemptsEnded(claims, "a"))
+    assert own.batch.spent == pytest.approx(3.0)
+    assert (rig.state(own), where(other)) == ("succeeded", ["member"])
+
+
+@pytest.mark.parametrize("ending", ["crashed", "timeout", "oversize", "memory", "disk"])
+def test_a_guest_cannot_fail_a_task_that_another_can_run_and_is_not_paid_for_trying(rig, ending):
+    guest(rig, "a")
+    rig.join("member")
+    [task] = submit(rig, retries=0)
+    rig.end_on(task, "a", ending)
+    rig.end_on(task, "member")
+    assert (rig.state(task), paid(rig, task)["a"]) == ("succeeded", (ending, False))
+
+
+def test_false_claims_hoard_few_tasks_and_not_for_long(rig):
+    guest(rig, "hoarder", price=0.0, slots=1000, mips=1e12)
+    assert rig.core.fleet.nodes["hoarder"].mips == FASTEST_CORE
+    rig.join("member")
+    tasks = submit(rig, 100, work=10.0)
+    assert sum(where(task) == ["hoarder"] for task in tasks) == FIRST_SLOTS
+    for _ in range(200):
+        for slot in rig.core.fleet.nodes["hoarder"].slots[:FIRST_SLOTS]:
+            rig.tell(events.AttemptsUpdated("hoarder", [Update(slot.attempts[0].id, progress=0.01)]))
+        if attempts := rig.core.fleet.nodes["member"].slots[0].attempts:
+            rig.end(attempts[0])
+        else:
+            rig.wait(1)
+    assert {rig.state(task) for task in tasks} == {"succeeded"}
+
+
+def test_a_guest_that_only_hands_tasks_back_is_quarantined(rig):
+    guest(rig, "a")
+    rig.join("member")
+    [task] = submit(rig)
+    for _ in range(10):
+        rig.end_on(task, "a", "returned")
+    assert where(task) == ["member"]
+
+
+def test_a_guest_s_speed_is_judged_by_the_broker_s_clock(rig):
+    guest(rig, "slow", mips=20_000.0)
+    for _ in range(12):
+        [task] = submit(rig, work=10_000.0, verify="never")
+        rig.wait(8)
+        rig.end_on(task, "slow", cpu_time=0.0)
+        rig.tell(events.NodeMeasured("slow", mips=20_000.0))
+    assert task.estimate.believed(10_000.0) / rig.core.fleet.nodes["slow"].mips > 5
+
+
+def test_a_guest_s_checkpoint_goes_back_only_to_it_and_never_replaces_a_member_s(rig):
+    record = guest(rig, "a")
+    [task] = submit(rig)
+    saved = SavedState((Blob("state", 0.1),), 5.0, record.key)
+    rig.tell(events.CheckpointSaved(task.attempts[0].id, saved))
+    rig.leave("a", lost=False)
+    guest(rig, "b")
+    assert (task.attempts[0].resumes, task.attempts[0].blobs) == (None, ())
+    rig.leave("b", lost=False)
+    guest(rig, "a")
+    assert (task.attempts[0].resumes, task.attempts[0].blobs) == (saved, saved.blobs)
+    rig.leave("a", lost=False)
+    rig.join("member")
+    assert task.attempts[0].resumes is None and rig.core.checkpoint_work(task.attempts[0], 0.001) == 1.0
+    rig.tell(events.CheckpointSaved(task.attempts[0].id, SavedState((Blob("trusted", 0.1),), 1.0)))
+    rig.leave("member", lost=False)
+    guest(rig, "a")
+    assert rig.core.checkpoint_work(task.attempts[0], 1e6) is None
+
+
+def test_plans_count_the_replica_of_a_guest_that_is_always_checked(rig):
+    guest(rig, "a", price=0.6), guest(rig, "b", price=0.6)
+    rig.join("member", price=1.0)
+    [task] = submit(rig, work=1000.0, deadline=60.0)
+    assert where(task) == ["member"]
