@@ -31,8 +31,8 @@ class Client(Executor):
     With no ticket it uses BROKER_TICKET, or else the broker that runs on this machine's BROKER_HOME.
     With `packages="auto"`, nodes use the versions that are installed here of what the tasks import, where
     they can. "exact" rules out a node that cannot, and "none" asks for nothing. `pip` lists more to install.
-    If the broker stays away for `patience`, futures fail with
-    `BrokerError`; their batches are not lost, and `batch(id)` finds them again.
+    With `buffered`, `submit` returns before its task is stored; see `flush`. If the broker stays away for
+    `patience`, futures fail with `BrokerError`; their batches are not lost, and `batch(id)` finds them again.
     """
 
     def __init__(
@@ -42,14 +42,22 @@ class Client(Executor):
         pip: Iterable[str] | None = None,
         patience: Duration = PATIENCE,
         packages: Packages = "auto",
+        buffered: bool = False,
     ) -> None:
         requirements, packages = check_pip(pip), check_packages(packages)
-        self._attach(Connection(ticket, patience=units.seconds(patience)), requirements, packages, None)
+        self._attach(
+            Connection(ticket, patience=units.seconds(patience)), requirements, packages, None, buffered
+        )
 
     def _attach(
-        self, connection: Connection, pip: list[str], packages: Packages, cluster: LocalCluster | None
+        self,
+        connection: Connection,
+        pip: list[str],
+        packages: Packages,
+        cluster: LocalCluster | None,
+        buffered: bool,
     ) -> None:
-        super().__init__(Session(connection, pip, packages, local=cluster is not None), NO_OPTIONS)
+        super().__init__(Session(connection, pip, packages, cluster is not None, buffered), NO_OPTIONS)
         self._gate = self._session.gate
         self._cluster = cluster
         # Futures and batches hold the connection, so a cluster lasts while any of them does.
@@ -71,18 +79,21 @@ class Client(Executor):
         *,
         pip: Iterable[str] | None = None,
         packages: Packages = "auto",
+        buffered: bool = False,
     ) -> Client:
         """Start a broker and one-slot volunteers on this machine, which end with the client or the program.
 
         They are the user's own: tasks are not confined, and start in the current folder.
         """
         requirements, packages = check_pip(pip), check_packages(packages)
-        return cls._on(LocalCluster(local_volunteers(fog, cloud), policy), requirements, packages)
+        return cls._on(LocalCluster(local_volunteers(fog, cloud), policy), requirements, packages, buffered)
 
     @classmethod
-    def _on(cls, cluster: LocalCluster, pip: list[str], packages: Packages = "auto") -> Client:
+    def _on(
+        cls, cluster: LocalCluster, pip: list[str], packages: Packages = "auto", buffered: bool = False
+    ) -> Client:
         client = cls.__new__(cls)
-        client._attach(cluster.start(), pip, packages, cluster)
+        client._attach(cluster.start(), pip, packages, cluster, buffered)
         return client
 
     def batch(self, batch_id: str) -> Batch:
@@ -93,7 +104,7 @@ class Client(Executor):
         """What `broker nodes --json` prints."""
         return self._session.nodes()
 
-    def _track(self, batch: Batch) -> None:
+    def _track(self, futures: list[TaskFuture[Any]]) -> None:
         """The session knows them all."""
 
     def _unfinished(self) -> list[TaskFuture[Any]]:
@@ -102,6 +113,7 @@ class Client(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more tasks, and let go of everything once those submitted have ended."""
         self._session.gate.shut()
+        self.flush()
         if cancel_futures:
             cancel_all(self._unfinished(), force=False)
         if wait:

@@ -2,7 +2,6 @@
 
 import base64
 import contextlib
-import functools
 import hashlib
 import json
 import os
@@ -16,6 +15,7 @@ from typing import Any, TypeVar
 
 import httpx
 
+from broker.client.posting import Poster
 from broker.common.errors import BrokerError, InputError
 from broker.common.state_files import is_locked, read_state
 from broker.common.ticket import Ticket
@@ -30,7 +30,7 @@ STARTUP = 60.0  # seconds to wait for a broker on this machine that is starting
 TIMEOUTS = httpx.Timeout(120.0, connect=10.0)
 STREAM_TIMEOUTS = httpx.Timeout(20.0, connect=10.0)  # the broker sends a blank line every few seconds
 
-_parsed = functools.lru_cache(64)(httpx.URL)
+SMALL_BODY = 64_000  # bytes, which a socket takes whole even if the broker refuses them unread
 
 
 class BlobGone(BrokerError):
@@ -92,6 +92,7 @@ class Connection:
         self._home = home or broker_home()
         self._lock, self._pid = threading.Lock(), os.getpid()
         self._http: httpx.Client | None = None
+        self._close_poster: Callable[[], object] = lambda: None
         self._base = self._token = ""
         self.patience = 0.0
         self.gone: Callable[[], str | None] = lambda: None  # why the broker will never be back, if so
@@ -127,12 +128,15 @@ class Connection:
             if self._token not in ("", token):  # its batches' ids would name other batches
                 raise BrokerError(f"the broker on {self._home} has been set up anew; make a new Client")
         if self._http is None:
-            verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            self._tls = verify = _pinned(ticket) if ticket else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             limits = httpx.Limits(max_connections=None, keepalive_expiry=60)
-            self._transport = httpx.HTTPTransport(verify=verify, trust_env=False, limits=limits)
-            self._http = httpx.Client(transport=self._transport, trust_env=False, timeout=TIMEOUTS)
+            self._http = httpx.Client(verify=verify, limits=limits, trust_env=False, timeout=TIMEOUTS)
             weakref.finalize(self, self._http.close).atexit = False  # for a client that is just dropped
         self._http.headers["Authorization"] = f"Bearer {token}"
+        url = httpx.URL(base)
+        self._close_poster()
+        self._poster = Poster(url.host, url.port or 443, self._tls if ticket else None, token)
+        self._close_poster = weakref.finalize(self, self._poster.close)
         self._base, self._token = base, token
 
     def persist(
@@ -180,15 +184,18 @@ class Connection:
         return self.persist(attempt)
 
     def post_lines(self, path: str, body: Callable[[], Any]) -> Any:
-        """Straight to the transport: httpx's work on cookies, redirects and URLs would double its time."""
-
-        def attempt(_: httpx.Client) -> Any:
-            headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/x-ndjson"}
-            url, timeouts = _parsed(self._base + path), {"timeout": TIMEOUTS.as_dict()}
-            request = httpx.Request("POST", url, headers=headers, content=body(), extensions=timeouts)
-            with contextlib.closing(self._transport.handle_request(request)) as response:
-                _check(response)
-                return json.loads(b"".join(response.iter_raw()))
+        def attempt(http: httpx.Client) -> Any:
+            if isinstance(content := body(), bytes) and len(content) < SMALL_BODY:
+                status, reply = self._poster.post(path, content)
+                if status < 300:
+                    return json.loads(reply)
+                response = httpx.Response(status, content=reply)
+            else:
+                response = http.post(
+                    self._base + path, content=content, headers={"Content-Type": "application/x-ndjson"}
+                )
+            _check(response)
+            return response.json()
 
         return self.persist(attempt)
 
@@ -213,6 +220,7 @@ class Connection:
         with self._lock:
             if self._http:
                 self._http.close()
+            self._close_poster()
             self._http, self._base = None, ""
 
 

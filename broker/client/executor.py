@@ -57,12 +57,12 @@ class Executor(standard.Executor):
     ) -> Batch:
         with self._gate:
             batch = self._session.submit(calls, size, self._options, name, budget)
-            self._track(batch)
+            self._track(batch.futures)
         return batch
 
-    def _track(self, batch: Batch) -> None:
+    def _track(self, futures: list[TaskFuture[Any]]) -> None:
         with self._lock:
-            self._futures.update(dict.fromkeys(batch.futures))
+            self._futures.update(dict.fromkeys(futures))
 
     def _unfinished(self) -> list[TaskFuture[Any]]:
         with self._lock:
@@ -71,7 +71,16 @@ class Executor(standard.Executor):
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> TaskFuture[T]:
         """Run `fn(*args, **kwargs)`. Every keyword is the function's: options come from `options(...)`."""
         _check_callable(fn)
-        return self._submit([PlainCall(fn, args, kwargs)], 1).futures[0]
+        if not (buffer := self._session.buffer):
+            return self._submit([PlainCall(fn, args, kwargs)], 1).futures[0]
+        with self._gate, self._session.gate:
+            future = buffer.add(PlainCall(fn, args, kwargs), self._options)
+            self._track([future])
+        return future
+
+    def flush(self) -> None:
+        """With `buffered`, wait until each task submitted so far is stored, or its future has the refusal."""
+        self._session.flush()
 
     def submit_batch(
         self, tasks: Iterable[Task], *, name: str | None = None, budget: float | None = None
@@ -134,6 +143,7 @@ class Executor(standard.Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more tasks. `wait` waits for those submitted here, and for their callbacks."""
         self._gate.shut()
+        self.flush()
         if cancel_futures:
             cancel_all(self._unfinished(), force=False)
         if wait:

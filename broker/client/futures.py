@@ -42,11 +42,21 @@ if hasattr(os, "register_at_fork"):
 class PendingBatch:
     """A batch's unfinished futures, by position."""
 
-    __slots__ = ("connection", "futures", "id", "key", "stream")
+    __slots__ = ("connection", "futures", "id", "key", "stream", "unsent")
 
     def __init__(self, stream: "ResultStream", size: int, key: str, batch: str = "") -> None:
         self.stream, self.connection, self.key, self.id = stream, stream.connection, key, batch
         self.futures: dict[int, TaskFuture[Any]] = {index: TaskFuture(self, index) for index in range(size)}
+        self.unsent: tuple[int, threading.Event] | None = None  # the process whose buffer it is in
+
+    def wait_until_sent(self) -> None:
+        if (unsent := self.unsent) and unsent[0] == os.getpid():
+            unsent[1].wait()
+
+    def sent(self) -> None:
+        unsent, self.unsent = self.unsent, None
+        if unsent:
+            unsent[1].set()
 
 
 class TaskFuture(Future[T]):
@@ -73,10 +83,14 @@ class TaskFuture(Future[T]):
     @property
     def id(self) -> str:
         """The task's id, as `broker explain` takes it."""
+        self._pending.wait_until_sent()
+        if not self._pending.id:
+            raise BrokerError("the task has no id, since the broker did not accept it")
         return f"{self._pending.id}.{self._index}"
 
     def running(self) -> bool:
         """Asks the broker."""
+        self._pending.wait_until_sent()
         return not self.done() and self._pending.connection.get(f"/v1/tasks/{self.id}")["state"] == "running"
 
     def cancel(self, *, force: bool = False) -> bool:
@@ -120,6 +134,7 @@ def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
     """With one request a batch."""
     by_batch: defaultdict[PendingBatch, dict[int, TaskFuture[Any]]] = defaultdict(dict)
     for future in futures:
+        future._pending.wait_until_sent()
         if not future.done() and future._pending.id:
             by_batch[future._pending][future._index] = future
     for pending, asked in by_batch.items():
@@ -217,7 +232,10 @@ class ResultStream:
         for future in (future for batch in batches.values() for future in batch.futures.values()):
             with contextlib.suppress(InvalidStateError):
                 future.set_exception(
-                    failure or BrokerError(f"the client was shut down before task {future.id} ended")
+                    failure
+                    or BrokerError(
+                        f"the client was shut down before task {future._pending.id}.{future._index} ended"
+                    )
                 )
 
     def _read(self, http: httpx.Client) -> None:

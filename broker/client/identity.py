@@ -27,7 +27,11 @@ def function_identity(function: Callable[..., Any]) -> tuple[str, str]:
             for inner in _callables_in(part):
                 if len(parts) < _MOST_CALLABLES and not any(inner is known for known in parts):
                     parts.append(inner)
-    return _name(function).removeprefix("__main__.").removeprefix("builtins."), digest.hexdigest()[:32]
+    return function_name(function), digest.hexdigest()[:32]
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    return _name(function).removeprefix("__main__.").removeprefix("builtins.")
 
 
 def _name(function: Any) -> str:

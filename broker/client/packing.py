@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple, Protocol
 
-from broker.client.identity import function_identity
+from broker.client.identity import function_identity, function_name
 from broker.client.local_files import LocalFiles
 from broker.client.local_modules import USES_FILES
 from broker.client.pickler import TaskPickler
@@ -92,16 +92,24 @@ class Pickled(NamedTuple):
 class PackedBatch:
     """A batch, packed. Whatever is large waits in temporary files, not in memory."""
 
-    def __init__(self, limits: Mapping[str, float], lazy: bool = False, tasks: Iterable[Call] = ()) -> None:
+    def __init__(
+        self,
+        limits: Mapping[str, float],
+        lazy: bool = False,
+        tasks: Iterable[Call] = (),
+        key: str | None = None,
+    ) -> None:
         """If the tasks come from a `lazy` iterable, an object may change between one of them and the next.
 
-        `tasks` are all those that will be added, where any may depend on a later one.
+        `tasks` are all those that will be added, where any may depend on a later one. With a `key`, each is a
+        call of `submit` that waits in a buffer, and so takes its function as it is at that moment.
         """
         self.count = 0
         self.modules: set[str] = set()
         self.blobs: dict[str, tuple[int, int]] = {}  # where each is in the file of blobs, and its size
         self._limits, self._lazy = limits, lazy
-        self._references = References(tasks)
+        self._references = References(tasks, key)
+        self._buffered, self.size = key is not None, 0  # bytes
         self._files = contextlib.ExitStack()
         self._local_files = LocalFiles(limits["payload"], lazy, self._files)
         self._lines: list[str] = []
@@ -189,13 +197,16 @@ class PackedBatch:
 
     def _function(self, function: Callable[..., Any], program: str | None) -> tuple[str, tuple[str, ...]]:
         """As a line gives it, and the blobs of its files. `program` names a command."""
-        if known := self._functions.get(program or id(function)):
+        handle: object = program or id(function)
+        if not self._buffered and (known := self._functions.get(handle)):
+            return str(known[1]), known[2]
+        stored, files = self._store_function(function, INLINE_LIMIT, program or function_name(function))
+        if self._buffered and (known := self._functions.get(handle := (program, stored))):
             return str(known[1]), known[2]
         name, key = (program, f"command {program}"[:200]) if program else function_identity(function)
-        stored, files = self._store_function(function, INLINE_LIMIT, name)
         if len(self._functions) > 10_000:
             self._functions.clear()
-        self._functions[program or id(function)] = (function, self._function_count, files)
+        self._functions[handle] = (function, self._function_count, files)
         self._function_count += 1
         form = {"digest": stored.digest} if isinstance(stored, Stored) else {"pickle": _text(stored)}
         return json.dumps({"name": name[:200] or "function", "key": key, **form}), files
@@ -242,6 +253,9 @@ class PackedBatch:
             return pickle.dumps(call), [*blobs, *files, call.digest]
         return call, [*blobs, *files]
 
+    def most(self, wanted: int) -> float:
+        return min(wanted, self._limits["tasks"])
+
     def check_size(self, count: int) -> None:
         if count > (limit := self._limits["tasks"]):
             raise InputError(f"the batch has more tasks than the broker's limits.tasks ({limit:,})")
@@ -276,6 +290,7 @@ class PackedBatch:
         line = f'{{"function":{function},"call":"{_text(call)}"{self._last_options[1]}{extra}{depends}}}\n'
         self._lines.append(line)
         self._line_bytes += len(line)
+        self.size += len(line) + sum(self.blobs.get(name, (0, 0))[1] for name in blobs)
         self.count += 1
         if self._line_bytes > _PIECE:
             self._line_file = self._line_file or self._temporary()

@@ -15,8 +15,9 @@ class Reference(str):
 class References:
     """Of one batch. A task may depend on a later one only if the batch's tasks all exist already."""
 
-    def __init__(self, tasks: Iterable[Any] = ()) -> None:
-        self._tasks = tasks
+    def __init__(self, tasks: Iterable[Any] = (), key: str | None = None) -> None:
+        """`key` is the batch's own, if its tasks have futures already."""
+        self._tasks, self._key = tasks, key
         self._positions: dict[int, int] = {}
 
     def add(self, task: Task, position: int) -> None:
@@ -24,6 +25,11 @@ class References:
 
     def to(self, parent: object) -> Reference:
         if isinstance(parent, TaskFuture):  # by key, so that no other broker's task is taken for it
+            if parent._pending.key == self._key:
+                return Reference(parent._index)
+            parent._pending.wait_until_sent()
+            if not parent._pending.id:
+                raise InputError("a task depends on another that the broker did not accept")
             return Reference(f"@{parent._pending.key}.{parent._index}")
         if not isinstance(parent, Task):
             raise InputError("a task can depend only on a future that came from a broker's client")

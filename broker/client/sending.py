@@ -46,7 +46,9 @@ class Sender:
         self._code: tuple[bytes | None, str] = (None, "")  # the last bundle of modules, and its digest
         self._uploaded: set[str] = set()
 
-    def pack(self, tasks: Iterable[Call], shared: Options, size: int | None = None) -> PackedBatch:
+    def pack(
+        self, tasks: Iterable[Call], shared: Options, size: int | None = None, key: str | None = None
+    ) -> PackedBatch:
         """`size` is given if the tasks all exist already, so that none can change while another is packed."""
         about = self._connection.about
         if about.get("api", 1) < API_LEVEL:
@@ -54,7 +56,7 @@ class Sender:
                 f"the broker runs fog-broker {about['version']}, which is too old for this client; have its "
                 "operator upgrade it, or install that release here"
             )
-        packed = PackedBatch(about["limits"], size is None, tasks if isinstance(tasks, list) else ())
+        packed = PackedBatch(about["limits"], size is None, tasks if isinstance(tasks, list) else (), key)
         try:
             packed.check_size(size or 0)
             for task in tasks:

@@ -1,20 +1,24 @@
 """What a client and the executors made from it share: the connection, and the streams of results."""
 
 import contextlib
+import os
 import secrets
 import threading
 import weakref
 from collections.abc import Iterable, Sequence
+from concurrent.futures import InvalidStateError
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
 from broker.client.batch import Batch
-from broker.client.callbacks import Callbacks
+from broker.client.buffer import Buffer
+from broker.client.callbacks import Callbacks, mark_receiving
 from broker.client.connection import Connection
 from broker.client.exiting import wait_at_exit
 from broker.client.futures import PendingBatch, ResultStream, TaskFuture
 from broker.client.packages import Packages
-from broker.client.packing import Call
+from broker.client.packing import Call, PackedBatch
 from broker.client.sending import Sender
 from broker.model.options import Options
 
@@ -49,7 +53,12 @@ class Session:
     """One connection to a broker, and the futures of what was submitted through it."""
 
     def __init__(
-        self, connection: Connection, pip: Sequence[str], packages: Packages, local: bool = False
+        self,
+        connection: Connection,
+        pip: Sequence[str],
+        packages: Packages,
+        local: bool = False,
+        buffered: bool = False,
     ) -> None:
         self.connection, self.sender = connection, Sender(connection, pip, (), packages)
         self._channel = secrets.token_hex(8)
@@ -58,6 +67,12 @@ class Session:
             connection, self.callbacks, "/v1/results", {"channel": self._channel}, lasting=True
         )
         self._followed: list[ResultStream] = []
+        self.buffer: Buffer | None = None
+        if buffered:
+            parts = (self.sender, self._stream)  # and not the session, which may then be dropped
+            self.buffer = Buffer(
+                partial(_begin_buffered, *parts), partial(_send_buffered, *parts, self._channel)
+            )
         weakref.finalize(self, self._stream.retire).atexit = False
         wait_at_exit(self.callbacks, self._stream if local else None)
 
@@ -70,6 +85,7 @@ class Session:
         budget: float | None,
     ) -> Batch:
         key = secrets.token_hex(12)
+        self.flush()
         try:
             with self.gate, contextlib.closing(self.sender.pack(calls, options, size)) as packed:
                 pending = PendingBatch(self._stream, packed.count, key)
@@ -81,6 +97,10 @@ class Session:
             self._stream.forget(key)
             raise
         return Batch(self.connection, pending.id, lambda: self.batch(pending.id).futures, futures)
+
+    def flush(self) -> None:
+        if self.buffer:
+            self.buffer.flush()
 
     def batch(self, name: str) -> Batch:
         status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")
@@ -102,6 +122,7 @@ class Session:
 
     def unfinished(self) -> list[TaskFuture[Any]]:
         """Of the tasks submitted through this session."""
+        self.flush()
         return self._stream.unfinished()
 
     def close(self) -> None:
@@ -109,3 +130,26 @@ class Session:
         for feed in (self._stream, *self._followed):
             feed.close()
         self.connection.close()
+
+
+def _begin_buffered(sender: Sender, stream: ResultStream) -> tuple[PackedBatch, PendingBatch]:
+    pending = PendingBatch(stream, 0, secrets.token_hex(12))
+    pending.unsent = (os.getpid(), threading.Event())
+    return sender.pack((), Options(), None, pending.key), pending
+
+
+def _send_buffered(
+    sender: Sender, stream: ResultStream, channel: str, packed: PackedBatch, pending: PendingBatch
+) -> None:
+    futures = list(pending.futures.values())
+    try:
+        stream.expect(pending)
+        pending.id = sender.send(packed, {"key": pending.key, "channel": channel})
+    except Exception as error:
+        stream.forget(pending.key)
+        mark_receiving()  # a callback that submits must not run on the thread that it would wait for
+        for future in futures:
+            with contextlib.suppress(InvalidStateError):
+                future.set_exception(error)
+    finally:
+        pending.sent()

@@ -289,7 +289,8 @@ def _limit_claims(attempt: Attempt, outcome: Outcome, now: float) -> None:
     """A guest's slot is paid for no more time than the broker saw pass while it had work."""
     slot, node = attempt.slot, attempt.slot.node
     passed = now - attempt.sent
-    outcome["run_time"] = max(min(outcome["run_time"], passed, now - slot.unpaid_since), 0.0)
+    least = 1e-9 if outcome["ending"] in ("succeeded", "raised") else 0.0  # or it would not count as a run
+    outcome["run_time"] = max(min(outcome["run_time"], passed, now - slot.unpaid_since), least)
     slot.unpaid_since += outcome["run_time"]
     if sum(length for _, length in outcome.get("suspended", ())) + outcome["run_time"] > passed:
         outcome["suspended"] = []

@@ -3,6 +3,7 @@
 Stock Ray listens on every interface and calls out, so it runs on a host that has only loopback.
 """
 
+import json
 import secrets
 import signal
 import subprocess
@@ -15,7 +16,7 @@ from broker.cluster.monitor import Monitor
 from broker.common.messages.driver import Alive, Failed, FromNode, ListedNode
 from broker.model.settings import Settings
 from harness.pool import family, signal_all, wait_for
-from tests.sites import BrokerSite
+from tests.sites import BrokerSite, Site
 
 ADDRESS = "127.0.0.2:6379"
 
@@ -73,6 +74,41 @@ def test_a_batch_runs_on_the_labelled_node_only(cluster):
 
 def test_broker_nodes_says_why_an_unlabelled_node_gets_no_work(cluster):
     assert "is unused: it has no tier label" in cluster.broker.run("broker", "nodes").stdout
+
+
+@pytest.mark.parametrize("role", ["member", "guest"])
+def test_a_volunteer_lends_the_whole_cluster_to_another_broker_through_one_link(cluster, role):
+    host = cluster.broker.host
+    other, lender = BrokerSite(host), Site(host, VOLUNTEER_HOME=str(host.home / role))
+    other.home = host.home / f"other-{role}"
+    other.environment["BROKER_HOME"] = str(other.home)
+    other._log, lender._log = host.home / "other.log", host.home / "lender.log"
+
+    def states():
+        return sorted(node["state"] for name, node in other.nodes().items() if name.startswith("lab/"))
+
+    try:
+        other.start("--port", "0", "--gateway-port", "0")
+        ticket = other.invite(*["--guest"] * (role == "guest"))
+        lender.spawn("volunteer", "join", ticket, "--name", "lab", "--ray-address", ADDRESS, "--on-battery")
+        wait_for(lambda: lender.is_running() and states() == ["ready", "ready"], 120)
+        assert "lab/rack" in other.nodes()
+        other.script("""
+            shared = os.urandom(1_000_000)
+            executor = client.options(guests=True, verify="never")
+            assert list(executor.map(lambda n: shared[n:], range(4))) == [shared[n:] for n in range(4)]
+            show(None)
+        """)
+        wait_for(lambda: json.loads(lender.run("volunteer", "status", "--json").stdout)["tasks"] == 4)
+        lender.run("volunteer", "pause")
+        wait_for(lambda: "ready" not in states())
+        lender.run("volunteer", "resume")
+        wait_for(lambda: states() == ["ready", "ready"], 120)
+        lender.run("volunteer", "leave")
+        wait_for(lambda: not other.nodes())
+    finally:
+        lender.stop()
+        other.stop()
 
 
 def test_such_a_broker_invites_no_volunteers(cluster):

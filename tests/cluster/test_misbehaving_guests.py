@@ -85,14 +85,15 @@ def test_an_honest_pool_runs_under_a_tenth_more_attempts(pool, strangers):
 
 
 def test_a_guest_that_is_always_wrong_gets_nothing_accepted_and_is_excluded(pool, strangers):
-    liar = strangers.join(lambda job: succeeded(job, -1), slots=4)
-    assert pool.client().submit_batch(tasks(50)).results(60) == list(range(50))
+    liar = strangers.join(lambda job: succeeded(job, -1), pool.ticket(guest=True, uses=2), slots=4)
+    strangers.join(), strangers.join()
+    assert pool.client().submit_batch(tasks(200, tier="fog")).results(60) == list(range(200))
     assert "excluded" in strangers.dropped(liar)
     with pytest.raises(Refused, match="excluded"):
         strangers.call(liar.run()).result(60)
     assert f"{liar.name} " in pool.run("broker", "members").stdout
     assert not any(
-        row["earned"] for row in pool.json("broker", "ledger")["volunteers"] if row["name"] == liar.name
+        row["amount"] for row in pool.json("broker", "ledger")["volunteers"] if row["name"] == liar.name
     )
 
 
@@ -185,8 +186,10 @@ def test_a_guest_that_stalls_is_dropped_and_its_task_runs_elsewhere_with_no_retr
         guest.link.send = lambda message: None
 
     guest = strangers.join(stall)
-    assert pool.client().options(guests=True, retries=0).submit(abs, -4).result(60) == 4
-    assert pool.state(guest.name) == "lost"
+    future = pool.client().options(guests=True, tier="fog", verify="never", retries=0).submit(abs, -4)
+    wait_for(lambda: pool.state(guest.name) == "lost")
+    strangers.join()
+    assert future.result(60) == 4
 
 
 def test_a_guest_s_prices_are_capped_and_a_ticket_limits_the_rate_of_joins(pool, strangers):

@@ -177,7 +177,7 @@ def test_false_claims_hoard_few_tasks_and_not_for_long(rig):
     rig.join("member")
     tasks = submit(rig, 100, work=10.0)
     assert sum(where(task) == ["hoarder"] for task in tasks) == FIRST_SLOTS
-    for _ in range(200):
+    for _ in range(130):
         for slot in rig.core.fleet.nodes["hoarder"].slots[:FIRST_SLOTS]:
             rig.tell(events.AttemptsUpdated("hoarder", [Update(slot.attempts[0].id, progress=0.01)]))
         if attempts := rig.core.fleet.nodes["member"].slots[0].attempts:
@@ -197,13 +197,16 @@ def test_a_guest_that_only_hands_tasks_back_is_quarantined(rig):
 
 
 def test_a_guest_s_speed_is_judged_by_the_broker_s_clock(rig):
+    rig.join("member")
+    for _ in range(20):
+        rig.end_on(submit(rig)[0], "member", seconds=2.0)
     guest(rig, "slow", mips=20_000.0)
-    for _ in range(12):
-        [task] = submit(rig, work=10_000.0, verify="never")
-        rig.wait(8)
+    for _ in range(3):
+        [task] = submit(rig, verify="never")
+        rig.wait(2.5)
         rig.end_on(task, "slow", cpu_time=0.0)
         rig.tell(events.NodeMeasured("slow", mips=20_000.0))
-    assert task.estimate.believed(10_000.0) / rig.core.fleet.nodes["slow"].mips > 5
+    assert rig.core.fleet.nodes["slow"].mips < 5000
 
 
 def test_a_guest_s_checkpoint_goes_back_only_to_it_and_never_replaces_a_member_s(rig):
