@@ -61,7 +61,7 @@ class StandIn:
                 guest=True,
             )
         )
-        welcome = await link.receive()
+        welcome = await first_of(link.receive(), link.watch_heartbeat())
         link.watchdog.timeout, link.watchdog.beat = 2 * welcome.timeout, welcome.timeout / 5
         self.writer, self._reader = await link.open_driver_channel()
         link.send(protocol.Started("stand-in"))
@@ -101,4 +101,6 @@ class StandIn:
             case driver.Run():
                 if outcomes := [outcome for job in order.jobs if (outcome := self.answer(job))]:
                     delay = self.delay * len(outcomes)
+                    for outcome in outcomes if delay else ():
+                        outcome["run_time"] = self.delay
                     asyncio.get_running_loop().call_later(delay, self.report, driver.Ended(outcomes))

@@ -4,11 +4,9 @@ import asyncio
 import contextlib
 import os
 import random
-import shutil
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -17,20 +15,17 @@ from broker.common import processes
 from broker.common.errors import BrokerError
 from broker.common.lifetime import first_of, stop_requested
 from broker.common.messages import gateway as protocol
-from broker.common.messages.jobs import NodeConfig
-from broker.common.ray.driver import Confinement, DriverProcess
-from broker.common.ray.launcher import NodeFailed, RayNode
-from broker.common.ray.ports import Ports
+from broker.common.ray.launcher import NodeFailed
 from broker.common.ssh import asyncssh, load_key
 from broker.common.units import LARGEST
 from volunteer.link import Address, Disconnected, Link, Refused
-from volunteer.own_driver import OwnDriver
-from volunteer.owner import installs, machine
+from volunteer.owner import machine
 from volunteer.owner.availability import BUSY, Availability
-from volunteer.owner.home import Home, volunteer_home
+from volunteer.owner.home import Home
 from volunteer.owner.terms import Terms
+from volunteer.ray_node import NodeStarter
 
-POLL = 0.1
+POLL, IDLE_POLL = 0.1, 0.5  # seconds
 NOTICE_TIMEOUT = 2.0
 PAUSED = "paused by its owner"
 RESUME_HINT = "; `volunteer resume` undoes that"
@@ -64,7 +59,7 @@ class Daemon:
         self._status: dict[str, Any] = home.status() | {"state": "connecting", "reason": None, "running": []}
         self._welcomed = self._worked = self._leaving = False
         self._said = ""
-        self._sources: installs.Sources | None = None
+        self._node = NodeStarter(home, terms, self._offer, sandbox_kind, self._availability.hours_left)
 
     async def run(self) -> None:
         processes.adopt_orphans()
@@ -75,7 +70,7 @@ class Daemon:
             self._say("Left the broker.")
         finally:
             processes.kill_descendants(os.getpid())
-            self._clear_work()
+            self._node.clear_work()
             self._home.leave.unlink(missing_ok=True)
             with contextlib.suppress(OSError):
                 self._home.publish(self._status | {"state": "stopped", "reason": None, "running": []})
@@ -209,7 +204,11 @@ class Daemon:
 
     async def _until(self, condition: Callable[[], object]) -> None:
         while not condition():
-            await asyncio.sleep(POLL)
+            await self._pause_between_looks()
+
+    async def _pause_between_looks(self) -> None:
+        idle = self._status["state"] in ("ready", "paused") and not self._status["running"]
+        await asyncio.sleep(IDLE_POLL if idle else POLL)
 
     async def _work(self, link: Link) -> None:
         """Rest until the terms allow work, then work until they do not."""
@@ -217,17 +216,16 @@ class Daemon:
             self._worked = True
             self._pause(link, reason)
             await self._until(lambda: self._why_paused() != reason)
-        own_driver = self._address.guest or self._terms.ray_address
         try:
             await first_of(
-                self._run_driver(link) if own_driver else self._run_node(link),
+                self._node.run(link, self._status["tier"], self._address.guest),
                 self._follow_terms(link),
                 self._lower_tasks(),
             )
         finally:
             processes.kill_descendants(os.getpid())
             _reap()
-            self._clear_work()
+            self._node.clear_work()
 
     def _pause(self, link: Link, reason: str) -> None:
         if reason == "leaving":
@@ -303,78 +301,6 @@ class Daemon:
                 NOTICE_TIMEOUT,
             )
 
-    async def _prepare_folder(self) -> Confinement:
-        self._clear_work()
-        self._sources = self._sources or await asyncio.to_thread(
-            installs.find_sources, self._terms.package_index
-        )
-        self._home.work.mkdir(mode=0o700, exist_ok=True)
-        return Confinement(
-            self._sandbox,
-            hidden=[volunteer_home(), *installs.PIP_FILES],
-            writable=[self._home.work],
-            readable=list(map(Path, self._sources.readable)),
-            variables={installs.VARIABLE: msgspec.json.encode(self._sources).decode()},
-        )
-
-    async def _run_driver(self, link: Link) -> None:
-        terms, offer = self._terms, self._offer
-        config = NodeConfig(
-            slots=offer.slots,
-            share=offer.share,
-            memory=offer.memory,
-            disk=terms.disk,
-            folder=None if terms.ray_address else str(self._home.work),
-            workdir=None,
-            confined=self._sandbox is not None,
-            install=terms.install,
-            network=terms.has_network(self._address.guest),
-            payload=0.0,
-            output=0.0,
-        )
-        timeout, confinement = link.watchdog.timeout, await self._prepare_folder()
-        process = DriverProcess(terms.ray_address, timeout, None, confinement, Ports())
-        await OwnDriver(link, process, config, terms.ray_address is not None).run(
-            self._availability.hours_left()
-        )
-
-    async def _run_node(self, link: Link) -> None:
-        node = RayNode()
-        try:
-            await self._join_cluster(link, node)
-        finally:
-            await node.stop()
-
-    async def _join_cluster(self, link: Link, node: RayNode) -> None:
-        grant = await link.get_ports()
-        taken = await link.forward_head(grant.head) if grant.forward else []
-        try:
-            await node.start(
-                first_port=grant.own,
-                head_port=grant.head,
-                token=grant.token,
-                labels={"tier": self._status["tier"]},
-                **vars(await self._prepare_folder()),
-            )
-        except NodeFailed as error:
-            if taken:
-                raise NodeFailed(f"port {taken[0]}, which the broker's head uses, is taken here") from error
-            raise
-        link.send(protocol.Started(node.ray_id, self._availability.hours_left()))
-
-        async def take_over_ports() -> None:
-            while taken and await link.forward_head(grant.head):
-                await asyncio.sleep(2 * POLL)
-            await asyncio.Event().wait()
-
-        await first_of(node.ended(), take_over_ports())
-        raise Disconnected("its Ray node died")
-
-    def _clear_work(self) -> None:
-        """Installed packages stay, for the next time."""
-        for folder in self._home.work.glob("agent-*"):
-            shutil.rmtree(folder, ignore_errors=True)
-
     async def _publish(self) -> None:
         published = None
         while True:
@@ -388,7 +314,7 @@ class Daemon:
                 published = dict(self._status)
                 with contextlib.suppress(OSError):
                     self._home.publish(published)
-            await asyncio.sleep(POLL)
+            await self._pause_between_looks()
 
 
 def _reap() -> None:

@@ -19,6 +19,7 @@ from volunteer.runner import agent_calls as calls
 
 WARM_TIMEOUT = 90.0
 MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
+IDLE_MEASURE_PERIOD = 600.0  # a benchmark each minute would be most of what an idle node costs its owner
 STEADY = 0.15  # a benchmark that is further than this from what was expected is soon repeated
 
 
@@ -40,6 +41,7 @@ class AgentClient:
         self._tasks: set[asyncio.Task[None]] = set()
         self._doubt = asyncio.Event()
         self._failed = False
+        self._bundles, self._worked_at = 0, time.monotonic()  # those under way, and when the last ended
         self._numbers = itertools.count()
         self.spawn(self._serve())
 
@@ -115,7 +117,8 @@ class AgentClient:
         while True:
             memory = await self._ping()
             self._report(driver.Measured(None, memory, self._link.round_trip, self._link.bandwidth))
-            await asyncio.sleep(min(1.0, self._watchdog.beat / 2))
+            beat, idle = self._watchdog.beat, time.monotonic() - self._worked_at > RETRY_PERIOD
+            await asyncio.sleep(min(1.5, 1.5 * beat) if idle and not self._bundles else min(1.0, beat / 2))
 
     async def _keep_measured(self) -> None:
         for _ in range(3):
@@ -130,8 +133,7 @@ class AgentClient:
         while True:
             steady = abs(mips / statistics.median(recent) - 1) < STEADY and mips > (1 - STEADY) * unhindered
             pause = MEASURE_PERIOD if steady else min(2 * pause, MEASURE_PERIOD)
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._doubt.wait(), pause)
+            await self._wait_to_measure(pause)
             while (found := await self._benchmark()) is None:
                 await asyncio.sleep(RETRY_PERIOD)
             mips, unhindered = found.mips, found.unhindered
@@ -140,6 +142,15 @@ class AgentClient:
             pause = RETRY_PERIOD / 2 if steady or self._doubt.is_set() else pause
             self._doubt.clear()
             self._report(driver.Measured(mips=statistics.median(recent)))
+
+    async def _wait_to_measure(self, pause: float) -> None:
+        began = time.monotonic()
+        while not self._doubt.is_set():
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._doubt.wait(), pause)
+            in_use = self._bundles or self._worked_at > began - MEASURE_PERIOD
+            if in_use or time.monotonic() - began >= IDLE_MEASURE_PERIOD:
+                return
 
     async def _benchmark(self) -> calls.Speed | None:
         async with self._turn:
@@ -159,6 +170,7 @@ class AgentClient:
                 self.spawn(self._link.send(blob, first))
 
     async def _collect(self, sent: Any, key: int, kept: set[int]) -> None:
+        self._bundles += 1
         while sent is not None:
             collected: calls.Collected = decode(await sent, calls.Collected)
             sent = self._send(calls.Collect(key)) if collected.more else None
@@ -171,6 +183,7 @@ class AgentClient:
                     small.append(outcome)
             if small:
                 self._report(driver.Ended(small))
+        self._bundles, self._worked_at = self._bundles - 1, time.monotonic()
 
     async def _fetch(
         self, kind: Literal["result", "checkpoint"], job: int, payload: Payload, keep: bool = False
