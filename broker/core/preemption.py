@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from broker.core.choice import predict_slots
-from broker.core.commands import Command, Resume
+from broker.core.commands import Abort, Command, Resume
 from broker.core.fleet import UNKNOWN_WAIT, Fleet, is_sized, uncertainty
 from broker.core.model import Attempt, Place, Slot, Task
 from broker.core.sender import Sender
@@ -18,12 +18,18 @@ from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
+LEAST_TURN = 60.0  # seconds that an attempt runs before another's long wait suspends it
 SLOTS_TRIED = 16  # for each task, the most promising
 LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
 
 
 def _violation(task: Task, response: float) -> float:
     return costs.violation_cost(response, task.deadline, task.qos, task.penalty) if task.deadline else 0.0
+
+
+def _rate(task: Task) -> float:
+    """In proportion to what each second of lateness costs."""
+    return task.penalty / task.deadline if task.deadline else -1.0
 
 
 class Preemption:
@@ -74,6 +80,8 @@ class Preemption:
                     response += UNKNOWN_WAIT
                 if response > deadline and (task.drop or response > otherwise - LEAST_GAIN):
                     continue
+                if response > deadline and any(_rate(b.task) >= _rate(task) for b in slot.attempts[place:]):
+                    continue  # late anyway, so it would only pass its lateness on
                 harm = sum(self._harm(behind, length, now) for behind in slot.attempts[place:])
                 gain = _violation(task, otherwise) - _violation(task, response)
                 rank = (response > deadline, harm + seen.cost[column] - gain, -place)
@@ -100,6 +108,10 @@ class Preemption:
         owed = self._fleet.shares.owed_more_than(task.batch.owner)
         if any(one.task.batch.owner in owed for one in attempts) or any(map(self._waiting.firsts_of, owed)):
             return []  # it would take another's share
+        if slot.reservation and slot.reservation.task.batch.owner in owed:
+            return []
+        if any(one.overdue and one.sized and one.task.estimate is task.estimate for one in attempts):
+            return []  # it is likely to outrun its estimate as well
         places = [0] if first.task.preemptible and first.ending is None else []
         if slot in self._fleet.suspended:
             places += [n for n, attempt in enumerate(attempts) if n and attempt.suspended_at is not None][:1]
@@ -122,37 +134,45 @@ class Preemption:
             return 0.0 if response + delay + doubt * attempt.duration / 2 <= task.deadline else math.inf
         return max(_violation(task, response + delay) - _violation(task, response), 1e-9)
 
-    def _latest_resumption(self, attempt: Attempt) -> float:
+    def _end_of_patience(self, attempt: Attempt) -> float:
+        """When it will have been suspended for as long as any attempt may be."""
         assert attempt.suspended_at is not None
         allowance = LONGEST_WAIT + attempt.ran - sum(length for _, length in attempt.suspensions)
+        return attempt.suspended_at + allowance
+
+    def _latest_resumption(self, attempt: Attempt) -> float:
         for_deadline = attempt.task.due - attempt.duration - attempt.slot.node.round_trip
         return min(
-            attempt.suspended_at + allowance, for_deadline if for_deadline >= attempt.start else math.inf
+            self._end_of_patience(attempt), for_deadline if for_deadline >= attempt.start else math.inf
         )
 
     def resume_due(self, now: float) -> float:
         """Where an urgent task has outrun its estimate, the one that it suspended goes first again.
 
+        One that has waited its longest behind a task that cannot be suspended is handed back instead.
         Returns when to do so next.
         """
         wake = math.inf
         for slot in [slot for slot in self._fleet.suspended if not slot.frozen]:
-            first = slot.attempts[0]
-            for attempt in [
-                one for one in slot.attempts[1:] if one.suspended_at is not None and not one.ending
-            ]:
-                if attempt.resume_by > now:
-                    wake = min(wake, attempt.resume_by)
-                elif (
-                    first.overdue
-                    and first.task.preemptible
-                    and first.ending is None
-                    and first is slot.attempts[0]
-                ):
+            for attempt in [one for one in slot.attempts if one.suspended_at is not None and not one.ending]:
+                first = slot.attempts[0]
+                if first.ending or attempt.resume_by == -math.inf:
+                    continue
+                due = max(self._end_of_patience(attempt), first.start + LEAST_TURN)
+                if first.task.preemptible and (first.overdue or first.progress is not None):
+                    due = min(due, attempt.resume_by)
+                if due > now:
+                    wake = min(wake, due)
+                elif first.task.preemptible:
                     first.suspend(now)
                     slot.attempts.remove(attempt)
                     slot.attempts.insert(0, attempt)
                     slot.freed = now
                     self._fleet.retime(slot)
                     self._commands.append(Resume(slot.node.name, attempt.id))
+                    wake = min(wake, now + LEAST_TURN)
+                    break
+                else:
+                    attempt.resume_by = -math.inf  # so that it is given up only once
+                    self._commands.append(Abort(slot.node.name, [attempt.id]))
         return wake
