@@ -90,13 +90,14 @@ class Sender:
         self.flush(now)
         behind = slot.attempts[place]
         slot.busy_until = behind.start if place else now
-        self.send(task, slot, now, "preempt")
+        attempt = self.send(task, slot, now, "preempt")
         if not place:
             behind.suspend(now)
             slot.freed = slot.ran_until = now
         slot.attempts.insert(place, slot.attempts.pop())
         bundle = self.bundles.pop(slot)
         bundle.before = behind.id
+        bundle.start_timeout = START_SLACK + 2 * (attempt.start - now) if place else None
         self._fleet.retime(slot)
         self._commands.append(bundle)
 
