@@ -53,6 +53,7 @@ class Dispatcher:
             self._stragglers.watch(table.slots[column], now)
         if waiting.wide or self._fleet.reservations:
             self._reservations.serve(now)
+            self._fill_withheld(now)
         if waiting.unsized:
             self._send_unsized(now)
         for column in np.flatnonzero(table.has_plan & (table.wants_at <= now)).tolist():
@@ -125,18 +126,37 @@ class Dispatcher:
             return False
         return self._send_fairly(task, slot, now, "planned")
 
-    def _send_fairly(self, task: Task, slot: Slot, now: float, why: str) -> bool:
-        """A submitter who is owed more takes the slot instead, even if it must first fall idle."""
+    def _rivals(self, task: Task, slot: Slot, now: float) -> Iterator[Task]:
+        """What those who are owed more than the task's submitter could run on the slot."""
         for owner in self._fleet.shares.owed_more_than(task.batch.owner):
             for rival in self._waiting.firsts_of(owner):
                 if self._fleet.fits(rival, slot.node) and may_backfill(rival, slot, now):
-                    if not self._may_follow(rival, slot, now):
-                        return False
-                    if self._has_memory(rival, slot, now):
-                        self._send_unless_late(rival, slot, now, "share")
-                        return True
+                    yield rival
+
+    def _send_fairly(self, task: Task, slot: Slot, now: float, why: str) -> bool:
+        """A submitter who is owed more takes the slot instead, even if it must first fall idle."""
+        for rival in self._rivals(task, slot, now):
+            if not self._may_follow(rival, slot, now):
+                return False
+            if self._has_memory(rival, slot, now):
+                self._send_unless_late(rival, slot, now, "share")
+                return True
         self._send_unless_late(task, slot, now, why)
         return True
+
+    def _fill_withheld(self, now: float) -> None:
+        """Idle slots that a task of several cores must leave to those who are owed more go to them."""
+        fleet, table, sent = self._fleet, self._fleet.table, False
+        for task in list(self._waiting.firsts(self._waiting.wide)) if len(fleet.shares.active) > 1 else ():
+            for column in np.flatnonzero(table.idle & ~table.has_plan & table.allowed(task.needs)).tolist():
+                slot = table.slots[column]
+                rivals = self._rivals(task, slot, now) if fleet.fits(task, slot.node) else ()
+                if rival := next((one for one in rivals if self._has_memory(one, slot, now)), None):
+                    self._send_unless_late(rival, slot, now, "share")
+                    sent = True
+        if sent:  # which may have brought its turn
+            self._sender.flush(now)
+            self._reservations.serve(now)
 
     def _precedes_unsized(self, task: Task, slot: Slot) -> bool:
         """A slot must fall idle for a more pressing task of unknown size to get it."""
