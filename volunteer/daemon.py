@@ -195,6 +195,10 @@ class Daemon:
         while not condition():
             await asyncio.sleep(POLL)
 
+    async def _wait(self, seconds: float, done: Callable[[], bool]) -> None:
+        end = time.monotonic() + seconds
+        await self._until(lambda: done() or time.monotonic() >= end)
+
     async def _work(self, link: Link) -> None:
         """Rest until the terms allow work, then work until they do not."""
         while (reason := self._why_paused()) and not self._slots_while(reason):
@@ -227,10 +231,14 @@ class Daemon:
         told: str | None = None
         while True:
             await self._until(lambda: self._why_paused() != told)  # noqa: B023
-            told = self._why_paused()
+            lent, told = self._slots_while(told), self._why_paused()
             if slots := self._slots_while(told):
-                hold = max(self._terms.hold, self._terms.grace)
-                link.send(protocol.Lending(slots, told, hold, self._availability.hours_left()))
+                if told and slots < lent and link.status and link.status.running:
+                    link.send(protocol.Draining(told))
+                    await self._wait(
+                        self._terms.grace, lambda: _is_idle(link, "draining") or self._why_paused() != BUSY
+                    )
+                link.send(protocol.Lending(slots, told, self._terms.hold, self._availability.hours_left()))
                 self._announce(
                     f"Lending {slots} of {self._offer.slots} cores: {told}." if told else "Working again."
                 )
@@ -243,22 +251,21 @@ class Daemon:
         def allowed() -> bool:
             return self._slots_while(self._why_paused()) > 0
 
-        def idle(state: str) -> bool:
-            return link.status is not None and link.status.state == state and not link.status.running
+        def measured() -> bool:
+            return link.status is not None and link.status.mips is not None
 
-        async def wait(seconds: float, done: Callable[[], bool]) -> None:
-            end = time.monotonic() + seconds
-            await self._until(lambda: done() or time.monotonic() >= end)
-
-        measured = link.status is not None and link.status.mips is not None
         link.send(protocol.Draining(reason))
-        await wait(self._terms.grace, lambda: idle("draining") or (measured and allowed()))
-        if not measured or idle("draining") or not self._terms.hold or self._home.leave.exists():
-            return measured and allowed()
+        # A node that has only just been measured may have a task before it has heard so.
+        await self._wait(NOTICE_TIMEOUT, lambda: measured() or _is_idle(link, "draining"))
+        await self._wait(self._terms.grace, lambda: _is_idle(link, "draining") or (measured() and allowed()))
+        if not measured() or _is_idle(link, "draining") or not self._terms.hold or self._home.leave.exists():
+            return measured() and allowed()
         if not allowed():
             link.send(protocol.Lending(0, reason, self._terms.hold))
             self._announce(f"Tasks are frozen: {reason}{RESUME_HINT * (reason == PAUSED)}.")
-            await wait(self._terms.hold, lambda: idle("paused") or allowed() or self._home.leave.exists())
+            await self._wait(
+                self._terms.hold, lambda: _is_idle(link, "paused") or allowed() or self._home.leave.exists()
+            )
         return allowed()
 
     async def _lower_tasks(self) -> None:
@@ -276,13 +283,7 @@ class Daemon:
             await asyncio.sleep(NOTICE_TIMEOUT)  # cut short by the broker's goodbye
             raise LeaveRequested
         link.send(protocol.Paused(reason))
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(
-                self._until(
-                    lambda: link.status and link.status.state == "paused" and not link.status.running
-                ),
-                NOTICE_TIMEOUT,
-            )
+        await self._wait(NOTICE_TIMEOUT, lambda: _is_idle(link, "paused"))
 
     async def _run_node(self, link: Link, node: RayNode) -> None:
         grant = await link.get_ports()
@@ -337,6 +338,11 @@ class Daemon:
                 with contextlib.suppress(OSError):
                     self._home.publish(published)
             await asyncio.sleep(POLL)
+
+
+def _is_idle(link: Link, state: str) -> bool:
+    """Whether the broker last said that the node is in this state, and has no task."""
+    return link.status is not None and link.status.state == state and not link.status.running
 
 
 def _reap() -> None:
