@@ -36,6 +36,8 @@ class Housekeeping:
             time.sleep(PERIOD)
             self._runners.kill_strays()
             self._runners.trim()
+            if any(slot.running for slot in self._slots):
+                self._runners.keep_one_ready()  # for an urgent job, since no slot is idle to start it
             self._release_frozen()
             self._watch_disk()
 

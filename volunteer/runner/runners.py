@@ -102,7 +102,7 @@ class Runners:
         return child
 
     def keep_one_ready(self) -> None:
-        """For a slot's thread, with which the runner would die. It starts up while the slot waits."""
+        """For a thread that lasts, since the runner would die with it. It starts up meanwhile."""
         if self._spare is None:
             with contextlib.suppress(OSError):
                 self.give_back(self._start(OWN_PYTHON))
