@@ -36,22 +36,29 @@ def stop(slot: Slot, running: Running, ending: Ending) -> None:
     slot.end(lambda entry: entry.running is running, ending)
 
 
+def _family_memory(pid: int) -> float:
+    """A child that has yet to start its program may still be using its parent's very memory."""
+    own = processes.resident(pid)
+    others = [child for child in processes.children(pid) if processes.resident(child) != own]
+    return processes.proportional(pid) + sum(map(_family_memory, others))
+
+
 class Governor:
     """A thread that watches the running tasks, and pauses or stops those past a limit."""
 
     def __init__(self, config: NodeConfig, slots: list[Slot], busy: threading.Event) -> None:
         self._config, self._slots, self._busy = config, slots, busy
         self._budgets = [CpuBudget(f"share of slot {n}", config.share) for n in range(len(slots))]
-        self._in_use = 0.0  # MB, of the jobs that run now
-        self._suspended = 0.0  # and of the others
-        self._room = math.inf
+        self._started: list[Running] = []  # when the machine's memory was last looked at
+        self._room = math.inf  # MB, for them all
         threading.Thread(target=self._govern, daemon=True).start()
 
     def saw_free_memory(self, free: float) -> float:
         """Returns the MB that tasks could take now, counting what they hold."""
-        self._suspended = sum(one.held for slot in self._slots for one in slot.started() if one.suspended_at)
-        self._room = max(free + self._in_use - LAST_FREE, 0.0)
-        return min(self._config.memory, free + self._in_use + self._suspended)
+        self._started = [one for slot in self._slots for one in slot.started()]
+        held = sum(one.held for one in self._started if not one.stop_reason)
+        self._room = max(free + held - LAST_FREE, 0.0)
+        return min(self._config.memory, free + held)
 
     def _govern(self) -> None:
         last = time.monotonic()
@@ -59,7 +66,6 @@ class Governor:
             self._busy.clear()
             working = any(slot.running or slot.benchmarking for slot in self._slots)
             if not working and not any(budget.stopped for budget in self._budgets):
-                self._in_use = 0.0
                 self._busy.wait()
                 idle, last = time.monotonic() - last, time.monotonic()
                 for budget in self._budgets:
@@ -92,8 +98,8 @@ class Governor:
         if child and child.user is slot:
             if running and now - budget.counted_at >= FAMILY_PERIOD:
                 budget.family = processes.descendants(child.pid)
-                members = [child.pid, *budget.family] if budget.family else []
-                budget.family_memory, budget.counted_at = sum(map(processes.proportional, members)), now
+                budget.family_memory = _family_memory(child.pid) if budget.family else 0.0
+                budget.counted_at = now
             used = sum(map(processes.cpu_time, [child.pid, *budget.family]))
             # A child's time vanishes when it exits and comes back when it is waited for: count it once.
             spent, child.cpu_counted = max(0.0, used - child.cpu_counted), max(used, child.cpu_counted)
@@ -121,8 +127,9 @@ class Governor:
             stop(slot, running, "memory")
 
     def _check_total(self, running: list[tuple[Slot, Running]]) -> None:
-        self._in_use = sum(one.held for _, one in running if not one.stop_reason)
-        if self._in_use > min(self._config.memory - self._suspended, self._room) + MEMORY_SLACK and running:
+        holders = {one for _, one in running}.union(one for one in self._started if one.suspended_at)
+        held = sum(one.held for one in holders if not one.stop_reason)
+        if held > min(self._config.memory, self._room) + MEMORY_SLACK and running:
             slot, one = max(running, key=lambda pair: pair[1].held - (pair[1].job["memory"] or 0))
             one.peak = max(one.peak, one.held)
             stop(slot, one, "memory")

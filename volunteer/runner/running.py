@@ -42,6 +42,11 @@ class Running:
     def run_time(self, now: float) -> float:
         return max((self.suspended_at or now) - self.began - self._suspended_for, 1e-6)
 
+    def _unsuspended(self, start: float, end: float) -> float:
+        """The runner's own clock goes on while it is suspended."""
+        pauses = ((self.began + offset, self.began + offset + length) for offset, length in self._suspensions)
+        return end - start - sum(max(min(end, until) - max(start, since), 0.0) for since, until in pauses)
+
     def suspend(self) -> None:
         self.child.pause("suspended")
         self.suspended_at = time.monotonic()
@@ -74,8 +79,9 @@ class Running:
             self.child.ask_for_checkpoint()
 
     def saved_checkpoint(self, reply: Reply) -> None:
-        run_time = self.run_time(time.monotonic())
-        self._next_checkpoint = run_time + max(self.job["checkpoint_every"], reply.load_time / SAVING_SHARE)
+        now = time.monotonic()
+        run_time, saving = self.run_time(now), self._unsuspended(now - _amount(reply.load_time), now)
+        self._next_checkpoint = run_time + max(self.job["checkpoint_every"], saving / SAVING_SHARE)
         self._checkpoint = Checkpoint(self.job["id"], self._take_payload(reply, "checkpoint"), run_time)
 
     def take_checkpoint(self) -> Checkpoint | None:
@@ -112,7 +118,8 @@ class Running:
         """Raises `Died` if the reply is not true."""
         outcome = self.ended(reply.ending if reply.ending != "checkpoint" else "crashed")
         outcome.update(self._take_payload(reply, "result"))  # type: ignore[typeddict-item]
-        outcome["cpu_time"], outcome["load_time"] = _amount(reply.cpu_time), _amount(reply.load_time)
+        outcome["cpu_time"] = _amount(reply.cpu_time)
+        outcome["load_time"] = max(self._unsuspended(self.began, self.began + _amount(reply.load_time)), 0.0)
         outcome["peak_memory"] = max(self.peak, _amount(reply.peak_memory))
         if error := reply.fault:
             outcome["fault"] = Fault(type=error.type, message=error.message, traceback=error.traceback)

@@ -1,0 +1,154 @@
+"""Tasks that go on from a checkpoint after their node or their broker has gone."""
+
+import contextlib
+import random
+import signal
+import sqlite3
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import broker
+from harness.pool import Pool, family, signal_all, wait_for
+from tests import docs
+from tests.system.long_tasks import record
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    with Pool(tmp_path_factory.mktemp("checkpoints")).start_broker() as pool:
+        yield pool.join("desk", "--grace", "4s", "--hold", "0s")
+
+
+def saved(pool):
+    """The work in each stored checkpoint."""
+    with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
+        return [work for (work,) in store.execute("SELECT work FROM checkpoints WHERE position = 0")]
+
+
+def drawing_task():
+    def draw(folder):
+        """Returns the step at which each attempt began, its draws, and the file that it wrote them to."""
+        if (state := broker.restore()) is None:
+            random.seed(1)
+            np.random.seed(2)
+            Path("draws.txt").touch()
+        starts, draws, file = state or ([], [], broker.File("draws.txt"))
+        starts = [*starts, len(draws)]
+        (folder / f"attempt-{len(starts)}").touch()
+        while True:
+            draws.append(random.random() + np.random.random())
+            with open("draws.txt", "a") as text:
+                print(draws[-1], file=text)
+            broker.checkpoint((starts, draws, file))
+            if (folder / "end").exists():
+                return starts, draws, file
+            time.sleep(0.01)
+
+    return draw
+
+
+def check_unbroken(pool, future, attempts):
+    starts, draws, file = future.result(90)
+    one, other = random.Random(1), np.random.RandomState(2)
+    assert draws == [one.random() + other.random_sample() for _ in draws]
+    assert [float(line) for line in file.read_bytes().split()] == draws
+    assert len(starts) == attempts and starts == sorted(set(starts))
+    assert record(pool, future)["history"][-1]["resumed"]
+    wait_for(lambda: not saved(pool), what="the checkpoint to be removed")
+
+
+def test_a_task_goes_on_after_its_node_is_killed_and_then_its_broker(site, tmp_path):
+    future = site.client().options(checkpoint_every=0.2, retries=0).submit(drawing_task(), tmp_path)
+    wait_for(lambda: saved(site))
+    signal_all(family(site.processes["desk"]), signal.SIGKILL)
+    site.stop("desk")
+    wait_for(lambda: site.state("desk") != "ready")
+    before = saved(site)
+    site.join("desk")
+    wait_for((tmp_path / "attempt-2").exists)
+    wait_for(lambda: saved(site) > before)
+
+    site.stop("broker", signal.SIGKILL)
+    site.start_broker()
+    wait_for((tmp_path / "attempt-3").exists, 120)
+    (tmp_path / "end").touch()
+    check_unbroken(site, future, 3)
+    assert "went on from a checkpoint" in site.run("broker", "explain", future.id).stdout
+
+
+def test_one_is_due_when_the_owner_pauses(site, tmp_path):
+    future = site.client().options(checkpoint_every="1h", retries=0).submit(drawing_task(), tmp_path)
+    wait_for((tmp_path / "attempt-1").exists)
+    assert not saved(site)
+    site.run("volunteer", "pause")
+    wait_for(lambda: site.state("desk") == "paused")
+    site.run("volunteer", "resume")
+    (tmp_path / "end").touch()
+    check_unbroken(site, future, 2)
+
+
+def test_a_damaged_checkpoint_does_not_replace_a_good_one(site, tmp_path):
+    def spoil(folder):
+        from broker.common import task_context
+
+        if state := broker.restore():
+            return state[0]
+        running, sent = task_context.current, []
+
+        def save(label):
+            while not broker.checkpoint((label, bytes(1_000_000))):
+                time.sleep(0.01)
+
+        def send_torn(reply):
+            with (running._scratch.out / reply.blob[0]).open("r+b") as file:
+                file.seek(500_000)
+                file.write(b"torn")
+            sent[0](reply)
+
+        save("good")
+        sent.append(running._send)
+        running._send = send_torn
+        save("torn")
+        save("torn too")  # which is due only once the broker has dealt with the one before
+        signal.raise_signal(signal.SIGKILL)
+
+    assert (
+        site.client().options(checkpoint_every=0.05, retries=1).submit(spoil, tmp_path).result(90) == "good"
+    )
+    wait_for(lambda: not list(site.home.rglob("checkpoint*")), what="the damaged files to be removed")
+
+
+def test_slow_saving_takes_under_a_twentieth_of_the_time(site):
+    def save_twice():
+        class Slow:
+            def __reduce__(self):
+                time.sleep(0.1)
+                return int, ()
+
+        state, ends = Slow(), []
+        while len(ends) < 2:
+            ends += [time.monotonic()] * broker.checkpoint(state)
+            time.sleep(0.01)
+        return ends[1] - ends[0]
+
+    assert site.client().options(checkpoint_every=0.01).submit(save_twice).result(90) > 20 * 0.1
+
+
+def test_a_cancelled_task_leaves_no_checkpoint(site, tmp_path):
+    future = site.client().options(checkpoint_every=0.1).submit(drawing_task(), tmp_path)
+    wait_for(lambda: saved(site))
+    site.run("broker", "cancel", future.id.partition(".")[0])
+    wait_for(lambda: not saved(site))
+
+
+def test_the_example_in_the_docs_runs(site, tmp_path):
+    printed = docs.run("docs/long-tasks.md", "python", tmp_path, site.environment)
+    assert str(sum(number**2 for number in range(100_000))) in printed
+
+
+def test_outside_a_task_nothing_is_saved():
+    assert broker.checkpoint("state") is False
+    assert (broker.restore(), broker.restore("default")) == (None, "default")
