@@ -4,7 +4,8 @@
 
 One client keeps submitting to a broker with sandboxed volunteers, each on a host of its own. The seed decides
 the tasks, the order of the faults and how far the work has got when each strikes. Nothing waits for a victim
-to recover, so faults overlap. It exits with 1 unless every check holds.
+to recover, so faults overlap. Long tasks save checkpoints, urgent ones suspend them, and owners pause their
+machines. It exits with 1 unless every check holds.
 """
 
 import argparse
@@ -24,6 +25,7 @@ from typing import Any
 
 import psutil
 
+import broker
 from benchmarks.stage import network, print_heading, print_row, spread
 from broker import Task
 from broker.client.batch import Batch
@@ -32,6 +34,8 @@ from harness.pool import Pool, alive, family, signal_all, wait_for
 
 PATIENCE = 150.0  # seconds without progress after which a task counts as lost
 LARGE = 200_000  # bytes; such an argument or result travels as a file
+LONG_STEPS, STEP_TIME = 100, 0.02
+HOLD = 4.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -42,32 +46,49 @@ class Round:
 
 
 NOTICED = ("volunteer killed", "volunteer frozen", "volunteer cut off")
-KINDS = (*NOTICED, "task's process killed", "Ray worker killed", "broker killed", "Ray's head killed")
+PAUSES = ("owner pauses briefly", "owner pauses past the hold", "volunteer killed while paused")
+KILLS = ("task's process killed", "Ray worker killed", "broker killed", "Ray's head killed")
+KINDS = (*NOTICED, *PAUSES, *KILLS)
 FULL, SHORT = Round(5000, (1, 1, 2), KINDS * 5), Round(300, (1, 2), KINDS[:-1])
 
 
-def make_function() -> Callable[[bytes, float, int], bytes]:
+def make_functions() -> tuple[Callable[[bytes, float, int], bytes], Callable[[bytes, int, int], bytes]]:
     def stretch(data: bytes, seconds: float, size: int) -> bytes:
         time.sleep(seconds)
         return hashlib.shake_128(data).digest(size)
 
-    return stretch
+    def chain(data: bytes, steps: int, size: int) -> bytes:
+        """A step that is skipped or done twice, or another task's checkpoint, changes the answer."""
+        done, data = broker.restore((0, data))
+        for step in range(done, steps):
+            time.sleep(STEP_TIME)
+            data = hashlib.shake_128(data).digest(size)
+            broker.checkpoint((step + 1, data))
+        return data
+
+    return stretch, chain
 
 
 def make_tasks(count: int, draw: random.Random) -> list[Task]:
-    """Each has an answer of its own. Some are tiny, and so travel in bundles; some are large or urgent."""
-    function, tasks = make_function(), []
+    """Each has an answer of its own. Some are tiny, and so travel in bundles; some large, urgent or long."""
+    (stretch, chain), tasks = make_functions(), []
     for _ in range(count):
         size_in, size_out = (LARGE if draw.random() < 0.03 else 16 for _ in range(2))
-        arguments = (draw.randbytes(size_in), draw.choice((0, 0, 0.05, 0.1, 0.2)), size_out)
-        tasks.append(Task(function, arguments, deadline=draw.choice((None, None, 2, 60))))
+        data = draw.randbytes(size_in)
+        if draw.random() < 0.06:
+            tasks.append(Task(chain, (data, LONG_STEPS, draw.choice((16, LARGE))), checkpoint_every=0.1))
+        else:
+            arguments = (data, draw.choice((0, 0, 0.05, 0.1, 0.2)), size_out)
+            tasks.append(Task(stretch, arguments, deadline=draw.choice((None, None, 0.5, 2, 60))))
     return tasks
 
 
 def is_right(task: Task, future: Future[Any]) -> bool:
-    data, _, size = task.args
+    data, length, size = task.args
+    for _ in range(LONG_STEPS if length == LONG_STEPS else 1):
+        data = hashlib.shake_128(data).digest(size)
     succeeded = future.done() and not future.cancelled() and future.exception() is None
-    return succeeded and future.result() == hashlib.shake_128(data).digest(size)
+    return succeeded and future.result() == data
 
 
 class Saboteur:
@@ -79,7 +100,8 @@ class Saboteur:
         self._start_broker()
         for name, cores in zip(hosts, slots, strict=True):
             ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
-            self._join(name, ticket, "--cores", cores, "--memory", "1GB", "--on-battery")
+            terms = ("--cores", cores, "--memory", "1GB", "--grace", 0.1, "--hold", HOLD, "--on-battery")
+            self._join(name, ticket, *terms)
         pool.wait_ready(*hosts)
 
     def _start_broker(self) -> None:
@@ -112,6 +134,13 @@ class Saboteur:
         wait_for(lambda: self._pool.state(name) != "ready", PATIENCE, f"the loss of {name} to be noticed")
         self.noticed[kind].append(time.monotonic() - began)
 
+    @contextlib.contextmanager
+    def _paused(self, name: str) -> Iterator[None]:
+        self._pool.run("volunteer", "pause", "--name", name)
+        wait_for(lambda: self._pool.state(name) == "paused", PATIENCE, f"{name} to pause")
+        yield
+        self._pool.run("volunteer", "resume", "--name", name)
+
     def strike(self, kind: str) -> None:
         name, processes = self._victim(), self._pool.processes
         match kind:
@@ -129,6 +158,19 @@ class Saboteur:
                 self._hosts[name].cut()
                 self._await_notice(kind, name)
                 self._hosts[name].heal()
+            case "owner pauses briefly":
+                with self._paused(name):
+                    time.sleep(self._draw.uniform(0, HOLD / 4))
+            case "owner pauses past the hold":
+                with self._paused(name):
+                    wait_for(lambda: len(alive(family(processes[name]))) == 1, PATIENCE, f"{name} to rest")
+            case "volunteer killed while paused":
+                with self._paused(name):
+                    members = family(processes[name])
+                    processes[name].kill()  # and only it, so that it must be outlived by nothing
+                    processes[name].wait()
+                    wait_for(lambda: not alive(members), PATIENCE, f"the frozen processes of {name} to end")
+                self._join(name)
             case "task's process killed":
                 self._kill_part(name, "volunteer.runner.process")
             case "Ray worker killed":
@@ -185,6 +227,7 @@ def check_records(pool: Any, batches: list[Batch], records: list[dict[str, Any]]
     cost = sum(attempt["computation_cost"] + attempt["communication_cost"] for attempt in attempts)
     with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
         [(integrity,)] = store.execute("PRAGMA integrity_check(1)")
+        [(checkpoints,)] = store.execute("SELECT count(*) FROM checkpoints")
         [(booked,)] = store.execute("SELECT total(computation_cost + communication_cost) FROM ledger")
     totals = sum(batch["computation_cost"] + batch["communication_cost"] for batch in listed)
     successes = [[a["outcome"] for a in record["history"]].count("succeeded") for record in records]
@@ -193,6 +236,7 @@ def check_records(pool: Any, batches: list[Batch], records: list[dict[str, Any]]
         "Each task counted one success": set(successes) == {1},
         "Attempts, batches and ledger cost the same": math.isclose(cost, totals)
         and math.isclose(cost, booked),
+        "No checkpoint is left": not checkpoints,
         "The store is intact": integrity == "ok",
     }
 
@@ -242,6 +286,10 @@ def show(
     print_heading("How attempts ended", "Attempts")
     for row in Counter(a["outcome"] for record in records for a in record["history"]).most_common():
         print_row(*row)
+    attempts = [attempt for record in records for attempt in record["history"]]
+    print_heading("Attempts that", "Attempts")
+    print_row("were suspended", sum(bool(attempt["suspensions"]) for attempt in attempts))
+    print_row("went on from a checkpoint", sum(attempt["resumed"] for attempt in attempts))
     print_heading("Check", "Holds")
     for name, holds in checks.items():
         print_row(name, "yes" if holds else "NO")
@@ -249,7 +297,7 @@ def show(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--short", action="store_true", help="300 tasks and 6 faults, not 5,000 and 35")
+    parser.add_argument("--short", action="store_true", help="300 tasks and 9 faults, not 5,000 and 50")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     sys.exit(0 if play(SHORT if options.short else FULL, options.seed) else 1)
