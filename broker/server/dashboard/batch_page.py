@@ -122,6 +122,8 @@ def task_cards_for_file(sql: sqlite3.Connection, batch: sqlite3.Row, live: Mappi
 
 
 def verdict(task: Record) -> Markup:
+    if task.get("suspended"):
+        return badge("suspended")
     return badge("late" if task["state"] == "succeeded" and task["met"] is False else task["state"])
 
 

@@ -102,7 +102,8 @@ def _attempt(one: Bar, y: int, end: float, mark: Callable[..., Markup], whiskers
     elif one.deadline is not None:
         says += f", due at {duration(one.deadline)}"
     shapes, start = [], one.start
-    for since, length in (*one.suspensions, (one.end, 0.0)):
+    ends_suspended = bool(one.suspensions) and sum(one.suspensions[-1]) >= one.end - 1e-6
+    for since, length in one.suspensions if ends_suspended else (*one.suspensions, (one.end, 0.0)):
         place = {"x": percent(start / end), "width": percent(max((since - start) / end, 0.003))}
         height = LANE - (10 if late else 16)
         shapes.append(

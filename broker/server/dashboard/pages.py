@@ -128,9 +128,11 @@ class Pages:
         )
 
     def _under_way(self) -> list[Attempt]:
-        """The first on each slot; others may have been sent to wait behind it."""
-        slots = (slot for node in self._service.engine.core.fleet.nodes.values() for slot in node.slots)
-        return [slot.attempts[0] for slot in slots if slot.attempts and slot.attempts[0].ending is None]
+        """The first on each slot, and those that it has suspended; others may be waiting behind it."""
+        fleet = self._service.engine.core.fleet
+        firsts = [slot.attempts[0] for node in fleet.nodes.values() for slot in node.slots if slot.attempts]
+        held = [one for slot in fleet.suspended for one in slot.attempts[1:] if one.ran]
+        return [attempt for attempt in firsts + held if attempt.ending is None]
 
     async def _batches(
         self, owner: str | None, risks: dict[str, Risk], start: int, most: int
@@ -166,10 +168,7 @@ class Pages:
 
     async def _charts(self, row: sqlite3.Row, linked: bool) -> Markup:
         name, now, running = batch_id(row["number"]), self._service.clock() - row["received"], []
-        held = (
-            one for slot in self._service.engine.core.fleet.suspended for one in slot.attempts[1:] if one.ran
-        )
-        for attempt in (*self._under_way(), *held):
+        for attempt in self._under_way():
             task, slot = attempt.task, attempt.slot
             if task.batch.id == name:
                 start = min((attempt.first_start or attempt.start) - row["received"], now)
