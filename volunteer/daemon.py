@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import random
 import shutil
@@ -27,6 +28,7 @@ from volunteer.owner.terms import Terms
 
 POLL = 0.1
 NOTICE_TIMEOUT = 2.0
+LENDING_PERIOD = 5.0  # it repeats how few slots it lends, which frees those of a wide task that has gone
 PAUSED = "paused by its owner"
 RESUME_HINT = "; `volunteer resume` undoes that"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
@@ -230,7 +232,8 @@ class Daemon:
         """Lend as many slots as the terms allow. Returns once they allow none, and no task is held."""
         told: str | None = None
         while True:
-            await self._until(lambda: self._why_paused() != told)  # noqa: B023
+            period = LENDING_PERIOD if told else math.inf
+            await self._wait(period, lambda: self._why_paused() != told)  # noqa: B023
             lent, told = self._slots_while(told), self._why_paused()
             if slots := self._slots_while(told):
                 if told and slots < lent and link.status and link.status.running:

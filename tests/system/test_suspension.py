@@ -69,7 +69,7 @@ def test_an_urgent_task_suspends_a_long_one_and_its_children(lobby, desk, tmp_pa
     long = client.submit(long_task(), tmp_path)
     [pids] = started(tmp_path)
 
-    urgent = client.options(deadline=30, work=100).submit(long_task(), inner)
+    urgent = client.options(deadline=3, work=100).submit(long_task(), inner)
     started(inner)
     wait_for(lambda: are_stopped(pids))
     assert "It is suspended, since a more urgent task" in lobby.run("broker", "explain", long.id).stdout
@@ -112,7 +112,7 @@ def test_a_resumed_tasks_memory_is_counted_once(lobby, desk, tmp_path):
     name, work = desk("--memory", "350MB"), long_task()
     long = lobby.client().submit(hoard, tmp_path)
     [pids] = started(tmp_path)
-    assert lobby.client().options(deadline=30, work=100).submit(time.sleep, 1.5).result(60) is None
+    assert lobby.client().options(deadline=3, work=100).submit(time.sleep, 1.5).result(60) is None
     wait_for(lambda: not frozen(lobby, name))
     ran = lobby.nodes()[name]["running"][0]["elapsed"]
     wait_for(lambda: all(one["elapsed"] > ran + 0.5 for one in lobby.nodes()[name]["running"]))
@@ -164,6 +164,17 @@ def test_busy_cores_go_on_working_while_the_others_are_frozen(lobby, desk, readi
     wait_for(lambda: not frozen(lobby, name) and lobby.nodes()[name]["lent"] == 2)
     (tmp_path / "end").touch()
     assert sorted(future.result(60) for future in futures) == sorted(pids[0] for pids in attempts)
+
+
+def test_a_busy_core_works_again_once_a_task_of_two_cores_has_been_handed_back(
+    lobby, desk, readings, tmp_path
+):
+    desk("--cores", 2, "--busy-above", "50%", "--busy-cores", 1, "--hold", "1s", PYTHONPATH=str(readings))
+    wide = lobby.client().options(cores=2).submit(long_task(), tmp_path)
+    started(tmp_path)
+    (readings / "busy").touch()
+    wait_for(lambda: endings(lobby, wide) == ["returned"])
+    assert lobby.client().submit(abs, -1).result(60) == 1
 
 
 @pytest.mark.parametrize(
