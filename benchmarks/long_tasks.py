@@ -41,13 +41,13 @@ def make_spinner() -> Callable[[float], None]:
 
 
 def checkpoint_cost(pool: Any, calls: int) -> float:
-    """Seconds for a call that saves nothing, with the loop around it."""
+    """Seconds of CPU for a call that saves nothing, with the loop around it."""
 
     def offer() -> float:
-        state, began = list(range(1000)), time.perf_counter()
+        state, began = list(range(1000)), time.thread_time()
         saved = sum(broker.checkpoint(state) for _ in range(calls))
         assert not saved
-        return (time.perf_counter() - began) / calls
+        return (time.thread_time() - began) / calls
 
     client = pool.client()
     return float(statistics.median(client.submit(offer).result() for _ in range(5)))
@@ -83,7 +83,7 @@ def rivals_share(pool: Any, length: float, seconds: float, options: dict[str, An
     tickets = [pool.api("POST", "/v1/invitations", json={"role": "submitter"}).json() for _ in range(2)]
     batches = [
         pool.client(ticket["ticket"]).submit_batch(
-            [Task(make_spinner(), (each,), **stated) for _ in range(int(SLOTS * length / each))]
+            [Task(time.sleep, (each,), **stated) for _ in range(int(SLOTS * length / each))]
         )
         for ticket, (each, stated) in zip(tickets, [(seconds, options), (0.1, {})], strict=True)
     ]
