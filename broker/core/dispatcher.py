@@ -11,7 +11,7 @@ from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, sure_work, 
 from broker.core.lifecycle import Lifecycle
 from broker.core.model import Node, Place, Slot, Task
 from broker.core.planner import Planner
-from broker.core.reservations import Reservations, may_backfill
+from broker.core.reservations import Reservations, may_backfill, open_for
 from broker.core.sender import Sender, may_wait_on_node
 from broker.core.stragglers import Stragglers
 from broker.core.waiting import Waiting
@@ -61,6 +61,9 @@ class Dispatcher:
                 pass
         if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.admitting:
             self._fill_spare(now)
+        if self._fleet.reservations:  # the tasks that went first may have gone elsewhere
+            self._sender.flush(now)
+            self._reservations.serve(now)
         if self._fleet.suspended:
             self._stragglers.replace_frozen(now)
         self._sender.flush(now)
@@ -223,7 +226,7 @@ class Dispatcher:
 
     def _send_spare(self, slot: Slot, backlog_slots: bool, now: float) -> bool:
         fleet, waiting = self._fleet, self._waiting
-        candidates = waiting.first_open()
+        candidates = open_for(slot, waiting)
         if backlog_slots:
             backlog = sorted(waiting.firsts(waiting.queued), key=waiting.key)
             candidates = backlog + sorted(waiting.firsts(waiting.overdue), key=waiting.key) + candidates

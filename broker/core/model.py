@@ -309,6 +309,7 @@ class Reservation:
     stamp: int  # the task's
     slots: list[Slot]
     made: float
+    ahead: tuple[Task, ...] = ()  # tasks without deadlines whose turn it was then
 
     def start(self, now: float) -> float:
         return max(now, *(slot.busy_until for slot in self.slots))

@@ -13,17 +13,24 @@ from broker.core.choice import predict_slots
 from broker.core.commands import Command, Resume
 from broker.core.fleet import UNKNOWN_WAIT, Fleet, is_sized, uncertainty
 from broker.core.model import Attempt, Place, Slot, Task
+from broker.core.reservations import may_backfill
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
+WIDE_WAIT = 1.0  # likewise with several cores, which lie idle, beyond that time divided by their number
 SLOTS_TRIED = 16  # for each task, the most promising
 LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
 
 
 def _violation(task: Task, response: float) -> float:
     return costs.violation_cost(response, task.deadline, task.qos, task.penalty) if task.deadline else 0.0
+
+
+def _longest_suspension(task: Task, ran: float) -> float:
+    cores = task.wants.cores
+    return LONGEST_WAIT + ran if cores == 1 else WIDE_WAIT + ran / cores
 
 
 class Preemption:
@@ -65,6 +72,8 @@ class Preemption:
         margin = 1 + task.estimate.margin(task.work is not None, task.penalty)
         for column in able[order[:SLOTS_TRIED]].tolist():
             slot = table.slots[column]
+            if not may_backfill(task, slot, now):
+                continue
             alone = max(seen.response[column] - age - slot.node.round_trip, 0.0)
             length = alone * margin if sized else min(deadline - age, max(alone, UNKNOWN_WAIT))
             for place in self._places(task, slot):
@@ -112,7 +121,7 @@ class Preemption:
             return 0.0
         suspended = sum(length for _, length in attempt.suspensions)
         suspended += 0.0 if attempt.suspended_at is None else attempt.start - attempt.suspended_at
-        if suspended + delay > LONGEST_WAIT + attempt.run_time_at(now):
+        if suspended + delay > _longest_suspension(task, attempt.run_time_at(now)):
             return math.inf
         if task.deadline is None:
             return 0.0
@@ -124,7 +133,8 @@ class Preemption:
 
     def _latest_resumption(self, attempt: Attempt) -> float:
         assert attempt.suspended_at is not None
-        allowance = LONGEST_WAIT + attempt.ran - sum(length for _, length in attempt.suspensions)
+        allowance = _longest_suspension(attempt.task, attempt.ran)
+        allowance -= sum(length for _, length in attempt.suspensions)
         for_deadline = attempt.task.due - attempt.duration - attempt.slot.node.round_trip
         return min(
             attempt.suspended_at + allowance, for_deadline if for_deadline >= attempt.start else math.inf

@@ -3,6 +3,8 @@
 A policy sees only tasks of one core, and sees a reserved slot as busy for any task too long to backfill it.
 """
 
+import itertools
+
 import numpy as np
 
 from broker.core.choice import predict_slots
@@ -12,10 +14,28 @@ from broker.core.sender import Sender
 from broker.core.snapshot import goes_first
 from broker.core.waiting import Waiting
 
+BACKFILL_TRIED = 8  # batches, and tasks of each, that are tried for a reserved slot
+
+
+def _has_priority(task: Task, kept: Reservation) -> bool:
+    """Without deadlines, batches take turns: a long one that came earlier does not go first as a whole."""
+    return goes_first(task, kept) and (task.deadline is not None or task in kept.ahead)
+
+
+def open_for(slot: Slot, waiting: Waiting) -> list[Task]:
+    """The tasks without deadlines to try on a slot. One too long for a reserved slot hides no others."""
+    firsts = waiting.first_open()
+    if slot.reservation is None:
+        return firsts
+    lines = (
+        line for sort in waiting.open.values() for line in itertools.islice(sort.values(), BACKFILL_TRIED)
+    )
+    return firsts + [task for line in lines for task in itertools.islice(line, BACKFILL_TRIED)]
+
 
 def may_backfill(task: Task, slot: Slot, now: float) -> bool:
     """Whether the task may have a slot, though it be reserved."""
-    if (kept := slot.reservation) is None or goes_first(task, kept):
+    if (kept := slot.reservation) is None or _has_priority(task, kept):
         return True
     return is_sized(task) and max(slot.busy_until, now) + work_of(task) / slot.node.mips <= kept.start(now)
 
@@ -76,7 +96,8 @@ class Reservations:
             return False
         _, free, slots = min(choices, key=lambda choice: choice[0])
         self._release_for(task)
-        kept = Reservation(task, task.stamp, slots, own.made if own else now)
+        made, ahead = (own.made, own.ahead) if own else (now, tuple(self._unplanned()))
+        kept = Reservation(task, task.stamp, slots, made, ahead)
         if not free or self._others_go_first(kept):
             fleet.reservations[slots[0].node] = kept
             for slot in slots:
@@ -87,10 +108,15 @@ class Reservations:
         self._sender.flush(now)
         return True
 
+    def _unplanned(self) -> list[Task]:
+        return [*self._waiting.first_open(), *self._waiting.first_unsized()]
+
     def _others_go_first(self, kept: Reservation) -> bool:
-        planned = (slot.planned.first() for slot in kept.slots)
+        """Only tasks that these slots would take next count, or each might wait for the other."""
+        planned = [task for slot in kept.slots if (task := slot.planned.first())]
         return any(
-            task and goes_first(task, kept) and self._fleet.fits(task, kept.slots[0].node) for task in planned
+            _has_priority(task, kept) and self._fleet.fits(task, kept.slots[0].node)
+            for task in planned or self._unplanned()
         )
 
     def _has_memory(self, task: Task, node: Node) -> bool:
