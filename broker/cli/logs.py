@@ -30,6 +30,8 @@ def logs(
         if seen["progress"] is not None and (done := f"{seen['progress']:.0%}") != progress:
             progress = done
             print(f"[{done} done]", file=sys.stderr)
+        if seen["state"] not in ("waiting", "running", "succeeded"):
+            print(plain(f"[{task} {seen['state']}]"), file=sys.stderr)
         if not follow or seen["state"] not in ("waiting", "running"):
             return
         time.sleep(POLL)

@@ -1,20 +1,24 @@
 """`Command`: a program as a task."""
 
 import codecs
+import numbers
 import os
+import re
 import selectors
+import stat
 import subprocess
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from broker.common.errors import InputError
 from broker.common.public import public
-from broker.common.task_files import File
+from broker.common.task_files import File, local_path, stored_as
 
 Word = str | int | float | os.PathLike[str]
+_SAFE_NAME = re.compile(r"\w[\w ./-]*")  # which no program takes for an option, a host or an assignment
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,16 @@ class CommandResult:
     stdout: str
     stderr: str
     files: dict[str, File] = field(default_factory=dict)  # by their names in `outputs`
+
+
+class Joined:
+    """A word that is put together on the node, where its files' paths and other tasks' results are known.
+
+    A lone part may stand for several words.
+    """
+
+    def __init__(self, *parts: object) -> None:
+        self.parts = parts
 
 
 @public
@@ -38,7 +52,7 @@ class Command:
 
     def __init__(
         self,
-        *words: Word,
+        *words: Word | Joined,
         inputs: Iterable[File] = (),
         outputs: Iterable[str] = (),
         stdin: str | File | None = None,
@@ -47,7 +61,7 @@ class Command:
         if not words:
             raise InputError('a Command needs a program, as in Command("sort", File("in.txt"))')
         for word in words:
-            if isinstance(word, bool) or not isinstance(word, str | int | float | os.PathLike):
+            if isinstance(word, bool) or not isinstance(word, str | int | float | os.PathLike | Joined):
                 fix = "; write Command(*words)" if isinstance(word, list | tuple) else ""
                 raise InputError(
                     f"a Command's words are text, numbers or files, not a {type(word).__name__}{fix}"
@@ -57,13 +71,14 @@ class Command:
             "inputs": [inputs] if isinstance(inputs, File) else list(inputs),
             "outputs": [outputs] if isinstance(outputs, str) else list(map(os.fspath, outputs)),
             "stdin": stdin,
-            "env": dict(env or {}),
+            "env": {name: str(value) for name, value in (env or {}).items()},
         }
         if not all(isinstance(file, File) for file in self._keywords["inputs"]):
             raise InputError('inputs takes File objects, as in inputs=[File("data.csv")]')
         for name in self._keywords["outputs"]:
             if os.path.isabs(name) or ".." in Path(name).parts:
                 raise InputError(f"the output {name!r} is not inside the task's folder")
+        _check_names(self._keywords["inputs"], [words, stdin])
 
     def __call__(self, *more: Word) -> CommandResult:
         """Run it here, in the current folder."""
@@ -73,26 +88,75 @@ class Command:
         return f"Command({', '.join(map(repr, self.words))})"
 
 
+def _files_in(value: object) -> Iterator[File]:
+    if isinstance(value, File):
+        yield value
+    elif isinstance(value, list | tuple | Joined):
+        for item in value.parts if isinstance(value, Joined) else value:
+            yield from _files_in(item)
+
+
+def _check_names(inputs: list[File], others: object) -> None:
+    """The program finds an input by its name, so no other file may take that."""
+    sources = {file.name: stored_as(file) or local_path(file) for file in inputs}
+    for file in _files_in([inputs, others]) if inputs else ():
+        if file.name in sources and sources[file.name] != (stored_as(file) or local_path(file)):
+            raise InputError(f"an input and another of the command's files are both named {file.name!r}")
+
+
 def as_call(command: Command, more: tuple[Any, ...]) -> tuple[str, tuple[Any, ...], dict[str, Any]]:
     """A name for reports, and the arguments of `run_command`."""
-    first = command.words[:2] if len(command.words) > 1 and isinstance(command.words[1], File) else ()
-    names = [word.name if isinstance(word, File) else str(word) for word in first or command.words[:1]]
+    _check_names(command._keywords["inputs"], more)
+    names = [
+        word.name if isinstance(word, File) else "command" if isinstance(word, Joined) else str(word)
+        for word in command.words[:2]
+    ]
     if len(names) == 2 and not names[1].endswith((".py", ".sh", ".R", ".jl", ".pl", ".js", ".jar")):
         names.pop()  # it is the program's data, and not a script that says what the program does
     return " ".join(names), (*command.words, *more), command._keywords
 
 
+def _spelt(value: object) -> list[str]:
+    """The words that a value stands for. Another command's result stands for its outputs."""
+    if isinstance(value, Joined):
+        parts = [_spelt(part) for part in value.parts]
+        if len(parts) > 1 and any(len(words) != 1 for words in parts):
+            raise TypeError("a list cannot be part of a word; give it as a word of its own")
+        return parts[0] if len(parts) == 1 else ["".join(words[0] for words in parts)]
+    if isinstance(value, CommandResult):
+        if not value.files:
+            raise TypeError("a command's result stands for its outputs, and this one has none")
+        return _spelt(list(value.files.values()))
+    if isinstance(value, list | tuple):
+        return [word for item in value for word in _spelt(item)]
+    if isinstance(value, Path) and value.is_relative_to(Path.cwd()):
+        # A program that prints the path then prints the same on every node.
+        name = str(value.relative_to(Path.cwd()))
+        return [name if _SAFE_NAME.fullmatch(name) else f"./{name}"]
+    if isinstance(value, os.PathLike):
+        return [os.fspath(value)]
+    if isinstance(value, bool) or not isinstance(value, str | numbers.Number):
+        raise TypeError(f"a Command's words are text, numbers or files, not a {type(value).__name__}")
+    return [str(value)]
+
+
 def run_command(
-    *words: Word, inputs: list[Any], outputs: list[str], stdin: Any, env: dict[str, str]
+    *words: object, inputs: list[Any], outputs: list[str], stdin: Any, env: dict[str, str]
 ) -> CommandResult:
-    line = [os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in words]
-    if isinstance(words[0], Path) and words[0].is_relative_to(Path.cwd()):  # sent as a File
-        words[0].chmod(0o755)
+    line = _spelt(words)
+    sent = isinstance(words[0], Path) and words[0].is_relative_to(Path.cwd())  # as a File
+    if sent:
+        line[0] = os.path.join(".", line[0].removeprefix("./"))
+        os.chmod(line[0], os.stat(line[0]).st_mode | stat.S_IXUSR)
+    if isinstance(stdin, CommandResult):
+        stdin = stdin.stdout
+    if not isinstance(stdin, str | os.PathLike | None):
+        raise TypeError(f"a Command's stdin is text or a file, not a {type(stdin).__name__}")
     if isinstance(stdin, str):
         import tempfile
 
         source: Any = tempfile.TemporaryFile()  # noqa: SIM115
-        source.write(stdin.encode())
+        source.write(stdin.encode(errors="surrogateescape"))
         source.seek(0)
     else:
         source = open(stdin or os.devnull, "rb")  # noqa: SIM115
@@ -103,6 +167,8 @@ def run_command(
                 line, stdin=source, stdout=pipe, stderr=pipe, env={**os.environ, **env}
             )
     except FileNotFoundError:
+        if sent:
+            raise ProgramNotFound(f"the interpreter that {line[0]!r} asks for was not found") from None
         hint = "; give each word as an argument of its own" if " " in line[0] else ""
         raise ProgramNotFound(f"the program {line[0]!r} was not found{hint}") from None
     with process:
@@ -128,7 +194,10 @@ def _copy_output(process: "subprocess.Popen[bytes]") -> tuple[str, str]:
             decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
             selector.register(pipe, selectors.EVENT_READ, (echo, decoder))
         # A process that it leaves behind may hold the pipes open.
-        while selector.get_map() and ((ready := selector.select(0.2)) or process.poll() is None):
+        while selector.get_map():
+            ended = process.poll() is not None
+            if not (ready := selector.select(0.2)) and ended:
+                break
             for key, _ in ready:
                 data = os.read(key.fd, 1 << 16)
                 kept[key.fileobj].append(text := key.data[1].decode(data, final=not data))

@@ -86,18 +86,8 @@ class File:
         """Write it to `path`; or under its own name, if `path` is a folder. Returns where it is."""
         target = Path(path).expanduser()
         if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
-            target /= self.name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if not self._stored or not self._fetch:
-            source = local_path(self)
-            if source != target.absolute():
-                (shutil.copytree if source.is_dir() else shutil.copy)(source, target)
-            return target
-        # Beside the target, so that a download that fails leaves what was there.
-        with tempfile.TemporaryDirectory(prefix=".part-", dir=target.parent) as folder:
-            with (blob := Path(folder, "blob")).open("w+b") as file:
-                self._fetch(self._stored, file)
-            place(self._stored, blob, target, move=True)
+            target = inside(target, self.name)
+        save_as(self, target)
         return target
 
     def __fspath__(self) -> str:
@@ -105,6 +95,31 @@ class File:
 
     def __repr__(self) -> str:
         return f"<File {self.name!r}, {self.size:,} bytes>" if self._stored else f"File({str(self._path)!r})"
+
+
+def inside(folder: Path, name: str) -> Path:
+    """Where a name that a node may have chosen lies in a folder, which it must not leave by a link."""
+    path = folder / name
+    if not is_plain_path(name) or not path.resolve().is_relative_to(folder.resolve()):
+        raise TaskError(f"{name!r} would lie outside {folder}")
+    return path
+
+
+def save_as(file: File, target: Path) -> None:
+    """A file replaces what is there, and a folder is added to it."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if file._stored and file._fetch:
+        # Beside the target, so that a download that fails leaves what was there.
+        with tempfile.TemporaryDirectory(prefix=".part-", dir=target.parent) as folder:
+            with (blob := Path(folder, "blob")).open("w+b") as out:
+                file._fetch(file._stored, out)
+            place(file._stored, blob, target, move=True)
+    elif (source := local_path(file)).resolve() == target.resolve():
+        pass
+    elif source.is_dir():
+        shutil.copytree(source, target, dirs_exist_ok=True)
+    else:
+        shutil.copy(source, target)
 
 
 def local_path(file: File) -> Path:
@@ -135,6 +150,10 @@ def remote_file(stored: StoredFile, fetch: Fetch) -> File:
 def _is_plain_name(name: str) -> bool:
     marks = "/\0" if os.name == "posix" else "/\0\\:"
     return name not in ("", ".", "..") and not any(mark in name for mark in marks)
+
+
+def is_plain_path(name: str) -> bool:
+    return all(map(_is_plain_name, name.split("/")))
 
 
 def _walk(folder: Path, above: tuple[str, ...] = ()) -> Iterator[Path]:
@@ -192,19 +211,14 @@ def place(stored: StoredFile, blob: Path, target: Path, move: bool = False) -> N
 def extract(blob: Path, folder: Path, compressed: bool) -> None:
     """Nothing is written outside the folder, whatever the zip holds or the folder's links lead to."""
     folder.mkdir(parents=True, exist_ok=True)
-    root = folder.resolve()
     with zipfile.ZipFile(blob) as archive:
         entries = archive.infolist()
         if not compressed and sum(entry.file_size for entry in entries) > blob.stat().st_size:
             raise TaskError("a folder holds more than its blob's size")
         for entry in entries:
-            parts = entry.filename.rstrip("/").split("/")
-            if not all(map(_is_plain_name, parts)) or not root.joinpath(*parts).resolve().is_relative_to(
-                root
-            ):
-                raise TaskError(f"{entry.filename!r} would lie outside {folder}")
+            inside(folder, entry.filename.rstrip("/"))
         for entry in entries:
-            path = root / entry.filename
+            path = folder / entry.filename
             (path if entry.is_dir() else path.parent).mkdir(parents=True, exist_ok=True)
             if not entry.is_dir():
                 with archive.open(entry) as source, path.open("wb") as target:
