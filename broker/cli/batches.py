@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import secrets
 import sys
 from collections.abc import Callable
@@ -65,7 +64,7 @@ def submit(
     """Run a batch file and print its report."""
     from broker.client.batch_file import read_batch_file
     from broker.client.connection import PATIENCE
-    from broker.client.executor import NO_OPTIONS, PlainCall
+    from broker.client.executor import NO_OPTIONS
     from broker.client.sending import Sender, check_pip
 
     with contextlib.redirect_stdout(sys.stderr):  # the user's module may print as it is imported
@@ -75,9 +74,8 @@ def submit(
             read_batch_file(file)  # a mistake in the file is reported even with no broker
             raise
         described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
-    sender = Sender(connection, check_pip(described.pip), [described.folder])
-    calls = (PlainCall(described.function, *entry) for entry in described.tasks)
-    with contextlib.closing(sender.pack(calls, NO_OPTIONS, len(described.tasks))) as packed:
+    sender = Sender(connection, check_pip(described.pip), [described.folder], described.packages)
+    with contextlib.closing(sender.pack(described.tasks, NO_OPTIONS, len(described.tasks))) as packed:
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
@@ -160,32 +158,22 @@ def _status_row(seen: Record) -> list[object]:
     ]
 
 
-def _shown(value: Any) -> str:
-    try:
-        return repr(value)
-    except Exception as error:  # such as an integer of more digits than Python will write
-        return f"<{type(value).__name__} that cannot be shown: {error}>"
-
-
-def _as_json(value: Any) -> Any:
-    """The value if JSON can hold it, and otherwise its `repr`."""
-    try:
-        text = json.dumps(
-            value, allow_nan=False, default=lambda v: v.tolist() if hasattr(v, "tolist") else _shown(v)
-        )
-    except (TypeError, ValueError, RecursionError):
-        return _shown(value)
-    return json.loads(text)
-
-
-def results(batch: BatchId, as_json: AsJson = False) -> None:
+def results(
+    batch: BatchId,
+    save: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Download the tasks' files, each task's to DIR/TASK/.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
     """Show each task's result or error so far, and what it printed. This unpickles the results."""
+    from broker.cli import result_values
     from broker.client.values import value_of
     from broker.common.errors import TaskError
 
     connection = connect()
     seen = connection.get(_route(batch))
-    blank = {"node": None, "result": None, "error": None, "traceback": None, "printed": ""}
+    blank: Record = {"node": None, "result": None, "error": None, "traceback": None, "printed": ""}
+    blank |= {"saved": []} if save else {}
     rows: list[Record] = [
         {"id": f"{seen['id']}.{n}", "state": "waiting", **blank} for n in range(seen["size"])
     ]
@@ -206,7 +194,13 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
                 continue
             try:
                 value = value_of(connection, result)
-                row["result"] = _as_json(value) if as_json else _shown(value)[: LONGEST_VALUE + 1]
+                row["result"] = (
+                    result_values.as_json(value)
+                    if as_json
+                    else result_values.shown(value)[: LONGEST_VALUE + 1]
+                )
+                if save:
+                    row["saved"] = result_values.save(value, save.expanduser(), row["id"])
             except TaskError as error:
                 row["error"] = str(error)
 
@@ -217,7 +211,14 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
     else:
         for row in rows:
             _print_result(row)
-    if any(row["state"] in STATES[3:] for row in rows):
+    if save:
+        count, waiting = (
+            sum(len(row["saved"]) for row in rows),
+            sum(row["state"] in STATES[:2] for row in rows),
+        )
+        rest = f" Run this again for the tasks that have yet to finish ({waiting:,})." if waiting else ""
+        print(plain(f"Saved {count:,} file{'s' * (count != 1)} in {save}.{rest}"), file=sys.stderr)
+    if any(row["state"] in STATES[3:] or (save and row["error"]) for row in rows):
         raise typer.Exit(1)
 
 
@@ -230,6 +231,8 @@ def _print_result(row: Record) -> None:
     for mark, text in (("|", row["printed"]), ("!", row["traceback"])):
         for line in (text or "").splitlines():
             print(plain(f"    {mark} {line}"))
+    for path in row.get("saved", ()):
+        print(plain(f"    > {path}").replace("\n", "\n    "))
 
 
 def report(

@@ -14,10 +14,39 @@ from broker.common import spelling
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import InputError
 from broker.common.terminal import plain
+from broker.model.options import OPTION_NAMES, parse_options
+
+_OPTION_HELP = {
+    "deadline": ("For a call that gives none.", "TIME"),
+    "qos": ("Lateness up to (100 - qos)% costs nothing.", "PERCENT"),
+    "penalty": ("The cost of each further 1% of lateness.", "X"),
+    "work": ("Its size. Default: learnt.", "MI"),
+    "memory": ("What it needs. Default: learnt.", "SIZE"),
+    "timeout": ("The longest that it may run.", "TIME"),
+    "retries": ("Further attempts after one fails.", "N"),
+    "on_late": ("If it can no longer meet its deadline.", "run|drop"),
+    "tier": ("Run it only there.", "fog|cloud"),
+    "cores": ("How many it uses, all on one node.", "N"),
+    "preemptible": ("Whether an urgent task may suspend it.", "true|false"),
+    "checkpoint_every": ("How often its checkpoint is saved.", "TIME"),
+    "guests": ("Whether it may run on a stranger's machine.", "true|false"),
+    "verify": ("When a guest's result is checked.", "always|adaptive|never"),
+    "tolerance": ("How far two results may differ, and still agree.", "X"),
+}
 
 
-def _option(summary: str, metavar: str) -> Any:
-    return typer.Option(help=summary, metavar=metavar, rich_help_panel="Options of each call")
+def _with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command that takes `**given` a flag for each option of a task."""
+    parameters = list(inspect.signature(command).parameters.values())[:-1]
+    for name in OPTION_NAMES:
+        summary, metavar = _OPTION_HELP.get(name, (None, None))
+        flag = typer.Option(help=summary, metavar=metavar, rich_help_panel="Options of each call")
+        kind = Annotated[str | None, flag]
+        parameters.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        )
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return command
 
 
 def _route(name: str) -> str:
@@ -32,38 +61,31 @@ def _positional(function: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
+@_with_option_flags
 def register(
     name: Annotated[str, typer.Argument(help="What devices will call it.")],
     function: Annotated[str, typer.Argument(help="module:function, in this folder or installed.")],
     pip: Annotated[list[str] | None, typer.Option(help="A package that it needs. May be repeated.")] = None,
-    deadline: Annotated[str | None, _option("For a call that gives none.", "TIME")] = None,
-    qos: Annotated[str | None, _option("Lateness up to (100 - qos)% costs nothing.", "PERCENT")] = None,
-    penalty: Annotated[str | None, _option("The cost of each further 1% of lateness.", "X")] = None,
-    work: Annotated[str | None, _option("Its size. Default: learnt.", "MI")] = None,
-    memory: Annotated[str | None, _option("What it needs. Default: learnt.", "SIZE")] = None,
-    timeout: Annotated[str | None, _option("The longest that it may run.", "TIME")] = None,
-    retries: Annotated[str | None, _option("Further attempts after one fails.", "N")] = None,
-    on_late: Annotated[str | None, _option("If it can no longer meet its deadline.", "run|drop")] = None,
-    tier: Annotated[str | None, _option("Run it only there.", "fog|cloud")] = None,
+    packages: Annotated[
+        str, typer.Option(metavar="auto|exact|none", help="Whether nodes use the versions installed here.")
+    ] = "auto",
     as_json: AsJson = False,
+    **given: str | None,
 ) -> None:
     """Let HTTP clients call a function by name, with JSON. Run it again after editing the function."""
     from broker.client.identity import function_identity
     from broker.client.importing import import_function
+    from broker.client.packages import check_packages
     from broker.client.sending import Sender, check_pip
     from broker.common.names import NAME_RULE, is_name
-    from broker.model.options import parse_options
 
     if not is_name(name):
         raise InputError(f"{spelling.quote(name)} cannot be a name: {NAME_RULE}")
-    given = {"deadline": deadline, "qos": qos, "penalty": penalty, "work": work, "memory": memory}
-    options = parse_options(
-        given | {"timeout": timeout, "retries": retries, "on_late": on_late, "tier": tier}
-    )
+    options, versions = parse_options(given), check_packages(packages)
     found, connection = import_function(function, Path.cwd()), connect()
     if connection.about["caller"] != "operator":
         raise InputError("only the broker's operator may register a function")
-    sender = Sender(connection, check_pip(pip), [Path.cwd()])
+    sender = Sender(connection, check_pip(pip), [Path.cwd()], versions)
     with contextlib.closing(sender.pack([], options)) as packed:
         body = {
             "function": function,

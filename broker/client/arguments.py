@@ -31,6 +31,15 @@ def from_document(value: Any, kind: Kind | None) -> Any:
     return PARSERS[kind](value.strip())
 
 
+def as_written(value: Any) -> Any:
+    """A value for a command: text, or a list of it, so that `1.10` stays `1.10`."""
+    if isinstance(value, list):
+        return [as_written(item) for item in value]
+    if value is None or isinstance(value, dict):
+        raise InputError(f"a command's words are text, not {quote(value)}; put quotes round it")
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def number_in(text: str) -> int | float | None:
     """The number that the text spells, with any decimal comma or thousands marks, or None."""
     number = as_number(text)

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from broker.common.errors import InputError
 from broker.common.spelling import closest, fold, quote, unknown
@@ -33,7 +33,7 @@ class Parameters:
     """A function with no signature, or one that a decorator may have changed, is taken to accept anything."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function_name = getattr(function, "__name__", type(function).__name__)
+        self.title = f"{getattr(function, '__name__', type(function).__name__)}()"
         try:
             declared = list(inspect.signature(function).parameters.values())
             exact = not hasattr(function, "__wrapped__")
@@ -51,6 +51,14 @@ class Parameters:
         self._required = [parameter.name for parameter in self.named.values() if parameter.required]
         self._positions = {parameter.name: index for index, parameter in enumerate(self.positional)}
 
+    @classmethod
+    def of_command(cls, names: Collection[str]) -> Self:
+        """A command takes text for each of its placeholders, and any number of further words."""
+        made = cls(lambda *words: None)
+        made.title, made._required = "the command", list(names)
+        made.named = {name: Parameter(name, "text", required=True) for name in names}
+        return made
+
     def find(self, name: str) -> Parameter | None:
         """The parameter with this name, or else the only one that differs from it in case or separators."""
         if name in self.named:
@@ -64,14 +72,14 @@ class Parameters:
         if self.takes_any_keyword:
             return Parameter(name)
         if not self.named:
-            raise InputError(f"{self.function_name}() takes no argument {quote(name)}")
+            raise InputError(f"{self.title} takes no argument {quote(name)}")
         raise InputError(unknown("argument", name, self.named))
 
     def check_call(self, count: int, keywords: Collection[str]) -> None:
         """Refuse a call with `count` positional arguments and these keywords, if it could only fail."""
         if count > len(self.positional) and not self._takes_any_count:
             most = len(self.positional)
-            raise InputError(f"{count} args are given, but {self.function_name}() takes at most {most}")
+            raise InputError(f"{count} args are given, but {self.title} takes at most {most}")
         for name in keywords:
             if self._positions.get(name, count) < count and not self._takes_any_count:
                 raise InputError(f"'{name}' is given in both args and kwargs; remove one of the two")
@@ -79,7 +87,7 @@ class Parameters:
             if name not in keywords and self._positions.get(name, count) >= count:
                 likely = closest(name, set(keywords) - set(self.named))
                 hint = f"; is {quote(likely)} a misspelling of it?" if likely else ""
-                raise InputError(f"{self.function_name}() needs the argument '{name}'{hint}")
+                raise InputError(f"{self.title} needs the argument '{name}'{hint}")
 
 
 def _describe(parameter: inspect.Parameter, exact: bool) -> Parameter:

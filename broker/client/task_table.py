@@ -1,20 +1,25 @@
 """A CSV file of tasks: each row is a task, and each column an argument or an option."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from broker.client.arguments import PARSERS, number_in
+from broker.client.batch_entries import Entry, Ids
 from broker.client.parameters import Kind, Parameter, Parameters
 from broker.common.errors import InputError
 from broker.common.files import Table, TooManyRows, read_table
 from broker.common.spelling import closest, fold, quote, unknown
-from broker.model.options import OPTION_NAMES, OPTION_PARSERS, Options
+from broker.model.options import OPTION_PARSERS, Options
 
-_OPTIONS = {fold(name): name for name in OPTION_NAMES}
+_PARSERS: dict[str, Callable[[str], Any]] = {**OPTION_PARSERS, "id": str, "after": str}
+_OPTIONS = {fold(name): name for name in _PARSERS}
+# Only these are options without a prefix even where the function could take them. Any other name goes to the
+# function, so that no new option changes what a file means.
+_RESERVED = ("deadline", "qos", "penalty", "work", "memory", "timeout", "retries", "on_late", "tier")
 _HEADING = re.compile(r"(?:(option|kwarg)s?\.)?(.*?)(?: *[(\[](.+)[)\]])?", re.IGNORECASE | re.DOTALL)
 _OCTET = r"(?:25[0-5]|2[0-4][0-9]|1?[1-9]?[0-9]|10[0-9])"
 _IP_ADDRESS = re.compile(rf"{_OCTET}(?:\.{_OCTET}){{3}}")
@@ -32,13 +37,14 @@ class _Option:
 
 
 def read_task_table(
-    path: Path, parameters: Parameters, shared: Options, most_tasks: int | None
-) -> Iterator[tuple[tuple[Any, ...], dict[str, Any], Options]]:
-    """The args, kwargs and options of each row."""
+    path: Path, shared: Entry, kinds: Mapping[str, str], most_tasks: int | None
+) -> Iterator[Entry]:
+    """Each row, with what it takes from the batch file. `kinds` is that file's `columns`."""
+    parameters = shared.parameters
     known = [*parameters.named, *(f"kwargs.{name}" for name in parameters.named)]
-    known += [f"option.{name}" for name in OPTION_NAMES]
+    known += [f"option.{name}" for name in _PARSERS]
     if not parameters.takes_any_keyword:
-        known += OPTION_NAMES
+        known += _RESERVED
     try:
         table = read_table(path, known, parameters.takes_any_keyword, most_tasks)
     except TooManyRows as place:
@@ -46,31 +52,64 @@ def read_task_table(
         raise InputError(f"{place}: {problem}; split the file") from None
     if table.header and not any(character.isalpha() for character in "".join(table.header)):
         raise table.error(None, "this row has values and no names; add a header above it")
-    meanings = _meanings(table, parameters)
+    meanings = _meanings(table, parameters, [*shared.files, *shared.each])
     if not table.lines:
         raise table.error(None, "there are no tasks below the header")
 
     arguments: dict[str, list[Any]] = {}
     options: dict[str, list[Any]] = {}
+    files: dict[str, list[Any]] = {}
+    results: dict[str, list[Any]] = {}
+    kinds = dict(kinds)
     for column, meaning in enumerate(meanings):
         if isinstance(meaning, _Option):
             options[meaning.name] = _option_values(table, column, meaning)
+        elif kind := kinds.pop(meaning.name, None):
+            cells = table.convert(column, Ids if kind == "results" else str)
+            _check_filled(table, column, meaning, cells)
+            (files if kind == "file" else results)[meaning.name] = cells
+            if meaning.required and not meaning.positional_only:
+                arguments[meaning.name] = [None] * len(cells)
         else:
             arguments[meaning.name] = _argument_values(table, column, meaning)
+    if kinds:
+        raise table.error(None, f"there is no column {quote(next(iter(kinds)))}, which 'columns' names")
     count = len(table.lines)
-    args = _args(parameters, arguments, count)
-    return zip(args, _kwargs(parameters, arguments, count), _options(options, shared, count), strict=True)
+    ids, after = (options.pop(name, repeat(None, count)) for name in ("id", "after"))
+    args, kwargs = _args(parameters, arguments, count), _kwargs(parameters, arguments, count)
+
+    def error(row: int, where: object, message: str) -> InputError:
+        return table.error(row, message)
+
+    rows = zip(args, kwargs, _options(options, shared.options, count), ids, after, strict=True)
+    for row, (positional, named, own, name, parents) in enumerate(rows):
+        entry = Entry(
+            shared.target, parameters, own, error, row, positional, named, shared.files, shared.each
+        )
+        entry.id, entry.after = name, Ids(parents) if parents else ()
+        if files or results:
+            entry = replace(
+                entry, files={**shared.files, **_filled(files, row)}, results=_filled(results, row)
+            )
+        yield entry
 
 
-def _meanings(table: Table, parameters: Parameters) -> list[Parameter | _Option]:
+def _filled(columns: dict[str, list[Any]], row: int) -> dict[str, Any]:
+    return {name: cells[row] for name, cells in columns.items() if cells[row]}
+
+
+def _meanings(table: Table, parameters: Parameters, supplied: Collection[str]) -> list[Parameter | _Option]:
+    """`supplied` are the arguments that the batch file gives to every row."""
     meanings: list[Parameter | _Option] = []
     try:
         for heading in table.header:
             meaning = _meaning(heading, parameters)
             if any(type(other) is type(meaning) and other.name == meaning.name for other in meanings):
                 raise InputError(f"duplicate column {quote(heading)}; remove one of the two")
+            if isinstance(meaning, Parameter) and meaning.name in supplied:
+                raise InputError(f"the batch file gives {quote(heading)} too; remove one of the two")
             meanings.append(meaning)
-        parameters.check_call(0, [meaning.name for meaning in meanings if isinstance(meaning, Parameter)])
+        parameters.check_call(0, [*supplied, *(m.name for m in meanings if isinstance(m, Parameter))])
     except InputError as error:
         raise table.error(None, str(error)) from None
     return meanings
@@ -84,28 +123,32 @@ def _meaning(heading: str, parameters: Parameters) -> Parameter | _Option:
     if prefix.lower() == "kwarg":
         return parameters.keyword(heading.partition(".")[2])
     parameter = None if prefix else parameters.find(heading)
+    if not prefix and option not in _RESERVED and (parameter or parameters.takes_any_keyword):
+        option = None
     if parameter and option:
         raise InputError(
-            f"column {quote(heading)} is both an option and an argument of {parameters.function_name}(); "
+            f"column {quote(heading)} is both an option and an argument of {parameters.title}; "
             f"name it 'option.{option}' or 'kwargs.{parameter.name}'"
         )
     if parameter:
         return parameter
     if option:
         return _Option(option, unit)
-    known = OPTION_NAMES if prefix else (*parameters.named, *OPTION_NAMES)
     if prefix or not parameters.takes_any_keyword:
+        known = [*(() if prefix else parameters.named), *_PARSERS]
         message = unknown("column", name if prefix else heading, known)
         raise InputError(
             message if message.endswith("?") else f"{message}, or start its name with # to skip it"
         )
-    if likely := closest(heading, known, cutoff=0.85):
+    if likely := closest(heading, (*parameters.named, *_RESERVED), cutoff=0.85):
         raise InputError(f"unknown column {quote(heading)}; did you mean '{likely}', or 'kwargs.{heading}'?")
     return Parameter(heading)
 
 
 def _option_values(table: Table, column: int, option: _Option) -> list[Any]:
-    parse = OPTION_PARSERS[option.name]
+    parse = _PARSERS[option.name]
+    if parse is str:
+        return table.convert(column, str)
 
     def parse_cell(cell: str) -> Any:
         cell = table.unambiguous(column, cell)
@@ -126,11 +169,15 @@ def _argument_values(table: Table, column: int, parameter: Parameter) -> list[An
     else:
         parse = number_in if kind is None else PARSERS[kind]
         values = table.convert(column, lambda cell: parse(table.unambiguous(column, cell)))
+    _check_filled(table, column, parameter, values)
+    return values
+
+
+def _check_filled(table: Table, column: int, parameter: Parameter, values: list[Any]) -> None:
     if parameter.required and not parameter.nullable and None in values:
         raise table.error(
             values.index(None), f"{table.header[column]}: the cell is empty, and has no default"
         )
-    return values
 
 
 def _evident_kind(table: Table, column: int, parameter: Parameter) -> Kind | None:

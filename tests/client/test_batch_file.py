@@ -56,14 +56,18 @@ def rows(folder, read):
     return rows
 
 
+def calls(tasks):
+    return [(task.args, task.kwargs, task.options) for task in tasks]
+
+
 def test_a_batch_file_gives_its_function_and_tasks(read, folder):
     batch = read(
         "function: jobs:count\nname: 2024\npip: [numpy>=2]\nbudget: 1e3\ndeadline: 2s\ntasks:\n"
         "  - {args: [100000]}\n  - {kwargs: {Limit: 5000}, deadline: 300ms, penalty: 0.5}\n"
     )
-    assert (batch.function(7), batch.folder) == (7, folder)
+    assert (batch.tasks[0].function(7), batch.folder) == (7, folder)
     assert (batch.name, batch.pip, batch.budget) == ("2024", ["numpy>=2"], 1000)
-    assert batch.tasks == [
+    assert calls(batch.tasks) == [
         ((100000,), {}, Options(deadline=2)),
         ((), {"limit": 5000}, Options(deadline=0.3, penalty=0.5)),
     ]
@@ -81,7 +85,7 @@ def test_arguments_are_built_in_types_all_the_way_down(read):
 
 
 def test_a_decorator_may_supply_arguments(read):
-    assert read("function: jobs:injected\ntasks: [{}]").tasks == [((), {}, Options())]
+    assert calls(read("function: jobs:injected\ntasks: [{}]").tasks) == [((), {}, Options())]
 
 
 @pytest.mark.parametrize(
@@ -158,7 +162,9 @@ def test_a_module_named_like_a_standard_one_is_refused(folder):
 
 
 def test_columns_are_arguments_or_options_in_any_case(rows):
-    assert rows("count", "Primes\nLIMIT;Deadline (ms);On Late;QoS\n1e3;1,5;Drop;95%\n-2,5;2 s;;\n") == [
+    assert calls(
+        rows("count", "Primes\nLIMIT;Deadline (ms);On Late;QoS\n1e3;1,5;Drop;95%\n-2,5;2 s;;\n")
+    ) == [
         ((), {"limit": 1000}, Options(deadline=0.0015, on_late="drop", qos=95, penalty=0.1)),
         ((), {"limit": -2.5}, Options(deadline=2, penalty=0.1)),
     ]
@@ -203,7 +209,7 @@ def test_parameters_that_differ_only_in_case_stay_apart(rows):
 
 
 def test_a_parameter_that_takes_no_keyword_is_passed_by_position(rows):
-    assert rows("math:comb", "k,n\n2,5\n")[0][:2] == ((5, 2), {})
+    assert calls(rows("math:comb", "k,n\n2,5\n"))[0][:2] == ((5, 2), {})
 
 
 @pytest.mark.parametrize(
@@ -247,7 +253,7 @@ def test_a_table_past_the_task_limit_is_refused_without_being_kept(rows, folder)
 
 def test_a_key_of_the_users_own_may_hold_shared_options(read):
     batch = read("x-common: &c {deadline: 2s}\nfunction: jobs:anything\ntasks: [{<<: *c, kwargs: {x-a: 1}}]")
-    assert batch.tasks == [((), {"x-a": 1}, Options(deadline=2))]
+    assert calls(batch.tasks) == [((), {"x-a": 1}, Options(deadline=2))]
 
 
 def test_a_function_with_any_keywords_takes_any_column(rows):

@@ -10,6 +10,12 @@ def test_every_example_on_the_python_page_runs(pool, tmp_path):
     assert any(task["function"].endswith("_fit_and_score") for report in reports for task in report["tasks"])
 
 
+def test_the_examples_of_files_and_commands_run(pool, tmp_path):
+    printed = docs.run("docs/files-and-commands.md", "python", tmp_path, pool.environment)
+    assert "2 fruit.txt\n2 loud.txt\n" in printed
+    assert (tmp_path / "results/loud.txt").read_text() == "PEAR\nAPPLE\n"
+
+
 def test_the_curl_examples_for_devices_give_the_answer_that_the_page_shows(pool, tmp_path):
     printed = docs.run("docs/devices.md", "sh", tmp_path, pool.environment)
     first, later = (json.loads(line) for line in printed.splitlines() if line.startswith("{"))

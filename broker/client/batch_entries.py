@@ -1,0 +1,149 @@
+"""Turns the entries of a batch file into tasks: finds their files, and the tasks that their ids name."""
+
+import graphlib
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from broker.client.command_template import CommandTemplate
+from broker.client.parameters import Parameters
+from broker.client.path_patterns import Paths
+from broker.client.task import Task
+from broker.common.errors import InputError
+from broker.common.spelling import closest, quote
+from broker.model.options import Options
+
+CYCLE_SHOWN = 8
+Names = Mapping[str, str | Sequence[str]]
+
+
+class Ids(str):
+    """A cell of a CSV file that lists ids."""
+
+
+@dataclass(slots=True)
+class Entry:
+    """An item of `tasks`, or a row of a CSV file. It is one task, or one for each match of its patterns."""
+
+    target: Callable[..., Any] | CommandTemplate
+    parameters: Parameters
+    options: Options
+    error: Callable[[int, Sequence[str | int], str], InputError]  # given its place, and keys within it
+    place: int
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    files: Names = field(default_factory=dict)
+    each: Names = field(default_factory=dict)
+    results: Names = field(default_factory=dict)
+    id: str | None = None
+    after: Ids | Sequence[str] = ()
+
+
+def to_tasks(entries: list[Entry], paths: Paths, most_tasks: int | None) -> list[Task]:
+    """In the order of the file, in which a task may stand above those that it depends on."""
+    graph = _Graph(entries)
+    made, count = graph.made, 0
+    for index in graph.order():
+        entry = entries[index]
+        matches = _found(entry, "each", paths.all)
+        count += math.prod(map(len, matches.values()))
+        if most_tasks is not None and count > most_tasks:
+            problem = f"the batch has more tasks than the broker's limits.tasks ({most_tasks:,})"
+            raise entry.error(entry.place, [], problem)
+        named = _found(entry, "files", paths.find) | _found(entry, "results", graph.results)
+        after = [task for name in graph.ids_in(entry.after) for task in graph.tasks(name)]
+        try:
+            made[index] = [
+                _task(entry, named | dict(zip(matches, files, strict=True)), after)
+                for files in itertools.product(*matches.values())
+            ]
+        except InputError as error:
+            raise entry.error(entry.place, [], str(error)) from None
+    return [task for tasks in made for task in tasks]
+
+
+def _found(entry: Entry, key: str, find: Callable[[Any], Any]) -> dict[str, Any]:
+    found = {}
+    for name, written in getattr(entry, key).items():
+        try:
+            found[name] = find(written)
+            if key == "each" and not found[name]:
+                raise InputError("must not be empty")
+        except InputError as error:
+            raise entry.error(entry.place, [key, name], f"{name}: {error}") from None
+    return found
+
+
+def _task(entry: Entry, named: dict[str, Any], after: list[Task]) -> Task:
+    args, kwargs = entry.args, entry.kwargs | named
+    if isinstance(entry.target, CommandTemplate):
+        task = Task(entry.target.fill(kwargs), args, after=after)
+    else:
+        for position, parameter in enumerate(entry.parameters.positional if named else ()):
+            if parameter.positional_only and parameter.name in named:
+                if position > len(args):
+                    raise InputError(
+                        f"{entry.parameters.title} needs the arguments before '{parameter.name}'"
+                    )
+                args = (*args[:position], kwargs.pop(parameter.name), *args[position + 1 :])
+        task = Task(entry.target, args, kwargs, after=after)
+    task.options = entry.options
+    return task
+
+
+class _Graph:
+    """Which entries each one depends on."""
+
+    def __init__(self, entries: list[Entry]) -> None:
+        self.made: list[list[Task]] = [[]] * len(entries)  # each entry's tasks, once it has been reached
+        self._entries = entries
+        self._indexes: dict[str, int] = {}
+        for index, entry in enumerate(entries):
+            if entry.id is not None and self._indexes.setdefault(entry.id, index) != index:
+                raise entry.error(
+                    entry.place, ["id"], f"duplicate id {quote(entry.id)}; rename one of the two"
+                )
+
+    def ids_in(self, written: str | Sequence[str]) -> Sequence[str]:
+        if isinstance(written, Ids) and written not in self._indexes:
+            separator = r"[,;|\n]" if re.search(r"[,;|\n]", written) else r"\s"
+            return [name.strip() for name in re.split(separator, written) if name.strip()]
+        return [written] if isinstance(written, str) else written
+
+    def tasks(self, name: str) -> list[Task]:
+        return self.made[self._indexes[name]]
+
+    def results(self, written: str | Sequence[str]) -> Task | list[Task]:
+        """An entry with `each` stands for a list, however many files match."""
+        if isinstance(written, Ids) or not isinstance(written, str):
+            return [task for name in self.ids_in(written) for task in self.tasks(name)]
+        tasks = self.tasks(written)
+        return tasks if self._entries[self._indexes[written]].each else tasks[0]
+
+    def _parents(self, entry: Entry) -> Iterator[int]:
+        keys = [(["results", name], ids) for name, ids in entry.results.items()]
+        for where, written in [(["after"], entry.after), *keys]:
+            for name in self.ids_in(written):
+                if name not in self._indexes:
+                    likely = closest(name, itertools.islice(self._indexes, 10_000))
+                    hint = f"; did you mean {quote(likely)}?" if likely else ""
+                    raise entry.error(entry.place, where, f"no task has the id {quote(name)}{hint}")
+                yield self._indexes[name]
+
+    def order(self) -> Sequence[int]:
+        """Every entry, after those that it depends on."""
+        entries = self._entries
+        if not any(entry.after or entry.results for entry in entries):
+            return range(len(entries))
+        parents = {index: list(self._parents(entry)) for index, entry in enumerate(entries)}
+        try:
+            return list(graphlib.TopologicalSorter(parents).static_order())
+        except graphlib.CycleError as error:
+            cycle = [entries[index] for index in reversed(error.args[1])]
+        names = [quote(entry.id) for entry in cycle]
+        shown = names if len(names) <= CYCLE_SHOWN else [*names[: CYCLE_SHOWN - 1], "…", names[-1]]
+        problem = f"tasks depend on each other in a cycle: {' needs '.join(shown)}"
+        raise cycle[0].error(cycle[0].place, ["after" if cycle[0].after else "results"], problem)
