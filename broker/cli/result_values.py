@@ -2,10 +2,11 @@
 
 import json
 import os
+import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from broker.common.errors import InputError
+from broker.common.errors import TaskError
 from broker.common.pickling.dumping import Pickler
 from broker.common.task_commands import CommandResult
 from broker.common.task_files import File, StoredFile, inside, is_plain_path, save_as, stored_as
@@ -75,6 +76,9 @@ def save(value: Any, folder: Path, task: str) -> list[str]:
         if isinstance(value, CommandResult) and value.stdout:
             (target := free("stdout.txt")).parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(value.stdout.encode(errors="surrogateescape"))
-    except OSError as error:
-        raise InputError(f"{saved[-1]} cannot be written: {error.strerror}") from None
+    except (
+        OSError,
+        zipfile.BadZipFile,
+    ) as error:  # which should not keep other tasks' files from being saved
+        raise TaskError(f"its files cannot be saved in {folder / task}: {error}") from None
     return saved

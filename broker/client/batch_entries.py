@@ -4,7 +4,7 @@ import graphlib
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,12 +42,10 @@ class Entry:
     after: Ids | Sequence[str] = ()
 
 
-def to_tasks(entries: list[Entry], paths: Paths, most_tasks: int | None) -> list[Task]:
+def to_tasks(entries: Iterable[Entry], paths: Paths, most_tasks: int | None) -> list[Task]:
     """In the order of the file, in which a task may stand above those that it depends on."""
-    graph = _Graph(entries)
-    made, count = graph.made, 0
-    for index in graph.order():
-        entry = entries[index]
+    graph, count = _Graph(), 0
+    for index, entry in graph.in_order(entries):
         matches = _found(entry, "each", paths.all)
         count += math.prod(map(len, matches.values()))
         if most_tasks is not None and count > most_tasks:
@@ -56,13 +54,13 @@ def to_tasks(entries: list[Entry], paths: Paths, most_tasks: int | None) -> list
         named = _found(entry, "files", paths.find) | _found(entry, "results", graph.results)
         after = [task for name in graph.ids_in(entry.after) for task in graph.tasks(name)]
         try:
-            made[index] = [
+            graph.made[index] = [
                 _task(entry, named | dict(zip(matches, files, strict=True)), after)
                 for files in itertools.product(*matches.values())
             ]
         except InputError as error:
             raise entry.error(entry.place, [], str(error)) from None
-    return [task for tasks in made for task in tasks]
+    return [task for tasks in graph.made for task in tasks]
 
 
 def _found(entry: Entry, key: str, find: Callable[[Any], Any]) -> dict[str, Any]:
@@ -94,18 +92,18 @@ def _task(entry: Entry, named: dict[str, Any], after: list[Task]) -> Task:
     return task
 
 
+def _key(name: str) -> str:
+    """pandas writes 1 as 1.0 in a column that has empty cells."""
+    return name[:-2] if name.endswith(".0") and name[:-2].isdecimal() else name
+
+
 class _Graph:
     """Which entries each one depends on."""
 
-    def __init__(self, entries: list[Entry]) -> None:
-        self.made: list[list[Task]] = [[]] * len(entries)  # each entry's tasks, once it has been reached
-        self._entries = entries
+    def __init__(self) -> None:
+        self.made: list[Sequence[Task]] = []  # each entry's tasks, once it has been reached
+        self._entries: dict[int, Entry] = {}  # only those that have an id or name one
         self._indexes: dict[str, int] = {}
-        for index, entry in enumerate(entries):
-            if entry.id is not None and self._indexes.setdefault(entry.id, index) != index:
-                raise entry.error(
-                    entry.place, ["id"], f"duplicate id {quote(entry.id)}; rename one of the two"
-                )
 
     def ids_in(self, written: str | Sequence[str]) -> Sequence[str]:
         if isinstance(written, Ids) and written not in self._indexes:
@@ -113,32 +111,43 @@ class _Graph:
             return [name.strip() for name in re.split(separator, written) if name.strip()]
         return [written] if isinstance(written, str) else written
 
-    def tasks(self, name: str) -> list[Task]:
-        return self.made[self._indexes[name]]
+    def tasks(self, name: str) -> Sequence[Task]:
+        return self.made[self._indexes[_key(name)]]
 
-    def results(self, written: str | Sequence[str]) -> Task | list[Task]:
+    def results(self, written: str | Sequence[str]) -> Task | Sequence[Task]:
         """An entry with `each` stands for a list, however many files match."""
         if isinstance(written, Ids) or not isinstance(written, str):
             return [task for name in self.ids_in(written) for task in self.tasks(name)]
         tasks = self.tasks(written)
-        return tasks if self._entries[self._indexes[written]].each else tasks[0]
+        return tasks if self._entries[self._indexes[_key(written)]].each else tasks[0]
 
     def _parents(self, entry: Entry) -> Iterator[int]:
         keys = [(["results", name], ids) for name, ids in entry.results.items()]
         for where, written in [(["after"], entry.after), *keys]:
             for name in self.ids_in(written):
-                if name not in self._indexes:
+                if _key(name) not in self._indexes:
                     likely = closest(name, itertools.islice(self._indexes, 10_000))
                     hint = f"; did you mean {quote(likely)}?" if likely else ""
                     raise entry.error(entry.place, where, f"no task has the id {quote(name)}{hint}")
-                yield self._indexes[name]
+                yield self._indexes[_key(name)]
 
-    def order(self) -> Sequence[int]:
-        """Every entry, after those that it depends on."""
+    def in_order(self, entries: Iterable[Entry]) -> Iterator[tuple[int, Entry]]:
+        """Every entry with its position, after those that it depends on."""
+        for index, entry in enumerate(entries):
+            self.made.append(())
+            if entry.id is None and not entry.after and not entry.results:
+                yield index, entry
+                continue
+            self._entries[index] = entry
+            if entry.id is not None and self._indexes.setdefault(_key(entry.id), index) != index:
+                raise entry.error(
+                    entry.place, ["id"], f"duplicate id {quote(entry.id)}; rename one of the two"
+                )
+        yield from ((index, self._entries[index]) for index in self._sorted())
+
+    def _sorted(self) -> list[int]:
         entries = self._entries
-        if not any(entry.after or entry.results for entry in entries):
-            return range(len(entries))
-        parents = {index: list(self._parents(entry)) for index, entry in enumerate(entries)}
+        parents = {index: list(self._parents(entry)) for index, entry in entries.items()}
         try:
             return list(graphlib.TopologicalSorter(parents).static_order())
         except graphlib.CycleError as error:

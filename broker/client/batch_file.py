@@ -12,7 +12,7 @@ from broker.client.arguments import as_written, from_document
 from broker.client.batch_entries import Entry, to_tasks
 from broker.client.command_template import CommandTemplate
 from broker.client.importing import import_function
-from broker.client.packages import Packages, check_packages
+from broker.client.packages import Packages
 from broker.client.parameters import Parameters
 from broker.client.path_patterns import Paths
 from broker.client.task import Task
@@ -72,7 +72,7 @@ class _Task(_Shared):
 class _Batch(_Shared):
     name: str | None = None
     pip: list[str] | str | None = None
-    packages: Annotated[Any, Parsed(check_packages)] | None = None
+    packages: Packages | None = None
     budget: Number | None = None
     finish_by: str | None = None
     columns: dict[str, Literal["file", "result", "results"]] | None = None
@@ -93,7 +93,7 @@ def read_batch_file(path: str | os.PathLike[str], most_tasks: int | None = None)
         batch = validate_document(_Batch, document)
     entries = _Reader(document, batch, paths).entries(path.parent, most_tasks)
     with collector_paused():
-        tasks = to_tasks(list(entries), paths, most_tasks)
+        tasks = to_tasks(entries, paths, most_tasks)
     return BatchFile(
         paths.folder,
         batch.name or None,

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,10 +33,11 @@ class Paths:
     def _look_for(self, written: str) -> File | list[File]:
         if not written.strip() or "\0" in written:
             raise InputError(f"{quote(written)} is not a path")
-        # The file may have been written on Windows.
+        # The file may have been written on Windows, or on macOS, which stores accents apart from letters.
         name = os.path.expanduser(written.replace("\\", "/"))
-        for path in (self.folder / os.path.expanduser(written), self.folder / name):
-            if os.path.exists(path):
+        forms = (unicodedata.normalize("NFD", name), unicodedata.normalize("NFC", name))
+        for spelling in (os.path.expanduser(written), name, *forms):
+            if os.path.exists(path := self.folder / spelling):
                 return File(path)
         if not any(mark in name for mark in "*?["):
             siblings = glob.glob("*", root_dir=path.parent)

@@ -28,7 +28,8 @@ def folder(tmp_path, monkeypatch):
     for name in ("b.txt", "a.txt", "c[1].csv", ".hidden.txt"):
         (tmp_path / "in" / name).write_text(f"{name}\n")
     yield tmp_path
-    sys.modules.pop("steps", None)
+    for module in tmp_path.glob("*.py"):
+        sys.modules.pop(module.stem, None)
 
 
 @pytest.fixture
@@ -75,6 +76,11 @@ tasks:
     assert seen(text) == [{"path": path} for path in paths]
 
 
+def test_a_name_is_found_however_its_accents_are_encoded(seen, folder):
+    (folder / "b\xe5.txt").touch()
+    assert seen("function: steps:one\nfiles: {path: ba\u030a.txt}") == [{"path": "<b\xe5.txt>"}]
+
+
 def test_each_match_makes_a_task_for_every_listed_task_or_row(seen):
     start = "function: steps:one\neach: {path: '**/*.txt'}\n"
     assert seen(start) == [{"path": "<in/a.txt>"}, {"path": "<in/b.txt>"}]
@@ -109,7 +115,7 @@ def test_ids_name_results_and_order_in_yaml_and_json(seen):
 
 def test_a_table_has_ids_files_and_results(seen):
     text = "function: steps:merge\ncolumns: {parts: results, Name: file}\ntasks: tasks.csv"
-    table = 'ID,after,parts,name\n1,,,in/a.txt\n2,,1,\nlast one,"1,2",2 1,\n,last one,,\n'
+    table = 'ID,after,parts,name\n1,,,in/a.txt\n2,,1.0,\nlast one,"1,2",2 1,\n,last one,,\n'
     assert seen(text, table) == [
         {"name": "<in/a.txt>"},
         {"parts": ["#0"]},
@@ -140,7 +146,7 @@ def test_no_newer_option_takes_or_refuses_a_column_or_a_mapping(read):
 
 
 def test_the_newer_options_and_keys_are_read(read):
-    text = "function: steps:one\npackages: exact\nfinish_by: 18:00\ncheckpoint_every: 1min\ntasks: tasks.csv"
+    text = "function: steps:one\npackages: Exact\nfinish_by: 18:00\ncheckpoint_every: 1min\ntasks: tasks.csv"
     batch = read(text, "path,Cores,preemptible\nx,2,FALSE")
     assert (batch.packages, batch.finish_by) == ("exact", "18:00")
     assert batch.tasks[0].options == Options(cores=2, preemptible=False, checkpoint_every=60)
