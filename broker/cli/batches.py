@@ -59,6 +59,12 @@ def submit(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Run nothing: predict its cost, finish time and deadlines.")
     ] = False,
+    finish_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHEN", help="One deadline for the batch, such as 10min or 18:00, over the file's."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a batch file and print its report."""
@@ -74,15 +80,17 @@ def submit(
             read_batch_file(file)  # a mistake in the file is reported even with no broker
             raise
         described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
+    timing = _timing(described.finish_by, f"{file}: ") if finish_by is None else _timing(finish_by)
     sender = Sender(connection, check_pip(described.pip), [described.folder], described.packages)
     with contextlib.closing(sender.pack(described.tasks, NO_OPTIONS, len(described.tasks))) as packed:
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
             "budget": described.budget,
+            **timing,
         }
         if dry_run:
-            estimate = sender.estimate(packed, described.budget)
+            estimate = sender.estimate(packed, described.budget, **timing)
             return print_json(estimate.to_dict()) if as_json else print(estimate)
         batch = sender.send(packed, header)
     if detach:
@@ -92,6 +100,18 @@ def submit(
     show_report(finished, as_json)
     if any(task["state"] != "succeeded" for task in finished["tasks"]):
         raise typer.Exit(1)
+
+
+def _timing(finish_by: str | None, source: str = "") -> dict[str, Any]:
+    if finish_by is None:
+        return {}
+    from broker.model.finish_by import parse_finish_by, seconds_left
+
+    try:
+        seconds_left(due := parse_finish_by(finish_by))  # which refuses a time that has passed
+    except InputError as error:
+        raise InputError(f"{source}{error}") from None
+    return {"finish_by": due}
 
 
 def _wait(connection: Connection, batch: str, size: int) -> None:

@@ -68,3 +68,10 @@ def test_a_registered_function_takes_every_option(sandboxed):
     assert registered["options"] == {"cores": 2, "preemptible": False, "checkpoint_every": 60}
     called = sandboxed.api("POST", "/v1/functions/wide/calls?wait=50", json={"args": ["OMP_NUM_THREADS"]})
     assert called.json()["result"] == "2"
+
+
+def test_the_flag_finish_by_overrides_the_files(sandboxed, tmp_path):
+    (file := tmp_path / "batch.yaml").write_text("command: [echo]\nfinish_by: soon")
+    refused = sandboxed.run("broker", "submit", file, "--dry-run", check=False)
+    assert refused.returncode == 2 and "batch.yaml: finish_by: 'soon'" in refused.stderr
+    assert sandboxed.json("broker", "submit", file, "--finish-by", "1h")["finish_by_met"] is True
