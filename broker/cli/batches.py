@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import json
 import secrets
 import sys
 from collections.abc import Callable
@@ -60,12 +59,18 @@ def submit(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Run nothing: predict its cost, finish time and deadlines.")
     ] = False,
+    finish_by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHEN", help="One deadline for the batch, such as 10min or 18:00, over the file's."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Run a batch file and print its report."""
     from broker.client.batch_file import read_batch_file
     from broker.client.connection import PATIENCE
-    from broker.client.executor import NO_OPTIONS, PlainCall
+    from broker.client.executor import NO_OPTIONS
     from broker.client.sending import Sender, check_pip
 
     with contextlib.redirect_stdout(sys.stderr):  # the user's module may print as it is imported
@@ -75,16 +80,17 @@ def submit(
             read_batch_file(file)  # a mistake in the file is reported even with no broker
             raise
         described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
-    sender = Sender(connection, check_pip(described.pip), [described.folder])
-    calls = (PlainCall(described.function, *entry) for entry in described.tasks)
-    with contextlib.closing(sender.pack(calls, NO_OPTIONS, len(described.tasks))) as packed:
+    timing = _timing(described.finish_by, f"{file}: ") if finish_by is None else _timing(finish_by)
+    sender = Sender(connection, check_pip(described.pip), [described.folder], described.packages)
+    with contextlib.closing(sender.pack(described.tasks, NO_OPTIONS, len(described.tasks))) as packed:
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
             "budget": described.budget,
+            **timing,
         }
         if dry_run:
-            estimate = sender.estimate(packed, described.budget)
+            estimate = sender.estimate(packed, described.budget, **timing)
             return print_json(estimate.to_dict()) if as_json else print(estimate)
         batch = sender.send(packed, header)
     if detach:
@@ -94,6 +100,18 @@ def submit(
     show_report(finished, as_json)
     if any(task["state"] != "succeeded" for task in finished["tasks"]):
         raise typer.Exit(1)
+
+
+def _timing(finish_by: str | None, source: str = "") -> dict[str, Any]:
+    if finish_by is None:
+        return {}
+    from broker.model.finish_by import parse_finish_by, seconds_left
+
+    try:
+        seconds_left(due := parse_finish_by(finish_by))  # which refuses a time that has passed
+    except InputError as error:
+        raise InputError(f"{source}{error}") from None
+    return {"finish_by": due}
 
 
 def _wait(connection: Connection, batch: str, size: int) -> None:
@@ -160,32 +178,22 @@ def _status_row(seen: Record) -> list[object]:
     ]
 
 
-def _shown(value: Any) -> str:
-    try:
-        return repr(value)
-    except Exception as error:  # such as an integer of more digits than Python will write
-        return f"<{type(value).__name__} that cannot be shown: {error}>"
-
-
-def _as_json(value: Any) -> Any:
-    """The value if JSON can hold it, and otherwise its `repr`."""
-    try:
-        text = json.dumps(
-            value, allow_nan=False, default=lambda v: v.tolist() if hasattr(v, "tolist") else _shown(v)
-        )
-    except (TypeError, ValueError, RecursionError):
-        return _shown(value)
-    return json.loads(text)
-
-
-def results(batch: BatchId, as_json: AsJson = False) -> None:
+def results(
+    batch: BatchId,
+    save: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Download the tasks' files, each task's to DIR/TASK/.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
     """Show each task's result or error so far, and what it printed. This unpickles the results."""
+    from broker.cli import result_values
     from broker.client.values import value_of
     from broker.common.errors import TaskError
 
     connection = connect()
     seen = connection.get(_route(batch))
-    blank = {"node": None, "result": None, "error": None, "traceback": None, "printed": ""}
+    blank: Record = {"node": None, "result": None, "error": None, "traceback": None, "printed": ""}
+    blank |= {"saved": []} if save else {}
     rows: list[Record] = [
         {"id": f"{seen['id']}.{n}", "state": "waiting", **blank} for n in range(seen["size"])
     ]
@@ -206,7 +214,13 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
                 continue
             try:
                 value = value_of(connection, result)
-                row["result"] = _as_json(value) if as_json else _shown(value)[: LONGEST_VALUE + 1]
+                row["result"] = (
+                    result_values.as_json(value)
+                    if as_json
+                    else result_values.shown(value)[: LONGEST_VALUE + 1]
+                )
+                if save:
+                    row["saved"] = result_values.save(value, save.expanduser(), row["id"])
             except TaskError as error:
                 row["error"] = str(error)
 
@@ -217,7 +231,14 @@ def results(batch: BatchId, as_json: AsJson = False) -> None:
     else:
         for row in rows:
             _print_result(row)
-    if any(row["state"] in STATES[3:] for row in rows):
+    if save:
+        count, waiting = (
+            sum(len(row["saved"]) for row in rows),
+            sum(row["state"] in STATES[:2] for row in rows),
+        )
+        rest = f" Run this again for the tasks that have yet to finish ({waiting:,})." if waiting else ""
+        print(plain(f"Saved {count:,} file{'s' * (count != 1)} in {save}.{rest}"), file=sys.stderr)
+    if any(row["state"] in STATES[3:] or (save and row["error"]) for row in rows):
         raise typer.Exit(1)
 
 
@@ -230,6 +251,8 @@ def _print_result(row: Record) -> None:
     for mark, text in (("|", row["printed"]), ("!", row["traceback"])):
         for line in (text or "").splitlines():
             print(plain(f"    {mark} {line}"))
+    for path in row.get("saved", ()):
+        print(plain(f"    > {path}").replace("\n", "\n    "))
 
 
 def report(

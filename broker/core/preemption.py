@@ -13,12 +13,14 @@ from broker.core.choice import predict_slots
 from broker.core.commands import Abort, Command, Resume
 from broker.core.fleet import UNKNOWN_WAIT, Fleet, is_sized, uncertainty
 from broker.core.model import Attempt, Place, Slot, Task
+from broker.core.reservations import may_backfill
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
 LEAST_TURN = 60.0  # seconds that an attempt runs before another's long wait suspends it
+WIDE_WAIT = 1.0  # as LONGEST_WAIT, with several cores, which lie idle; beyond its run time ÷ their number
 SLOTS_TRIED = 16  # for each task, the most promising
 LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
 
@@ -30,6 +32,11 @@ def _violation(task: Task, response: float) -> float:
 def _rate(task: Task) -> float:
     """In proportion to what each second of lateness costs."""
     return task.penalty / task.deadline if task.deadline else -1.0
+
+
+def _longest_suspension(task: Task, ran: float) -> float:
+    cores = task.wants.cores
+    return LONGEST_WAIT + ran if cores == 1 else WIDE_WAIT + ran / cores
 
 
 class Preemption:
@@ -71,6 +78,8 @@ class Preemption:
         margin = 1 + task.estimate.margin(task.work is not None, task.penalty)
         for column in able[order[:SLOTS_TRIED]].tolist():
             slot = table.slots[column]
+            if not may_backfill(task, slot, now):
+                continue
             alone = max(seen.response[column] - age - slot.node.round_trip, 0.0)
             length = alone * margin if sized else min(deadline - age, max(alone, UNKNOWN_WAIT))
             for place in self._places(task, slot):
@@ -124,7 +133,7 @@ class Preemption:
             return 0.0
         suspended = sum(length for _, length in attempt.suspensions)
         suspended += 0.0 if attempt.suspended_at is None else attempt.start - attempt.suspended_at
-        if suspended + delay > LONGEST_WAIT + attempt.run_time_at(now):
+        if suspended + delay > _longest_suspension(task, attempt.run_time_at(now)):
             return math.inf
         if task.deadline is None:
             return 0.0
@@ -137,7 +146,8 @@ class Preemption:
     def _end_of_patience(self, attempt: Attempt) -> float:
         """When it will have been suspended for as long as any attempt may be."""
         assert attempt.suspended_at is not None
-        allowance = LONGEST_WAIT + attempt.ran - sum(length for _, length in attempt.suspensions)
+        allowance = _longest_suspension(attempt.task, attempt.ran)
+        allowance -= sum(length for _, length in attempt.suspensions)
         return attempt.suspended_at + allowance
 
     def _latest_resumption(self, attempt: Attempt) -> float:
