@@ -144,6 +144,9 @@ def status(
         print("No batches yet. To run one: broker submit FILE")
     else:
         print_table(["Batch", "Name", "Submitter", "State"], ["Done", "Met", "Cost"], map(_status_row, seen))
+        for listed in seen:
+            if nodes := ", ".join(install["node"] for install in listed.get("installs", ())):
+                print(plain(f"Installing the packages of {listed['id']} on {nodes}"))
 
 
 def _status_row(seen: Record) -> list[object]:

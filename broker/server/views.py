@@ -79,7 +79,10 @@ class Views:
         """The newest batches first."""
         running = Counter(task.batch.id for task in self._running().values())
         rows = reports.newest_batches(self._database.sql, owner, limit)
-        return [reports.status(row, running[batch_id(row["number"])]) for row in rows]
+        return [
+            {**reports.status(row, running[batch_id(row["number"])]), "installs": self._installs(row)}
+            for row in rows
+        ]
 
     def status(self, row: sqlite3.Row) -> Record:
         live = self.live(row).values()
