@@ -39,10 +39,11 @@ if hasattr(os, "register_at_fork"):
 class PendingBatch:
     """A batch's unfinished futures, by position."""
 
-    __slots__ = ("connection", "futures", "id", "key", "stream")
+    __slots__ = ("connection", "futures", "id", "key", "modules", "stream")
 
     def __init__(self, stream: "ResultStream", size: int, key: str, batch: str = "") -> None:
         self.stream, self.connection, self.key, self.id = stream, stream.connection, key, batch
+        self.modules: Iterable[str] = ()  # those that its tasks use, and so their results may need
         self.futures: dict[int, TaskFuture[Any]] = {index: TaskFuture(self, index) for index in range(size)}
 
 

@@ -35,6 +35,8 @@ class TaskPickler(Pickler):
         kind = type(obj)
         name = kind.__module__
         if isinstance(obj, Task | TaskFuture):
+            if isinstance(obj, TaskFuture):
+                self._modules.update(obj._pending.modules)
             return result_of, (self._refer(obj),)
         if kind is types.CodeType:
             self._modules.update(imported_by(obj))

@@ -73,6 +73,7 @@ class Session:
         try:
             with self.gate, contextlib.closing(self.sender.pack(calls, options, size)) as packed:
                 pending = PendingBatch(self._stream, packed.count, key)
+                pending.modules = packed.modules
                 futures = list(pending.futures.values())
                 self._stream.expect(pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
