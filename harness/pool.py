@@ -88,10 +88,10 @@ class Pool:
     def json(self, program, *arguments, **options):
         return json.loads(self.run(program, *arguments, "--json", **options).stdout)
 
-    def spawn(self, name, program, *arguments, **environment):
+    def spawn(self, name, program, *arguments, python=sys.executable, **environment):
         with (self.folder / f"{name}.log").open("w") as log:
             self.processes[name] = subprocess.Popen(
-                [sys.executable, "-P", "-m", program, *map(str, arguments)],
+                [python, "-P", "-m", program, *map(str, arguments)],
                 env=self.environment | environment,
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,
