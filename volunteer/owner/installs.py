@@ -7,17 +7,22 @@ It tells the node through a variable that tasks do not inherit, and tells the br
 import ast
 import contextlib
 import glob
+import netrc
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 import msgspec
 
 VARIABLE = "FOG_BROKER_SOURCES"
+# Those that may hold credentials, and lie where a task could otherwise read.
 PIP_FILES = [Path("/etc/pip.conf"), Path("/etc/xdg/pip/pip.conf"), Path(sys.prefix, "pip.conf")]
+PIP_FILES += [
+    Path(path) for name in ("PIP_CONFIG_FILE", "NETRC") if os.path.isfile(path := os.getenv(name, ""))
+]
 _PASSED_ON = (
     "http_proxy",
     "https_proxy",
@@ -25,6 +30,7 @@ _PASSED_ON = (
     "no_proxy",
     "ssl_cert_file",
     "uv_python_install_mirror",
+    "uv_python_downloads_json_url",
 )
 _ASK = "import sys; print('%d.%d' % sys.version_info[:2], sys.base_prefix, sys._base_executable, sep='\\n')"
 OLDEST = 11  # the minor version
@@ -36,13 +42,24 @@ class Sources(msgspec.Struct):
     variables: dict[str, str] = {}  # for uv; they may hold credentials
     pythons: dict[str, str] = {}  # the executable of each other minor version
     readable: list[str] = []  # what of these lies on this machine's disk
+    no_index: bool = False  # only the folders and pages of pip's find-links
+    unknown: bool = False  # pip's settings cannot be read, and may forbid PyPI
 
 
 def find_sources(package_index: str | None) -> Sources:
     sources = Sources({name: value for name, value in os.environ.items() if name.lower() in _PASSED_ON})
-    settings = _pip_settings()
+    try:
+        settings = _pip_settings()
+    except (OSError, subprocess.SubprocessError):
+        settings, sources.unknown = {}, not package_index
+    sources.readable += filter(None, map(_on_disk, sources.variables.values()))
     if package_index:
-        settings = {"index-url": package_index, "cert": settings.get("cert", "")}
+        places = ("extra-index-url", "find-links", "no-index")
+        settings = {name: value for name, value in settings.items() if name not in places}
+        settings["index-url"] = package_index
+    sources.no_index = settings.get("no-index", "").lower() in ("1", "y", "yes", "t", "true", "on")
+    if proxy := settings.get("proxy"):
+        sources.variables |= dict.fromkeys(("HTTP_PROXY", "HTTPS_PROXY"), proxy)
     for option, variable, separator in (
         ("index-url", "UV_DEFAULT_INDEX", " "),
         ("extra-index-url", "UV_INDEX", " "),
@@ -50,37 +67,46 @@ def find_sources(package_index: str | None) -> Sources:
         ("trusted-host", "UV_INSECURE_HOST", " "),
         ("cert", "SSL_CERT_FILE", " "),
     ):
-        places = {place: _on_disk(place) for place in settings.get(option, "").split()}
-        if usable := [place for place, path in places.items() if path is None or os.path.exists(path)]:
-            sources.variables[variable] = separator.join(usable)
-            sources.readable += filter(None, map(places.get, usable))
+        paths = {place: _on_disk(place) for place in settings.get(option, "").split()}
+        # As pip does, pass over a folder that is not there; but never turn to PyPI in place of one.
+        if usable := [
+            place
+            for place, path in paths.items()
+            if not path or os.path.exists(path) or option == "index-url"
+        ]:
+            sources.variables[variable] = separator.join(map(_with_login, usable))
+            sources.readable += filter(None, map(paths.get, usable))
     for version, prefix, executable in _interpreters():
         if sources.pythons.setdefault(version, executable) == executable:
             sources.readable += [executable, *(f"{prefix}/{part}" for part in ("bin", "lib", "lib64", "ssl"))]
     return sources
 
 
+def _with_login(place: str) -> str:
+    """From the owner's .netrc, which pip reads too."""
+    url = urlsplit(place)
+    if url.hostname and "@" not in url.netloc:
+        with contextlib.suppress(OSError, netrc.NetrcParseError):
+            if login := netrc.netrc(os.environ.get("NETRC")).authenticators(url.hostname):
+                user, password = quote(login[0], safe=""), quote(login[2], safe="")
+                return url._replace(netloc=f"{user}:{password}@{url.netloc}").geturl()
+    return place
+
+
 def _on_disk(place: str) -> str | None:
-    return (
-        unquote(urlsplit(place).path)
-        if place.startswith("file:")
-        else place
-        if place.startswith("/")
-        else None
-    )
+    if place.startswith("file:"):
+        return unquote(urlsplit(place).path)
+    return place if place.startswith("/") else None
 
 
 def _output(*command: str) -> str:
-    with contextlib.suppress(OSError, subprocess.SubprocessError):
-        return subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
-    return ""
+    return subprocess.run(command, capture_output=True, text=True, timeout=60, check=True).stdout
 
 
 def _pip_settings() -> dict[str, str]:
-    """As `pip install` would take them: variables over its own section over the global one."""
-    listed = re.findall(
-        r"(?m)^(\S+?)\.([\w-]+)=(['\"].*)$", _output(sys.executable, "-m", "pip", "config", "list")
-    )
+    """As `pip install` would take them: variables over its own section over the global one, unless empty."""
+    printed = _output(sys.executable, "-m", "pip", "config", "list")
+    listed = re.findall(r"(?m)^(\S+?)\.([\w-]+)=(['\"].{2,})$", printed)
     sections = ("global", "install", ":env:")
     return {
         name: ast.literal_eval(value) for wanted in sections for own, name, value in listed if own == wanted
@@ -96,9 +122,8 @@ def _interpreters() -> list[tuple[str, str, str]]:
         for path in glob.glob(f"{glob.escape(folder)}/python3.[1-9][0-9]"):
             minor = path.rpartition(".")[2]
             if OLDEST <= int(minor) != sys.version_info.minor and minor not in found:
-                with contextlib.suppress(
-                    ValueError
-                ):  # such as a shim of pyenv's for a version that is not on
+                # A shim of pyenv's fails if its version is not switched on.
+                with contextlib.suppress(ValueError, OSError, subprocess.SubprocessError):
                     version, prefix, executable = _output(path, "-I", "-S", "-c", _ASK).splitlines()
                     found[minor] = (version, prefix, executable)
     return list(found.values())

@@ -115,9 +115,7 @@ class Agent:
         return code.union(*(job["blobs"] for job in self._jobs()))
 
     def _environments_in_use(self) -> set[Environment]:
-        return {job["environment"] for job in self._jobs()} | {
-            key.environment for key in self._runners.idle_keys()
-        }
+        return {job["environment"] for job in self._jobs()}
 
     async def call(self, number: int, message: bytes) -> bytes:
         """Ray may start an actor's coroutines out of order, so each waits for the turn of its number."""

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 from broker.common import processes
 from broker.common.messages.codec import decode_line, encode_line
-from broker.common.messages.jobs import Environment, NodeConfig
+from broker.common.messages.jobs import NodeConfig
 from volunteer.runner import disk
-from volunteer.runner.environments import Interpreter
+from volunteer.runner.environments import Installed, Interpreter
 from volunteer.runner.protocol import (
     CHECKPOINT_DUE,
     NO_SIGNALS,
@@ -40,7 +40,7 @@ class Key(NamedTuple):
 
     session: str
     code: str | None
-    environment: Environment
+    installed: Installed
     cores: int
 
 

@@ -57,11 +57,13 @@ class Housekeeping:
         sizes = [
             (disk.folder_size(one.child.scratch.root), s, one) for s in self._slots for one in s.started()
         ]
-        if sum(size for size, _, _ in sizes) < 1 or not self._over_disk():
+        crowded = self._environments.size() > self._config.disk / 2  # the other half is the cache's
+        if not (crowded or sum(size for size, _, _ in sizes) >= 1) or not self._over_disk():
             return
         self._runners.trim(keep=0)
         self._cache.evict_unused()
-        self._environments.evict(self._config.disk)
         if self._over_disk():
+            self._environments.evict(self._config.disk)
+        if sizes and self._over_disk():
             _, slot, largest = max(sizes, key=lambda entry: entry[0])
             stop(slot, largest, "disk")

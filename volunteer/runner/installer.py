@@ -4,24 +4,38 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from uv import find_uv_bin
 
 from broker.common import processes
+from broker.common.messages.jobs import NodeConfig
+from volunteer.owner.installs import Sources
 from volunteer.runner import disk
 
 TIMEOUT = 3600.0
-_CREDENTIALS = re.compile(r"(?<=://)[^/@\s]+@")
+_CREDENTIALS = re.compile(r"(?<=://)[^/\s]+@")
+_URL_PATH = re.compile(r"(https?://[^/\s]+)/[^\s`)]*")
+_PADDING = re.compile(r"No solution found when resolving dependencies:? (cause: )?")
+# A build runs a package's own code. Like a task, it may neither write elsewhere nor look into the agent.
+_CONFINE = (
+    "import os, sys; from broker.common.sandbox.landlock import restrict_writes; "
+    "restrict_writes([sys.argv[1]]); os.execvp(sys.argv[2], sys.argv[2:])"
+)
 
 
 class InstallFailed(Exception):
     """With the installer's reason."""
+
+
+class InstallStopped(InstallFailed):
+    """It took too much time or disk, and may have left half a package."""
 
 
 @dataclass
@@ -33,42 +47,60 @@ class Children:
 
 
 class Installer:
-    """Each method works in `folder`, and may use up to `room` MB there."""
+    """Each method works in `folder`. `make_room` is told how many MB that holds, and returns the most."""
 
-    def __init__(self, variables: Mapping[str, str], children: Children, may_build: bool) -> None:
-        self._variables, self._children, self._may_build = variables, children, may_build
-
-    def packages(
-        self, python: str, requirements: Sequence[str], folder: Path, room: float, alone: bool
+    def __init__(
+        self, config: NodeConfig, sources: Sources, children: Children, make_room: Callable[[float], float]
     ) -> None:
+        self._config, self._sources, self._children, self._make_room = config, sources, children, make_room
+
+    def packages(self, python: str, requirements: Sequence[str], folder: Path, alone: bool) -> None:
         """Into `folder/packages`. With `alone`, without their dependencies."""
-        command = ["pip", "install", "--python", python, "--target", str(folder / "packages")]
-        command += ["--compile-bytecode", "--index-strategy", "unsafe-best-match", *["--no-deps"] * alone]
+        if self._sources.unknown:
+            raise InstallFailed("its owner's `pip config list` fails (volunteer join --package-index URL)")
+        command = _uv("pip", "install", "--python", python, "--target", str(folder / "packages"))
+        command += ["--index-strategy", "unsafe-best-match"]  # as pip chooses
+        command += ["--no-deps"] * alone + ["--no-index"] * self._sources.no_index
+        variables = self._sources.variables
         try:
-            self._run(
-                [*command, "--only-binary", ":all:", "--", *requirements], self._variables, folder, room
-            )
-        except InstallFailed:
-            if not self._may_build:
+            self._run([*command, "--only-binary", ":all:", "--", *requirements], variables, folder)
+        except InstallFailed as error:
+            if self._config.install != "any" or isinstance(error, InstallStopped):
                 raise
-            # A build runs the package's own code, which must not see the owner's credentials.
-            variables = {name: _CREDENTIALS.sub("", value) for name, value in self._variables.items()}
-            self._run([*command, "--", *requirements], variables, folder, room)
+            public = {name: _CREDENTIALS.sub("", value) for name, value in variables.items()}
+            try:
+                self._run([*command, "--", *requirements], public, folder)
+            except InstallFailed as second:
+                if public == variables or isinstance(second, InstallStopped):
+                    raise
+                raise InstallFailed(
+                    f"{error} From source, which is built without the owner's credentials: {second}"
+                ) from None
 
-    def python(self, version: str, folder: Path, room: float) -> None:
+    def compile(self, python: str, folder: Path) -> None:
+        """Tasks cannot keep bytecode there. Packages' own tests would more than double the time."""
+        tests = f"^{re.escape(str(folder))}/.*/tests/"
+        command = [python, "-I", "-m", "compileall", "-qq", "-x", tests]
+        try:
+            self._run([*command, str(folder / "packages")], {}, folder)
+        except InstallFailed as error:  # many a package holds a file that does not compile
+            if isinstance(error, InstallStopped):
+                raise
+
+    def python(self, version: str, folder: Path) -> None:
         """Into `folder/python`."""
-        command = ["python", "install", "--no-bin", "--install-dir", str(folder / "python"), version]
-        self._run(command, self._variables, folder, room)
+        command = _uv("python", "install", "--no-bin", "--install-dir", str(folder / "python"), version)
+        self._run(command, self._sources.variables, folder)
 
-    def _run(self, arguments: list[str], variables: Mapping[str, str], folder: Path, room: float) -> None:
+    def _run(self, arguments: list[str], variables: Mapping[str, str], folder: Path) -> None:
         (scratch := folder / "scratch").mkdir(parents=True, exist_ok=True)
-        environment = {
-            "PATH": os.environ.get("PATH", os.defpath),
-            "HOME": str(scratch),
-            "TMPDIR": str(scratch),
-        }
-        environment |= {"UV_CACHE_DIR": str(scratch), "UV_NO_CONFIG": "1", "NO_COLOR": "1", **variables}
-        command = ["nice", "-n", "19", find_uv_bin(), "--quiet", "--native-tls", *arguments]
+        environment = dict.fromkeys(("HOME", "TMPDIR", "UV_CACHE_DIR"), str(scratch))
+        environment |= dict.fromkeys(("UV_NO_CONFIG", "UV_NO_WRAP", "NO_COLOR"), "1")
+        environment |= dict.fromkeys(("UV_SYSTEM_CERTS", "UV_NATIVE_TLS"), "1")  # its new name, and its old
+        environment |= {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
+        command = ["nice", "-n", "19", *arguments]
+        if self._config.confined:
+            command = [sys.executable, "-P", "-c", _CONFINE, str(folder), *command]
         with tempfile.TemporaryFile(dir=scratch) as log:
             with self._children.lock:
                 uv = subprocess.Popen(
@@ -76,12 +108,12 @@ class Installer:
                     stdin=subprocess.DEVNULL,
                     stdout=log,
                     stderr=log,
-                    env=environment,
+                    env={**environment, **variables},
                     start_new_session=True,
                 )
                 self._children.pids.add(uv.pid)
             try:
-                _wait(uv, folder, room)
+                self._wait(uv, folder)
             finally:
                 if uv.poll() is None:
                     processes.send(processes.stop_tree(uv.pid), signal.SIGKILL)
@@ -90,18 +122,29 @@ class Installer:
                 disk.remove(scratch)
             if uv.returncode:
                 log.seek(0)
-                words = re.sub(r"[×╰─▶│├]", " ", log.read().decode(errors="replace")).split()
-                raise InstallFailed(_CREDENTIALS.sub("", " ".join(words))[:1000] or "uv gave no reason")
+                raise InstallFailed(_reason(log.read().decode(errors="replace")))
+
+    def _wait(self, uv: "subprocess.Popen[bytes]", folder: Path) -> None:
+        end, ended = time.monotonic() + TIMEOUT, False
+        while not ended:
+            try:
+                uv.wait(0.5)
+                ended = True
+            except subprocess.TimeoutExpired:
+                if time.monotonic() > end:
+                    raise InstallStopped(f"it took more than {TIMEOUT:.0f} s") from None
+            if (size := disk.folder_size(folder)) > (room := self._make_room(size)):
+                raise InstallStopped(
+                    f"it needs more than the {room:,.0f} MB of disk that the owner's terms leave"
+                )
 
 
-def _wait(uv: "subprocess.Popen[bytes]", folder: Path, room: float) -> None:
-    end, ended = time.monotonic() + TIMEOUT, False
-    while not ended:
-        try:
-            uv.wait(1.0)
-            ended = True
-        except subprocess.TimeoutExpired:
-            if time.monotonic() > end:
-                raise InstallFailed(f"it took more than {TIMEOUT:.0f} s") from None
-        if disk.folder_size(folder) > room:
-            raise InstallFailed(f"it needs more than the {room:,.0f} MB of disk that the owner's terms leave")
+def _uv(*arguments: str) -> list[str]:
+    return [find_uv_bin(), "--quiet", *arguments]
+
+
+def _reason(printed: str) -> str:
+    """On one line. Of a URL only the host is kept, since some indexes have their token in the path."""
+    text = " ".join(re.sub(r"[×╰─▶│├]", " ", printed).split()).removeprefix("error: ")
+    text = _URL_PATH.sub(r"\1", _CREDENTIALS.sub("", _PADDING.sub("", text)))
+    return (text if len(text) <= 900 else f"{text[:450]} … {text[-450:]}") or "uv gave no reason"

@@ -26,10 +26,6 @@ LEFTOVER_DISK = 0.02  # the part of the disk on offer that libraries' caches may
 EXTRA_IDLE, EXTRA_IDLE_TIME = 3, 60.0  # idle runners beyond one a slot, and the seconds that they stay
 
 
-def key_of(job: Job) -> Key:
-    return Key(job["session"], job["code"], job["environment"], job["cores"])
-
-
 class Runners:
     """Lends runners to slots."""
 
@@ -52,7 +48,8 @@ class Runners:
 
     def take(self, job: Job, slot: object) -> RunnerProcess:
         """A warm runner for the job. It may take as long as building the job's environment."""
-        key = key_of(job)
+        installed = self._environments.installed(job["environment"])
+        key = Key(job["session"], job["code"], installed, job["cores"])
         with self._lock:
             fitting = [child for child in self._idle if child.key == key]
             if child := max(fitting, key=lambda child: child.user is slot, default=None):
@@ -61,7 +58,6 @@ class Runners:
             self.retire(child)
             return self.take(job, slot)
         if child is None:
-            installed = self._environments.installed(job["environment"])
             code = self._cache.code_folder(job["code"]) if job["code"] else None
             child = self.take_unbound(installed.python)
             child.key = key
