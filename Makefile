@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test smoke bench
+.PHONY: demo test smoke bench other-python
 
 demo: .venv/.installed
 	$(BIN)/broker demo
@@ -18,12 +18,20 @@ test: .venv/.installed-dev
 smoke: .venv/.installed-dev
 	.ci/smoke
 
+# A second interpreter, for the tests of a submitter on another version. Needs micromamba.
+other-python: .cache/python/bin/python3
+
+.cache/python/bin/python3: | $(BIN)/pip
+	micromamba create --yes --quiet --override-channels --channel conda-forge --prefix "$(CURDIR)/.cache/python" \
+		python=$$($(BIN)/python -c 'import sys; print("3.12" if sys.version_info.minor == 13 else "3.13")')
+
 # A short form of each benchmark. See docs/performance.md for the full runs.
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.planning_speed --short
 	$(BIN)/python -m benchmarks.plan_quality --short
 	$(if $(TRACES),$(BIN)/python -m benchmarks.replay $(TRACES) --short,@echo 'To replay a grid log too: make bench TRACES="LOG SPEEDS"')
 	$(BIN)/python -m benchmarks.overhead --short
+	$(BIN)/python -m benchmarks.packages --short
 	$(BIN)/python -m benchmarks.predictions
 	$(BIN)/python -m benchmarks.deadlines --short
 	$(BIN)/python -m benchmarks.scale --short

@@ -9,8 +9,11 @@ import sys
 from collections.abc import Iterable
 from importlib.metadata import PathDistribution
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
+from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
@@ -21,6 +24,7 @@ Packages = Literal["auto", "exact", "none"]
 
 OURS = frozenset({"fog-broker", "cloudpickle"})  # every runner has them
 LARGEST_LOCAL = 20e6  # bytes; a larger distribution that no index has is named like any other
+_EXTRA = re.compile(r'extra == "([^"]+)"')
 _FOR_DEVELOPERS = re.compile("test|dev|doc|bench|example|lint|build|all|typ|maint|install")
 
 
@@ -37,6 +41,7 @@ class Needed(NamedTuple):
 
     pins: list[str]
     local: list[Path]  # files and folders of distributions that no index has, to travel as code
+    editable: frozenset[str] = frozenset()  # modules that travel as the user's own do
 
 
 class Distribution:
@@ -56,6 +61,8 @@ class Distribution:
         return "\n" + (listed or (self._metadata.read_text("top_level.txt") or "").replace("\n", "/\n"))
 
     def provides(self, module: str) -> bool:
+        if self.origin == "editable":
+            return module in self.editable_modules
         return f"\n{module}/" in self.record or f"\n{module}." in self.record
 
     @functools.cached_property
@@ -72,11 +79,33 @@ class Distribution:
         return found
 
     @functools.cached_property
+    def editable_modules(self) -> frozenset[str]:
+        """Few build tools list them, so they are looked for where its path files lead."""
+        if listed := (self._metadata.read_text("top_level.txt") or "").split():
+            return frozenset(listed)
+        folders: list[str] = []
+        for name in self.top_level:
+            if name.endswith(".pth"):
+                with contextlib.suppress(OSError, ValueError):
+                    folders += filter(os.path.isdir, (self.folder.parent / name).read_text().splitlines())
+        own, project = self.name.replace("-", "_"), url2pathname(urlsplit(self._direct["url"]).path)
+        found = {path.parent.name for folder in folders for path in Path(folder).glob("*/__init__.py")}
+        # Beside a project's package, its own folder holds others, such as its tests.
+        return frozenset({own} if own in found and project in folders else found | {own})
+
+    @functools.cached_property
+    def _direct(self) -> dict[str, Any]:
+        """Where it came from, if not from an index."""
+        with contextlib.suppress(ValueError):
+            if isinstance(direct := json.loads(self._metadata.read_text("direct_url.json") or "{}"), dict):
+                return direct if "url" in direct else {}
+        return {}
+
+    @functools.cached_property
     def origin(self) -> Literal["index", "editable", "local"]:
-        direct = json.loads(self._metadata.read_text("direct_url.json") or "null")
-        if not direct or (self._metadata.read_text("INSTALLER") or "").strip() == "conda":
+        if not self._direct or (self._metadata.read_text("INSTALLER") or "").strip() == "conda":
             return "index"
-        if direct.get("dir_info", {}).get("editable"):
+        if self._direct.get("dir_info", {}).get("editable"):
             return "editable"
         size = sum(map(int, re.findall(r",(\d+)\r?$", self.record, re.MULTILINE)))
         return "local" if size <= LARGEST_LOCAL else "index"
@@ -113,54 +142,63 @@ def needed_for(modules: frozenset[str], listed: tuple[str, ...]) -> Needed:
 def _needed(modules: frozenset[str], listed: tuple[str, ...], folders: tuple[tuple[str, int], ...]) -> Needed:
     installed = _installed(folders)
     skipped = OURS | {canonicalize_name(found[0]) for text in listed if (found := re.match(r"[\w.-]+", text))}
-    waiting: list[
-        tuple[str, str, str]
-    ] = []  # a name, one of its extras, and the marker that it is wanted under
+    # A name, one of its extras, and the markers that must all hold for it to be wanted.
+    waiting: list[tuple[str, str, frozenset[str]]] = []
     for module in modules:
         likely = installed.get(canonicalize_name(module))
-        providers = [likely] if likely and (likely.provides(module) or likely.origin == "editable") else []
-        waiting += [
-            (one.name, "", "") for one in providers or installed.values() if providers or one.provides(module)
-        ]
-    markers: dict[str, set[str]] = {}
+        among = [likely] if likely and likely.provides(module) else installed.values()
+        waiting += [(one.name, "", frozenset()) for one in among if one.provides(module)]
+    markers: dict[str, set[frozenset[str]]] = {}
+    foreign: dict[str, None] = {}  # requirements for other platforms, so not installed here
     seen = set()
     while waiting:
-        name, extra, marker = entry = waiting.pop()
-        if entry not in seen and name not in skipped:
-            seen.add(entry)
-            markers.setdefault(name, set()).add(marker)
-            if name in installed:
-                waiting += _dependencies(installed[name], extra, marker, installed)
-    pins, local = [], []
-    for name, under in sorted(markers.items()):
-        distribution = installed.get(name)
-        condition = "" if "" in under else "; " + " or ".join(f"({marker})" for marker in sorted(under))
-        if distribution is None:
-            pins += [name + condition] * bool(condition)  # for another platform than this one
-        elif distribution.origin == "index":
-            pins.append(f"{name}=={distribution.version}{condition}")
+        name, extra, under = entry = waiting.pop()
+        if entry in seen or name in skipped:
+            continue
+        seen.add(entry)
+        markers.setdefault(name, set()).add(under)
+        for requirement, marker in _dependencies(installed[name], extra, installed):
+            other, all_of = canonicalize_name(requirement.name), under | ({marker} - {""})
+            if other in installed:
+                waiting += [(other, wanted, all_of) for wanted in ("", *requirement.extras)]
+            elif marker and other not in skipped and not Marker(marker).evaluate():
+                foreign[f"{other}{requirement.specifier}{_condition({all_of})}"] = None
+    pins, local, editable = sorted(foreign), [], set[str]()
+    for name, alternatives in sorted(markers.items()):
+        distribution = installed[name]
+        if distribution.origin == "index":
+            pins.append(f"{name}=={distribution.version}{_condition(alternatives)}")
         elif distribution.origin == "local":
             local += [distribution.folder.parent / entry for entry in sorted(distribution.top_level)]
-    return Needed(pins, local)
+        else:
+            local.append(distribution.folder)  # many a package asks `importlib.metadata` for its version
+            editable |= distribution.editable_modules
+    return Needed(pins, local, frozenset(editable))
+
+
+def _condition(alternatives: set[frozenset[str]]) -> str:
+    least = [one for one in alternatives if not any(other < one for other in alternatives)]
+    texts = sorted(" and ".join(f"({marker})" for marker in sorted(one)) for one in least)
+    return "; " + " or ".join(texts) if all(texts) else ""
 
 
 def _dependencies(
-    distribution: Distribution, extra: str, inherited: str, installed: dict[str, Distribution]
-) -> Iterable[tuple[str, str, str]]:
-    """An optional one counts if this process has imported it, as pandas does PyArrow where it finds it."""
+    distribution: Distribution, extra: str, installed: dict[str, Distribution]
+) -> Iterable[tuple[Requirement, str]]:
+    """Each with what its marker says of the platform, which only a node can judge.
+
+    An optional one counts if this process has imported it, as pandas does PyArrow where it finds it.
+    """
     for requirement in distribution.requirements:
-        name, marker = canonicalize_name(requirement.name), str(requirement.marker or "")
-        if extras := re.findall(r'extra == "([^"]+)"', marker):
-            optional = installed.get(name) if not all(map(_FOR_DEVELOPERS.search, extras)) else None
-            loaded = optional and any(top.partition(".")[0] in sys.modules for top in optional.top_level)
-            if not loaded and extra not in extras:
+        marker = str(requirement.marker or "")
+        extras = _EXTRA.findall(marker)
+        if extras and canonicalize_name(extra) not in map(canonicalize_name, extras):
+            optional = installed.get(canonicalize_name(requirement.name))
+            if not optional or all(map(_FOR_DEVELOPERS.search, extras)):
                 continue
-            marker = ""
-        elif requirement.marker and not re.search(
-            "platform|os_name", marker
-        ):  # the node's Python is this one
-            if not requirement.marker.evaluate():
+            if not any(top.partition(".")[0] in sys.modules for top in optional.top_level):
                 continue
-            marker = ""
-        for wanted in ("", *requirement.extras):
-            yield name, wanted, marker or inherited
+        if re.search("platform|os_name", _EXTRA.sub("", marker)):
+            yield requirement, _EXTRA.sub('os_name != ""', re.sub(f" and {_EXTRA.pattern}$", "", marker))
+        elif not requirement.marker or requirement.marker.evaluate({"extra": [*extras, ""][0]}):
+            yield requirement, ""  # the node's Python is this one

@@ -11,7 +11,7 @@ from typing import Any
 from broker.client.connection import BlobGone, Connection
 from broker.client.estimate import Estimate, read_estimate
 from broker.client.local_modules import USES_FILES
-from broker.client.packages import Packages, needed_for
+from broker.client.packages import Needed, Packages, needed_for
 from broker.client.packing import Call, PackedBatch
 from broker.client.progress import transfer_bar
 from broker.client.shipping import CodeShipper
@@ -67,8 +67,15 @@ class Sender:
     def _needs(self, packed: PackedBatch) -> tuple[bytes | None, dict[str, Any]]:
         """The code that travels, and the header's fields that say what the tasks need on their nodes."""
         bundle = self._shipper.collect(self._roots, packed.modules, ())
-        pins, local = needed_for(bundle.imported, self._pip) if self._packages != "none" else ([], [])
-        code = self._shipper.collect(self._roots, packed.modules, local).data if local else bundle.data
+        needed = Needed([], [])
+        if self._packages != "none":
+            needed = needed_for(bundle.imported, self._pip)
+            if needed.editable - bundle.imported:  # that only another package imports
+                bundle = self._shipper.collect(self._roots, packed.modules | needed.editable, ())
+                needed = needed_for(bundle.imported, self._pip)
+        pins, code = needed.pins, bundle.data
+        if needed.local:
+            code = self._shipper.collect(self._roots, packed.modules | needed.editable, needed.local).data
         if code and code is not self._code[0]:
             self._code = (code, hashlib.sha256(code).hexdigest())
         known = self._code

@@ -15,6 +15,7 @@ from broker.core.waiting import Waiting
 
 PERIOD = 1.0  # seconds between decisions, and the longest that one waits for nodes to answer
 FIRST_GUESS, GUESS_A_PACKAGE = 3.0, 1.5  # seconds to install, on a node that has not yet been timed
+RETRY, RETRY_INSTALLS = 60.0, 20  # seconds, and installs' lengths, before one that left some out is redone
 TASKS_ASKED = 200  # of each batch
 
 
@@ -57,13 +58,20 @@ class Setups:
         """A new batch gets a new try where an install failed, since the cause may have passed."""
         if environment is None:
             return
+        idle = environment not in self._batches
         self._batches.setdefault(environment, {})[batch] = None
         if self._checked.get(environment) is not self._fleet.table:
+            setups = []
             for node in self._fleet.table.nodes:
-                if node.packages.get(environment, UNCHECKED).state == "failed":
+                setup = node.packages.get(environment, UNCHECKED)
+                rested = now - setup.since > max(RETRY, RETRY_INSTALLS * (node.setup_time or 0.0))
+                unused = idle or setup.state == "no_python"
+                if setup.state == "failed" or (setup.reason and rested and unused):
                     del node.packages[environment]
+                    self._fleet.table.forget_needs()
                 self._check(node, environment, now)
-            if all(node.packages[environment].state == "ready" for node in self._fleet.table.nodes):
+                setups.append(node.packages[environment])
+            if all(setup.state == "ready" and not setup.reason for setup in setups):
                 self._checked = {**dict(list(self._checked.items())[-8:]), environment: self._fleet.table}
             else:
                 self.next_wake = now

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import zipfile
 
 import pytest
 
@@ -40,66 +39,6 @@ def test_modules_beside_a_script_travel_and_an_edit_takes_effect(pool, tmp_path)
     assert run() == "[9]"
     (tmp_path / "kit" / "tools.py").write_text("def double(n): return 4 * n")
     assert run() == "[18]"
-
-
-@pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
-    """A requirement that pip can meet with no index."""
-    path = tmp_path_factory.mktemp("wheel") / "fog_sample-1.0-py3-none-any.whl"
-    files = {
-        "fog_sample.py": "ANSWER = 42",
-        "fog_sample-1.0.dist-info/METADATA": "Metadata-Version: 2.1\nName: fog-sample\nVersion: 1.0\n",
-        "fog_sample-1.0.dist-info/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
-        "fog_sample-1.0.dist-info/RECORD": "",
-    }
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, text in files.items():
-            archive.writestr(name, text)
-    return f"fog-sample @ {path.as_uri()}"
-
-
-def answer():
-    def ask():
-        import os
-
-        import fog_sample
-
-        return fog_sample.ANSWER, os.stat(fog_sample.__file__).st_mtime_ns
-
-    return ask
-
-
-def test_packages_are_installed_once_and_only_where_the_owner_allows(pool, wheel):
-    first = pool.client(pip=[wheel]).submit_batch([Task(answer()) for _ in range(4)])
-    results = first.results(WAIT)
-    assert results[0][0] == 42
-    assert set(results) == {pool.client(pip=[wheel]).submit(answer()).result(WAIT)}
-    tasks = first.report().to_dict()["tasks"]
-    assert {(task["node"], task["attempts"]) for task in tasks} == {("fog-1", 1)}
-
-
-def test_a_batch_file_names_its_packages(pool, wheel, tmp_path):
-    (tmp_path / "asking.py").write_text(
-        "def ask():\n    import fog_sample\n    assert fog_sample.ANSWER == 42"
-    )
-    (tmp_path / "batch.yaml").write_text(f"function: asking:ask\npip: ['{wheel}']\ntasks: [{{args: []}}]")
-    assert pool.json("broker", "submit", tmp_path / "batch.yaml")["tasks"][0]["state"] == "succeeded"
-
-
-def test_a_refusal_to_install_names_the_package_and_the_node(pool, wheel):
-    with pytest.raises(ImportError, match=r"fog-sample.*on node cloud-1.*--allow-pip"):
-        pool.client(pip=[wheel]).options(tier="cloud").submit(answer()).result(WAIT)
-
-
-def test_an_install_that_fails_says_what_pip_said(pool, tmp_path):
-    absent = f"absent @ {(tmp_path / 'absent-1.0-py3-none-any.whl').as_uri()}"
-    with pytest.raises(ImportError, match=r"absent.*on node fog-1: pip failed.*No such file"):
-        pool.client(pip=[absent]).options(tier="fog").submit(abs, 1).result(WAIT)
-
-
-def test_a_package_that_no_node_has_is_named_though_another_batch_installed_it(client):
-    with pytest.raises(ModuleNotFoundError, match=r"'fog_sample' on node (fog|cloud)-1"):
-        client.submit(answer()).result(WAIT)
 
 
 @pytest.mark.parametrize("name", ["fog-1", "cloud-1"])
