@@ -46,7 +46,7 @@ def test_a_task_goes_to_the_node_that_has_its_package(client, name):
     def ask():
         import os
 
-        if name not in os.environ["TMPDIR"].split(os.sep):  # its scratch folder is in its volunteer's home
+        if name not in os.getcwd().split(os.sep):  # its scratch folder is in its volunteer's home
             import fog_absent  # noqa: F401
 
     batch = client.submit_batch([Task(ask, retries=0)])
