@@ -89,6 +89,7 @@ class Session:
         try:
             with self.gate, contextlib.closing(self.sender.pack(calls, options, size)) as packed:
                 pending = PendingBatch(self._stream, packed.count, key)
+                pending.modules = packed.modules
                 futures = list(pending.futures.values())
                 self._stream.expect(pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
@@ -135,7 +136,9 @@ class Session:
 def _begin_buffered(sender: Sender, stream: ResultStream) -> tuple[PackedBatch, PendingBatch]:
     pending = PendingBatch(stream, 0, secrets.token_hex(12))
     pending.unsent = (os.getpid(), threading.Event())
-    return sender.pack((), Options(), None, pending.key), pending
+    packed = sender.pack((), Options(), None, pending.key)
+    pending.modules = packed.modules
+    return packed, pending
 
 
 def _send_buffered(
