@@ -179,6 +179,7 @@ def test_ctrl_c_at_the_end_of_a_with_block_cancels(script):
         import os, signal, threading, time
         from broker import Client
         client = Client()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
         def interrupt():
             while client._gate.open:
                 time.sleep(0.01)
@@ -225,9 +226,11 @@ def test_an_editable_install_of_a_flat_project_travels(script, tmp_path):
 
 
 def test_submitters_share_no_process_and_tasks_no_environment_or_folder(sandboxed):
-    def leave_a_mess():
+    def leave_a_mess(really=True):
         import decimal, os, pathlib, tempfile  # noqa: E401, I001
 
+        if not really:
+            return None
         seen = os.environ.get("SECRET"), os.listdir(), os.listdir(tempfile.gettempdir()), os.umask(0o777)
         os.umask(0o077)
         os.environ["SECRET"] = "s3"
@@ -238,6 +241,10 @@ def test_submitters_share_no_process_and_tasks_no_environment_or_folder(sandboxe
 
     tickets = [sandboxed.run("broker", "invite", "--submitter").stdout for _ in range(2)]
     clients = list(map(sandboxed.client, tickets))
+    for (
+        client
+    ) in clients:  # a process is not kept if one task both imports a module and leaves a temporary file
+        client.submit(leave_a_mess, False).result(60)
     seen = [[client.submit(leave_a_mess).result(60) for client in clients] for _ in range(4)]
     first, second = ({pid for pid, _ in column} for column in zip(*seen, strict=True))
     assert first.isdisjoint(second) and len(first) < 4

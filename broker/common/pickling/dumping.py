@@ -16,7 +16,7 @@ from broker.common.pickling import SCRIPT, reducers
 from broker.common.pickling.reducers import Later, Reduced
 from broker.common.task_files import File, StoredFile, stored_file
 
-_LOOKS_UP_NAMES = frozenset({"globals", "eval", "exec"})
+_LOOKS_UP_NAMES = frozenset({"globals", "eval", "exec", "get_type_hints"})
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -31,6 +31,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(file, protocol=5)
         self._store, self._to_node = store, to_node
         self._script = vars(sys.modules["__main__"])
+        self._cells: dict[int, tuple[types.CellType, types.CellType]] = {}  # each, and its empty stand-in
 
     def reducer_override(self, obj: Any) -> Reduced:
         kind: Any = type(obj)
@@ -61,12 +62,18 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if reduced is NotImplemented:
             return reduced
         rebuild, (code, namespace, _, defaults, closure), (state, slots), *rest = reduced
+        if closure:  # cloudpickle would give each function its own copy of a variable that they share
+            pairs = zip(function.__closure__ or (), closure, strict=True)
+            closure = tuple(self._cells.setdefault(id(pair[0]), pair)[1] for pair in pairs)
         name = None
         if function.__globals__ is self._script:
             namespace[SCRIPT] = True
             name = function.__name__ if self._script.get(function.__name__) is function else None
             if self._to_node and not _LOOKS_UP_NAMES.isdisjoint(names_in(code)):
                 slots["__globals__"] = _all_that_can_travel(self._script) | slots["__globals__"]
+            elif self._to_node and "__subclasses__" in names_in(code):
+                classes = {name: kind for name, kind in self._script.items() if _is_own_class(kind)}
+                slots["__globals__"] = _all_that_can_travel(classes) | slots["__globals__"]
         if self._to_node and (source := _source(code, code.co_filename)):
             slots["source"] = source
         return rebuild, (code, namespace, name, defaults, closure), (state, slots), *rest
@@ -88,6 +95,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             }
         elif "__slots__" in attributes and typing.NamedTuple not in args[2]:  # or its layout would differ
             args[3]["__slots__"] = attributes["__slots__"]
+        if kind.__qualname__ != kind.__name__:
+            attributes["__qualname__"] = kind.__qualname__
         named = {"global": True} if self._script.get(kind.__name__) is kind else None
         return rebuild, (*args[:-1], named), (attributes, extra), *rest
 
@@ -106,6 +115,10 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 return dict.setdefault, (Later(vars, script), name, fresh)
             return getattr, (script, name, fresh)
         return NotImplemented
+
+
+def _is_own_class(value: object) -> bool:
+    return isinstance(value, type) and value.__module__ == "__main__"
 
 
 def _is_stateless(kind: Any, value: object) -> bool:

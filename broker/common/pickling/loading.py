@@ -22,6 +22,7 @@ from broker.common.pickling import SCRIPT
 _cloudpickle = cloudpickle.cloudpickle
 _CLASSES: Mapping[str, type] = _cloudpickle._DYNAMIC_CLASS_TRACKER_BY_ID
 _stale: weakref.WeakSet[type] = weakref.WeakSet()  # left by earlier tasks, and bound to their globals
+_bare: weakref.WeakKeyDictionary[type, set[str]] = weakref.WeakKeyDictionary()  # names before it was filled
 
 
 class _Script(types.ModuleType):
@@ -135,6 +136,9 @@ class _Builder:
 
     def fill_class(self, kind: Any, state: tuple[Any, dict[str, Any]]) -> Any:
         if id(kind) in self._unfilled:
+            # An earlier task may have added attributes, or the script may since have deleted some.
+            for name in vars(kind).keys() - _bare.setdefault(kind, set(vars(kind))) - state[0].keys():
+                type.__delattr__(kind, name)
             _cloudpickle._class_setstate(kind, state)
             for name, attributes in state[1].get("members", {}).items():
                 vars(kind[name]).update(attributes)

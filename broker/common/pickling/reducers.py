@@ -1,6 +1,7 @@
 """Reducers for objects of the standard library and NumPy that pickle wrongly, or not at all."""
 
 import _thread
+import contextvars
 import functools
 import importlib
 import operator
@@ -96,6 +97,14 @@ def numpy_generator(generator: Any) -> Reduced:
     return NotImplemented
 
 
+def _context_variable(variable: contextvars.ContextVar[Any]) -> Reduced:
+    """Its value at the submit becomes its default."""
+    try:
+        return functools.partial(contextvars.ContextVar, default=variable.get()), (variable.name,)
+    except LookupError:
+        return contextvars.ContextVar, (variable.name,)
+
+
 def exception(error: BaseException) -> Reduced:
     """Pickle would call the class with `error.args`, which its own `__init__` may refuse, or misread."""
     kind: Any = type(error)
@@ -145,5 +154,6 @@ if _alias := getattr(typing, "TypeAliasType", None):  # Python 3.12
 AFRESH: dict[type, Callable[[Any], Reduced]] = {
     type(threading.Lock()): lambda _: (_thread.allocate_lock, ()),
     type(threading.RLock()): lambda _: (threading.RLock, ()),
+    contextvars.ContextVar: _context_variable,
     threading.local: lambda local: (threading.local, (), dict(vars(local))),
 }

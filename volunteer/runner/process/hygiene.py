@@ -11,12 +11,13 @@ import signal
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Callable
 from types import FrameType, ModuleType
 from typing import Any
 
+from broker.common.pickling import state
 from broker.common.pickling.loading import new_script
-from broker.common.pickling.state import current_settings, with_settings
 
 
 class Hygiene:
@@ -27,7 +28,9 @@ class Hygiene:
         self._changed: set[bytes] = set()  # variables that the task has set or removed
         self._streams = sys.stdin, sys.stdout, sys.stderr
         self._seed, self._repeatable, self._modules = 0, False, 0
-        self._settings = current_settings()
+        self._settings = state.current_settings()  # the process's own, which each task finds
+        self._given, self._filters = self._settings, list(warnings.filters)
+        self._loaded_modules = 0
         os.umask(umask := os.umask(0))
         self._umask = umask
         self._putenv, self._unsetenv = os.putenv, os.unsetenv
@@ -53,14 +56,18 @@ class Hygiene:
         """If the task is to be `repeatable`, even NumPy's new generators draw their entropy from the seed."""
         new_script()
         self._seed, self._repeatable, self._modules = seed, repeatable, len(sys.modules)
+        self._given, self._loaded_modules = self._settings, self._modules
+        state.replaced.clear()
         random.seed(seed)
         if numpy_random := sys.modules.get("numpy.random"):
             self._seed_numpy(numpy_random)
 
     def loaded(self) -> None:
         """The function's modules are imported, and may have changed the settings."""
-        if len(sys.modules) != self._modules:
-            self._settings = current_settings()
+        self._loaded_modules = len(sys.modules)
+        if state.replaced or self._loaded_modules != self._modules:
+            self._given = state.current_settings()
+            self._settings, self._filters = self._given | state.replaced, list(warnings.filters)
 
     def _seed_numpy(self, numpy_random: Any) -> None:
         # With a third word, since from the same words it would give the same numbers as `random`.
@@ -76,11 +83,7 @@ class Hygiene:
         signal.alarm(0)
         os.umask(self._umask)
         sys.stdin, sys.stdout, sys.stderr = self._streams
-        if (decimal := sys.modules.get("decimal")) and "decimal" not in self._settings:
-            self._settings["decimal"] = decimal.Context()
-        with_settings(self._settings, None)
-        if decimal:
-            self._settings["decimal"] = self._settings["decimal"].copy()
+        settled = self._restore_settings()
         if self._changed:
             for name in list(self._changed):
                 if name in self._environment:
@@ -91,7 +94,22 @@ class Hygiene:
             self._changed.clear()
             tempfile.tempdir = None
         closed = any(stream.closed for stream in self._streams)
-        return not (closed or _has_children() or _has_threads() or self._counts_on_temporary_files())
+        busy = _has_children() or _has_threads()
+        return settled and not (closed or busy or self._counts_on_temporary_files())
+
+    def _restore_settings(self) -> bool:
+        """False if there is no telling whether a change was the task's, or a module's that it imported."""
+        now = state.current_settings()
+        state.apply(state.differences(now, self._settings))
+        if "decimal" in now:
+            sys.modules["decimal"].getcontext().clear_flags()
+        # Only these filters change what a task gives. The others are mostly those of libraries.
+        if any(one[0] == "error" and one not in self._filters for one in warnings.filters):
+            kept = [one for one in warnings.filters if one[0] != "error" or one in self._filters]
+            warnings.resetwarnings()
+            warnings.filters[:] = kept  # type: ignore[index]
+        imported = len(sys.modules) != self._loaded_modules
+        return not imported or state.differences(now, self._given).keys().isdisjoint(state.OF_LIBRARIES)
 
     def _counts_on_temporary_files(self) -> bool:
         """The agent is about to remove them, and a module that has just been imported may still want them."""
