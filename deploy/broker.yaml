@@ -43,6 +43,12 @@ host: 0.0.0.0
 # How long a node that keeps failing tasks is left out.
 #quarantine: 60s
 
+# Whether an urgent task may suspend a running one.
+#preempt: true
+
+# The time in which a submitter's past use comes to count half as much against their share.
+#share_half_life: 10min
+
 # How long a finished batch is kept.
 #retention: 7d
 

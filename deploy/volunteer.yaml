@@ -39,8 +39,22 @@
 # How long running tasks may go on once the machine is no longer available. Default: 10s.
 #grace: 10s
 
-# Let submitters have packages installed with pip, inside the sandbox. Default: false.
-#allow_pip: false
+# Cores still lent while other programs use more than that. Default: 0.
+#busy_cores: 1
+
+# How long tasks stay frozen in memory when you take the machine back, before they are handed back.
+# Default: 10min.
+#hold: 10min
+
+# What may be installed for tasks, inside the sandbox: wheels, any (also what must be built) or none.
+# Default: wheels. `allow_pip: true` is another way to say any, and `allow_pip: false` to say none.
+#install: wheels
+
+# Where packages come from. Default: as your pip is set.
+#package_index: https://pypi.org/simple
+
+# Whether tasks may use the network. Default: true.
+#network: true
 
 # Without the sandbox, a task can do all that you can. Default: true.
 #sandbox: true

@@ -52,10 +52,11 @@ def test_installed_code_needs_no_bundle():
 def test_a_package_goes_whole_but_for_large_hidden_and_secret_files(write, tmp_path):
     sent = {"kit/__init__.py": "", "kit/deep/a.py": "import extra", "kit/table.csv": "1", "extra.py": ""}
     kept = ["kit/.env", "kit/tls.key", "kit/__pycache__/a.pyc", "kit/env/pyvenv.cfg", "private.txt"]
-    write(sent | dict.fromkeys(kept, "") | {"kit/large.bin": "x" * 1_000_001})
+    write(sent | dict.fromkeys(kept, "") | {"kit/large.bin": "x" * 10_000_001})
     (tmp_path / "kit/link.txt").symlink_to(tmp_path / "private.txt")
     (tmp_path / "kit/loop").symlink_to(tmp_path / "kit")
-    assert contents(CodeShipper().bundle([tmp_path], ["kit"])) == sent
+    with pytest.warns(RuntimeWarning, match=r"large\.bin \(10 MB\) is too large to travel"):
+        assert contents(CodeShipper().bundle([tmp_path], ["kit"])) == sent
 
 
 def test_a_namespace_package_over_two_roots_can_be_imported_from_the_zip(write, tmp_path):

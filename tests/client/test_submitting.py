@@ -107,8 +107,9 @@ def test_a_batch_with_one_task_that_cannot_be_pickled_stores_nothing(pool, clien
     before, lock = pool.api("GET", "/v1/batches").json()[:1], threading.Lock()
     with pytest.raises(InputError, match="an argument of task 1 cannot be pickled"):
         client.submit_batch([Task(abs, (1,)), Task(abs, (lock,))])
+    numbers = (n for n in range(3))
     with pytest.raises(InputError, match=r"the function .* cannot be pickled"):
-        client.submit(lambda: lock)
+        client.submit(lambda: numbers)
     assert [batch["id"] for batch in pool.api("GET", "/v1/batches").json()[:1]] == [b["id"] for b in before]
 
 

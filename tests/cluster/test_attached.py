@@ -6,6 +6,7 @@ Stock Ray listens on every interface and calls out, so it runs on a host that ha
 import secrets
 import signal
 import subprocess
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -89,7 +90,7 @@ def test_an_address_with_no_cluster_behind_it_is_one_line(network):
 
 def test_a_bad_price_label_and_a_node_without_this_project_are_explained():
     head = SimpleNamespace(send=lambda *order: None)
-    Attached(Settings(), monitor := Monitor(head, [].append))
+    Attached(Settings(), monitor := Monitor(head, SimpleNamespace(tell=[].append), time.monotonic))
     labelled = [{"name": "bare", "tier": "fog"}, {"name": "odd", "tier": "fog", "cpu_price": "cheap"}]
     head.on_message(Alive([ListedNode(labels["name"], "rack", labels, 1, 100) for labels in labelled]))
     failed = Failed("ModuleNotFoundError: No module named 'volunteer'")

@@ -25,7 +25,8 @@ OFFER = {
     "folder": "/nonexistent",
     "workdir": None,
     "sandbox": None,
-    "allow_pip": False,
+    "install": "none",
+    "network": True,
     "loopback": "another machine",
 }
 

@@ -64,7 +64,8 @@ def test_the_settings_files_change_nothing_but_the_host_as_they_stand():
 
 
 def test_the_volunteers_file_shows_every_term(tmp_path):
-    assert load(uncommented("volunteer.yaml", tmp_path), Terms).model_fields_set == set(Terms.model_fields)
+    shown = load(uncommented("volunteer.yaml", tmp_path), Terms).model_fields_set
+    assert shown == set(Terms.model_fields) - {"allow_pip"}  # which would contradict `install`
 
 
 def test_the_brokers_file_shows_every_setting_with_its_default(tmp_path):

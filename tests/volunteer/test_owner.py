@@ -19,7 +19,7 @@ from volunteer import joining
 
 @pytest.fixture(scope="module")
 def laptop(lobby):
-    lobby.join("laptop", "--cores", 2, "--grace", "3s", "--memory", "1GB", "--disk", "10MB")
+    lobby.join("laptop", "--cores", 2, "--grace", "3s", "--hold", 0, "--memory", "1GB", "--disk", "10MB")
     yield lobby
     lobby.stop("laptop")
 

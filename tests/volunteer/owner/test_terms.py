@@ -24,7 +24,7 @@ def from_file(tmp_path):
 
 def test_the_defaults_protect_the_owner():
     terms = load_terms(None, {})
-    assert (terms.sandbox, terms.on_battery, terms.allow_pip) == (True, False, False)
+    assert (terms.sandbox, terms.on_battery, terms.install) == (True, False, "wheels")
     assert (terms.cpu_share, terms.disk, terms.grace) == (100, 10_000, 10)
 
 
