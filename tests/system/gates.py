@@ -35,5 +35,8 @@ class Gate:
 
 
 def histories(batch):
-    """How each attempt of each task ended."""
-    return [[attempt["outcome"] for attempt in task["history"]] for task in batch.report().to_dict()["tasks"]]
+    """How each attempt of each task ended, but for those that a busy node handed back before they began."""
+    return [
+        [one["outcome"] for one in task["history"] if one["run_time"] or one["outcome"] != "returned"]
+        for task in batch.report().to_dict()["tasks"]
+    ]

@@ -14,6 +14,7 @@ from tests.server.dashboard.browsers import link_for
 
 FOR_THE_OPERATOR = {
     *(("GET", "/metrics"), ("POST", "/v1/invitations"), ("DELETE", "/v1/members/{name}")),
+    ("GET", "/v1/members"),
     *(("PUT", "/v1/functions/{name}"), ("DELETE", "/v1/functions/{name}")),
 }
 

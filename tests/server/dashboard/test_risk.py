@@ -2,6 +2,7 @@
 
 import pytest
 
+from broker.common.messages.jobs import Environment
 from broker.core.events import TasksArrived
 from broker.core.model import Task
 from broker.server.dashboard.risk import at_risk
@@ -12,7 +13,8 @@ from tests.core.rig import Rig
 def queued(count, **options):
     rig = Rig()
     rig.join("desk")
-    stored = {"owner": "operator", "channel": None, "received": 0.0, "code": None, "pip": [], "json": False}
+    stored = {"owner": "operator", "channel": None, "received": 0.0, "code": None, "json": False}
+    stored |= {"environment": Environment(), "own_folder": False, "seed": 0}
     batch = StoredBatch("b1", count, number=1, first_task=0, size=count, **stored)
     estimate = rig.core.estimator.of("function")
     rig.tell(TasksArrived(batch, [Task(n, batch, estimate, 0.0, **options) for n in range(count)]))
