@@ -49,6 +49,7 @@ class Setups:
 
     def __init__(self, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
         self.next_wake = math.inf
+        self._early: dict[Environment, dict[Node, Setup]] = {}  # answers that wait for the other nodes'
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self._batches: dict[Environment, dict[Batch, None]] = {}
         self._checked: dict[Environment, object] = {}  # the table whose nodes have all been asked
@@ -92,18 +93,40 @@ class Setups:
         before = node.packages.get(environment, UNCHECKED)
         if before.state == "installing" and prepared.state == "ready":
             node.setup_time = now - before.since
-        node.packages[environment] = Setup(prepared.state, prepared.reason, now)
-        self._fleet.table.forget_needs()
+        setup = Setup(prepared.state, prepared.reason, now)
+        if before.state == "checking" and setup.state == "ready":
+            self._early.setdefault(environment, {})[node] = setup
+        else:
+            self._early.get(environment, {}).pop(node, None)
+            node.packages[environment] = setup
+            self._fleet.table.forget_needs()
+        self._release_early(now)
         self.look_again(now)
+
+    def _release_early(self, now: float) -> None:
+        """Nodes become ready together, or the first to answer would get the tasks whatever it costs."""
+        for environment, answers in list(self._early.items()):
+            others = (
+                node.packages.get(environment) for node in self._fleet.table.nodes if node not in answers
+            )
+            asked = [setup.since for setup in others if setup and setup.state == "checking"]
+            if now < (until := max(asked, default=-math.inf) + PERIOD):
+                self.next_wake = min(self.next_wake, until)
+                continue
+            for node, setup in self._early.pop(environment).items():
+                node.packages[environment] = setup
+            self._fleet.table.forget_needs()
+            self._waiting.unblock()
 
     def consider(self, now: float) -> None:
         self.next_wake = math.inf
+        self._release_early(now)
         for environment, batches in self._batches.items():
             setups = [node.packages.get(environment, UNCHECKED) for node in self._fleet.table.nodes]
             if not any(setup.state == "buildable" for setup in setups):
                 continue
             if any(setup.state == "checking" and now < setup.since + PERIOD for setup in setups):
-                self.next_wake = now + PERIOD
+                self.next_wake = min(self.next_wake, now + PERIOD)
                 continue
             unfinished = sum(batch.unfinished for batch in batches)
             firsts = [
@@ -117,7 +140,7 @@ class Setups:
             )
             for task in {(task.wants, task.memory): task for task in unsent}.values():
                 if self._build_for(task, environment, unfinished, now):
-                    self.next_wake = now + PERIOD
+                    self.next_wake = min(self.next_wake, now + PERIOD)
 
     def _build_for(self, task: Task, environment: Environment, count: int, now: float) -> bool:
         """On the cheapest nodes first. Returns whether any is left that might be worth it later."""
