@@ -16,6 +16,7 @@ from broker.core.model import Attempt, Place, Slot, Task
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
+from broker.scheduling.overload import STARVATION_LIMIT
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
 SLOTS_TRIED = 16  # for each task, the most promising
@@ -120,6 +121,8 @@ class Preemption:
         if response <= task.deadline:
             doubt = task.estimate.margin(task.work is not None, task.penalty) if attempt.sized else 1.0
             return 0.0 if response + delay + doubt * attempt.duration / 2 <= task.deadline else math.inf
+        if attempt.sent - task.received > STARVATION_LIMIT * task.deadline:
+            return math.inf  # it has given way for long enough in the queue
         return max(_violation(task, response + delay) - _violation(task, response), 1e-9)
 
     def _latest_resumption(self, attempt: Attempt) -> float:
