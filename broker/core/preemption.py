@@ -27,6 +27,11 @@ def _violation(task: Task, response: float) -> float:
     return costs.violation_cost(response, task.deadline, task.qos, task.penalty) if task.deadline else 0.0
 
 
+def _rate(task: Task) -> float:
+    """In proportion to what each second of lateness costs."""
+    return task.penalty / task.deadline if task.deadline else -1.0
+
+
 class Preemption:
     """Suspends attempts for urgent tasks, and sees that none stays suspended for too long."""
 
@@ -75,6 +80,8 @@ class Preemption:
                     response += UNKNOWN_WAIT
                 if response > deadline and (task.drop or response > otherwise - LEAST_GAIN):
                     continue
+                if response > deadline and any(_rate(b.task) >= _rate(task) for b in slot.attempts[place:]):
+                    continue  # late anyway, so it would only pass its lateness on
                 harm = sum(self._harm(behind, length, now) for behind in slot.attempts[place:])
                 gain = _violation(task, otherwise) - _violation(task, response)
                 rank = (response > deadline, harm + seen.cost[column] - gain, -place)
