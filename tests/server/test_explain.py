@@ -117,6 +117,6 @@ def test_time_lost_with_a_node_is_named_as_the_cause_of_lateness():
         "suspended": 0,
         "network": 0.25,
     }
-    assert seen["time"] == spent
+    assert seen["time"] == spent | {"staging": 0, "suspended": 0}
     assert "An attempt on a was lost with its node after 4.00 s." in seen["lines"]
     assert any("most of the rest went on attempts that did not count" in line for line in seen["lines"])

@@ -87,6 +87,17 @@ def finish(batch, gate):
     return histories(batch)
 
 
+def wait_until_noted(pool, batch):
+    """The broker notes every few seconds what its running attempts have cost."""
+
+    def noted():
+        with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
+            row = store.execute("SELECT value FROM meta WHERE key = 'running'").fetchone()
+        return row and any(f"b{number}" == batch.id for number, *_ in json.loads(row[0]))
+
+    wait_for(noted)
+
+
 CHARGED = [["succeeded"], ["lost", "succeeded"], ["succeeded"]]
 SPARED = [["succeeded"], ["returned", "succeeded"], ["succeeded"]]
 
@@ -148,14 +159,35 @@ def test_a_killed_broker_resumes_and_futures_complete_as_if_nothing_had_happened
         victims.processes["broker"].kill()
         victims.processes["broker"].wait()
 
+    wait_until_noted(victims, batch)
     with pytest.raises(httpx.TransportError):
         victims.api("POST", "/v1/batches", content=killed_half_way())
     victims.revive("broker")
     assert victims.api("GET", "/v1/batches").json()[0]["id"] == batch.id, "half a batch was accepted"
     again = victims.api("POST", "/v1/batches", content=b"".join(lines)).json()
     assert victims.api("POST", f"/v1/batches/{again['id']}/cancel").json()["cancelled"] == 1500
-    assert finish(batch, gate) == [["succeeded"]] * 3
+    assert finish(batch, gate) == SPARED
     assert victims.client().batch(batch.id).results(WAIT) == [0, 1, 2]
+
+
+def test_an_attempt_that_a_killed_broker_cuts_off_is_billed_once_and_uses_no_retry(victims, gate):
+    def earned():
+        return victims.api("GET", "/v1/ledger").json()["total"]["amount"]
+
+    before, batch = earned(), victims.client().submit_batch([gate.task(1, retries=0)])
+    gate.wait_for_starts(1)
+    wait_until_noted(victims, batch)
+    for _ in range(2):
+        victims.processes["broker"].kill()
+        victims.processes["broker"].wait()
+        gate.open()
+        assert victims.revive("broker").client().batch(batch.id).results(WAIT) == [1]
+    report = batch.report()
+    cut, whole = report.tasks[0]["history"]
+    assert (cut["outcome"], whole["outcome"]) == ("returned", "succeeded")
+    assert cut["run_time"] > 0 and cut["computation_cost"] > 0
+    assert report.computation_cost == pytest.approx(cut["computation_cost"] + whole["computation_cost"])
+    assert earned() - before == pytest.approx(report.total_cost)
 
 
 @pytest.mark.parametrize("part", ["gcs/gcs_server", "volunteer.driver.main"], ids=["head", "driver"])

@@ -144,7 +144,10 @@ def place_of_an_urgent_task(client, gate):
 
 
 @pytest.mark.parametrize(("policy", "place"), [("min-v", 0), ("min-ccv", 5)])
-def test_an_urgent_task_overtakes_relaxed_ones_under_min_v_and_not_under_min_ccv(policy, place, tmp_path):
+def test_an_urgent_task_overtakes_relaxed_ones_under_min_v_and_not_under_min_ccv(
+    policy, place, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("BROKER_PREEMPT", "false")  # or it would go first under any policy
     with Client.local(fog=1, policy=policy) as client:
         assert place_of_an_urgent_task(client, tmp_path / "gate") == place
 

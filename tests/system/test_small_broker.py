@@ -11,6 +11,8 @@ import sqlite3
 import subprocess
 import sys
 
+import numpy
+import pandas
 import pytest
 
 from broker import Task
@@ -91,6 +93,16 @@ def test_a_client_refuses_what_is_past_a_limit_and_names_it(small):
         client.submit(bytes, 2_100_000).result(WAIT)
     assert len(client.submit(bytes, bytes(1_900_000)).result(WAIT)) == 1_900_000
     assert client.submit_batch([Task(abs, (-n,)) for n in range(100)]).results(WAIT) == list(range(100))
+
+
+def test_a_map_one_past_the_limit_is_refused_before_anything_is_pickled(small):
+    unpicklable, client = (n for n in ()), small.client()
+    for inputs in ([unpicklable] * 101, range(101), numpy.zeros(101), pandas.Series(range(101))):
+        with pytest.raises(InputError, match=r"limits\.tasks \(100\)"):
+            client.map(lambda _: unpicklable, inputs)
+    with pytest.raises(InputError, match=r"limits\.tasks \(100\)"):
+        client.map(lambda _: unpicklable, range(201), chunksize=2)
+    assert list(client.map(abs, range(200), chunksize=2, timeout=WAIT)) == list(range(200))
 
 
 def test_the_broker_holds_to_its_limits_whatever_the_client(small):
