@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 NO_OPTIONS = Options()
 _HOLDERS = (list, tuple, range, set, frozenset, dict, str, KeysView, ValuesView, ItemsView)
+_NAMED_HOLDERS = ("array", "Series", "Index", "deque", "bytes")  # by how their classes' names end
 
 
 class PlainCall(NamedTuple):
@@ -179,7 +180,7 @@ def _size(*iterables: Iterable[Any]) -> int | None:
     lengths = []
     for iterable in iterables:
         if isinstance(iterable, _HOLDERS) or (
-            type(iterable).__name__ == "ndarray" and isinstance(iterable, Sized)
+            type(iterable).__name__.endswith(_NAMED_HOLDERS) and isinstance(iterable, Sized)
         ):
             lengths.append(len(iterable))
         elif type(iterable) not in (itertools.repeat, itertools.count):

@@ -1,6 +1,7 @@
 """A broker with low limits, whose home is on a small disk."""
 
 import base64
+import collections
 import contextlib
 import hashlib
 import json
@@ -97,7 +98,15 @@ def test_a_client_refuses_what_is_past_a_limit_and_names_it(small):
 
 def test_a_map_one_past_the_limit_is_refused_before_anything_is_pickled(small):
     unpicklable, client = (n for n in ()), small.client()
-    for inputs in ([unpicklable] * 101, range(101), numpy.zeros(101), pandas.Series(range(101))):
+    series = pandas.Series(range(101))
+    for inputs in (
+        list(series),
+        range(101),
+        collections.deque(series),
+        numpy.zeros(101),
+        series,
+        series.index,
+    ):
         with pytest.raises(InputError, match=r"limits\.tasks \(100\)"):
             client.map(lambda _: unpicklable, inputs)
     with pytest.raises(InputError, match=r"limits\.tasks \(100\)"):
