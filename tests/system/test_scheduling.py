@@ -112,10 +112,11 @@ def test_a_reports_costs_can_be_recomputed_from_its_figures_and_the_nodes_prices
         node = nodes[task["node"]]
         computation = node["cpu_price"] * task["run_time"] + node["memory_price"] * task["memory"]
         assert task["computation_cost"] == pytest.approx(computation)
-        assert task["communication_cost"] == pytest.approx(
-            node["bandwidth_price"] * (task["input"] + task["output"])
-        )
-        assert task["input"] > 0.2  # the first to reach a node also carries the function and this module
+        # On a busy machine an attempt may be handed back before it starts, when its input has already moved.
+        sent, returned = (sum(one[way] for one in task["history"]) for way in ("input", "output"))
+        assert task["communication_cost"] == pytest.approx(node["bandwidth_price"] * (sent + returned))
+        assert task["input"] == task["history"][-1]["input"]
+        assert sent > 0.2  # the first to reach a node also carries the function and this module
         assert task["output"] == pytest.approx(0.4, abs=0.001)
         assert 0 <= task["start"] <= task["start"] + task["run_time"] <= task["response_time"]
         assert task["predicted_response_time"] > 0
