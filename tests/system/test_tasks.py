@@ -186,12 +186,13 @@ def test_a_task_finds_nothing_of_the_mess_that_the_last_one_left(fog):
     def inspect():
         with tempfile.TemporaryFile():
             print("still heard")
-        return os.listdir(), signal.alarm(0), threading.active_count()
+        return os.listdir() + os.listdir(tempfile.gettempdir()), signal.alarm(0), threading.active_count()
 
     messes = [
         nest,
         replace_folder,
         lambda: subprocess.call(["rm", "-r", tempfile.gettempdir()]),
+        lambda: subprocess.call('rm -r "$TMPDIR" && mkdir "$TMPDIR" && touch "$TMPDIR/left"', shell=True),
         lambda: signal.alarm(600),
         lambda: threading.Thread(target=time.sleep, args=(600,)).start(),
         lambda: sys.stdout.close(),

@@ -228,7 +228,10 @@ class RunnerProcess:
         with self._pausing:
             os.close(self._signals)
             self._signals = -1
-        self._short.unlink(missing_ok=True)
+        try:
+            self._short.unlink(missing_ok=True)
+        except OSError:  # a task has put a folder in the link's place
+            disk.remove(self._short)
         disk.remove(self.scratch.root)
         if status >= 0:
             return f"exited with status {status}"

@@ -31,6 +31,7 @@ class Hygiene:
         self._settings = state.current_settings()  # the process's own, which each task finds
         self._given, self._filters = self._settings, list(warnings.filters)
         self._loaded_modules = 0
+        self._temp = os.environ["TMPDIR"]  # a link to the folder that is emptied after each task
         os.umask(umask := os.umask(0))
         self._umask = umask
         self._putenv, self._unsetenv = os.putenv, os.unsetenv
@@ -93,9 +94,9 @@ class Hygiene:
                     os.environb.pop(name, None)
             self._changed.clear()
             tempfile.tempdir = None
-        closed = any(stream.closed for stream in self._streams)
+        spoilt = any(stream.closed for stream in self._streams) or not os.path.islink(self._temp)
         busy = _has_children() or _has_threads()
-        return settled and not (closed or busy or self._counts_on_temporary_files())
+        return settled and not (spoilt or busy or self._counts_on_temporary_files())
 
     def _restore_settings(self) -> bool:
         """False if there is no telling whether a change was the task's, or a module's that it imported."""
@@ -118,7 +119,7 @@ class Hygiene:
         ):
             return True
         try:
-            return len(sys.modules) != self._modules and bool(os.listdir(os.environ["TMPDIR"]))
+            return len(sys.modules) != self._modules and bool(os.listdir(self._temp))
         except OSError:
             return True
 
