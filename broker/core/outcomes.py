@@ -152,6 +152,8 @@ class Outcomes:
 
     def _retry(self, attempt: Attempt, fault: Fault, outcome: Outcome | None, now: float) -> None:
         task = attempt.task
+        if task.attempts and task.charged >= task.retries:  # its other attempt is the last that it is allowed
+            return self._wait_again(task, now)
         attempt.charged = True
         task.charged += 1
         if task.charged <= task.retries:
