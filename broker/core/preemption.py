@@ -17,6 +17,7 @@ from broker.core.reservations import may_backfill
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
+from broker.scheduling.overload import STARVATION_LIMIT
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
 LEAST_TURN = 60.0  # seconds that an attempt runs before another's long wait suspends it
@@ -141,6 +142,8 @@ class Preemption:
         if response <= task.deadline:
             doubt = task.estimate.margin(task.work is not None, task.penalty) if attempt.sized else 1.0
             return 0.0 if response + delay + doubt * attempt.duration / 2 <= task.deadline else math.inf
+        if attempt.sent - task.received > STARVATION_LIMIT * task.deadline:
+            return math.inf  # it has given way for long enough in the queue
         return max(_violation(task, response + delay) - _violation(task, response), 1e-9)
 
     def _end_of_patience(self, attempt: Attempt) -> float:
