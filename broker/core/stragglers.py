@@ -78,6 +78,8 @@ class Stragglers:
             task, since = attempt.task, attempt.suspended_at
             if task.attempts != (attempt,) or since is None or task.batch.stopped or attempt.resume_by < now:
                 continue
+            if task.charged > task.retries:  # its replacements have failed, and it is the last attempt
+                continue
             seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
             if not seen.fits.any():
                 continue
