@@ -59,6 +59,7 @@ class Lifecycle:
             batch.tasks[task.id] = task
             if task.parents:
                 self.graph.add(task)
+        for task in tasks:  # only now, since one may end at once, and its children must hear of that
             self.admit(task, now)
 
     def admit(self, task: Task, now: float) -> None:
