@@ -97,7 +97,7 @@ class TaskFuture(Future[T]):
                     return self._cancel_here()
                 if result["state"] != "succeeded":
                     return self.set_exception(exception_of(connection, result))
-                value = value_of(connection, result)
+                value: Any = None if "withheld" in result else value_of(connection, result)
             except Exception as error:
                 return self.set_exception(error)
             self.set_result(value)
@@ -115,6 +115,18 @@ def cancel_all(futures: Iterable[TaskFuture[Any]], force: bool) -> None:
         )
         for index in checked(reply, Cancelled)["tasks"]:
             asked[index]._cancel_here()
+
+
+def stop_all(futures: list[TaskFuture[Any]]) -> None:
+    """Cancel even those that run, without waiting for a broker that is away. They are of one client."""
+    if futures := [future for future in futures if not future.done()]:
+        connection = futures[0]._pending.connection
+        patience, connection.patience = connection.patience, 0
+        try:
+            with contextlib.suppress(BrokerError, InputError):
+                cancel_all(futures, force=True)
+        finally:
+            connection.patience = patience
 
 
 class ResultStream:

@@ -17,7 +17,7 @@ from broker.client.local_modules import USES_FILES
 from broker.client.pickler import TaskPickler
 from broker.client.pitfalls import warn_of_generator
 from broker.client.references import Reference, References
-from broker.client.task import Task
+from broker.client.task import IntermediateTask, Task
 from broker.common.errors import InputError
 from broker.common.pickling import INLINE_LIMIT, Stored
 from broker.common.pickling.reducers import Later
@@ -112,7 +112,7 @@ class PackedBatch:
         self._functions: dict[object, tuple[object, int, tuple[str, ...]]] = {}
         self._arguments: dict[int, tuple[object, Pickled]] = {}
         self._generators: dict[int, tuple[object, int]] = {}  # with the first task that had each
-        self._function_count = 0
+        self._function_count = self._intermediate = 0
         self._last_options: tuple[Options | None, str] = (None, "")
 
     def close(self) -> None:
@@ -264,6 +264,7 @@ class PackedBatch:
             depends = f',"inputs":{json.dumps(inputs)}'
         if isinstance(task, Task):
             self._references.add(task, self.count)
+            self._intermediate += self._intermediate == self.count and isinstance(task, IntermediateTask)
             if task.after:
                 depends += f',"after":{json.dumps(list(map(self._references.to, task.after)))}'
         if task.options is not self._last_options[0]:
@@ -283,6 +284,8 @@ class PackedBatch:
             self._lines, self._line_bytes = [], 0
 
     def body(self, header: dict[str, Any]) -> bytes | Iterator[bytes]:
+        if self._intermediate:
+            header = {**header, "intermediate": self._intermediate}
         first, last = (
             json.dumps({**header, "size": self.count}).encode() + b"\n",
             "".join(self._lines).encode(),

@@ -73,3 +73,9 @@ class Task:
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self.options.given().items())
         return f"Task({getattr(self.function, '__qualname__', self.function)}{options})"
+
+
+class IntermediateTask(Task):
+    """Only other tasks need its result. At the start of a batch, its future gives None and loads nothing."""
+
+    __slots__ = ()

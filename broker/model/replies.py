@@ -54,6 +54,7 @@ class Result(TypedDict):
     fault: NotRequired[Fault]
     value: NotRequired[str]  # base64 of the result or the exception
     large: NotRequired[bool]  # the value is to be downloaded apart
+    withheld: NotRequired[bool]  # its submitter has no use for the value
     json: NotRequired[bool]  # the value is JSON, not a pickle
     printed: NotRequired[str]
 

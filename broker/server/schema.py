@@ -45,6 +45,9 @@ class BatchHeader(Body):
     key: Annotated[str, Field(pattern=r"^[\w.:-]{1,100}$", description="The same key twice makes one batch")]
     size: Annotated[int, Field(ge=0, description="How many lines of tasks follow")]
     channel: Label | None = Field(default=None, description="Its results also appear at /v1/results?channel=")
+    intermediate: Annotated[int, Field(ge=0, le=10**15)] = Field(
+        default=0, description="The channel gets no values of this many of its first tasks, only their states"
+    )
     name: Label | None = None
     budget: Annotated[float, Field(ge=0)] | None = None
     finish_by: Annotated[float, Field(gt=0)] | None = Field(

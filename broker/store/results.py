@@ -10,7 +10,8 @@ Record = dict[str, Any]
 PAGE_ROWS, PAGE_BYTES = 2000, 2 << 20
 
 _RESULTS = """
-SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json
+SELECT sequence, r.batch, b.key, r.task - b.first_task, state, node, fault, digest, value, b.json,
+       b.intermediate
 FROM results r CROSS JOIN batches b ON b.number = r.batch
 WHERE r.{column} = ? AND sequence > ? AND sequence <= ? AND NOT b.removed AND b.owner = coalesce(?, b.owner)
 ORDER BY sequence LIMIT ?
@@ -23,7 +24,7 @@ def results_after(
     """The next page of a batch's or a channel's results, in the order that they finished."""
     page, size = [], 0
     rows = sql.execute(_RESULTS.format(column=column), (value, after, until, owner, PAGE_ROWS))
-    for sequence, batch, key, index, state, node, fault, digest, data, as_json in rows:
+    for sequence, batch, key, index, state, node, fault, digest, data, as_json, intermediate in rows:
         result = {
             "sequence": sequence,
             "batch": f"b{batch}",
@@ -32,6 +33,8 @@ def results_after(
             "state": state,
             "node": node,
         }
+        if index < intermediate and column == "channel" and state == "succeeded":
+            result["withheld"], data, digest = True, None, None
         if fault:
             result["fault"] = json.loads(fault)
             size += len(fault)

@@ -40,3 +40,4 @@ CREATE TABLE dependencies (
     PRIMARY KEY (task, position)
 ) WITHOUT ROWID;
 CREATE INDEX dependencies_across ON dependencies (parent_batch, batch) WHERE parent_batch != batch;
+ALTER TABLE batches ADD COLUMN intermediate INTEGER NOT NULL DEFAULT 0;  -- its first tasks, whose values its channel is not sent
