@@ -35,6 +35,8 @@ class Client(Executor):
     `BrokerError`; their batches are not lost, and `batch(id)` finds them again.
     """
 
+    asynchronous = False  # Dask asks this of a scheduler whose class is named Client, and then uses `get`
+
     def __init__(
         self,
         ticket: str | None = None,
@@ -61,6 +63,11 @@ class Client(Executor):
                 from broker.client.joblib_backend import register
 
                 register(default_client)
+        if "dask" in sys.modules:
+            with contextlib.suppress(ImportError):
+                from broker.client.dask_graph import prefer_task_shuffles
+
+                prefer_task_shuffles()
 
     @classmethod
     def local(

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar, Unpack
 
 from broker.client.batch import Batch
 from broker.client.estimate import Estimate
-from broker.client.futures import TaskFuture, cancel_all
+from broker.client.futures import TaskFuture, cancel_all, stop_all
 from broker.client.packing import Call
 from broker.client.session import Session, SubmitGate
 from broker.client.task import Task, TaskOptions
@@ -131,6 +131,24 @@ class Executor(standard.Executor):
 
         return results(self._submit(itertools.islice(calls, buffersize), size).futures[::-1])
 
+    def get(self, graph: Any, keys: Any, **settings: Any) -> Any:
+        """A scheduler for Dask, which sends the whole graph as one batch: `x.compute(scheduler=client.get)`.
+
+        Of `compute`'s keywords it takes the task options and those of `submit_batch`. Like Dask's own
+        schedulers, it ignores the rest.
+        """
+        from broker.client.dask_graph import compute
+
+        own = self.options(**{key: settings[key] for key in TaskOptions.__annotations__ if key in settings})
+        of_batch = {key: settings[key] for key in ("name", "budget", "finish_by") if key in settings}
+
+        def submit(tasks: list[Task]) -> Batch:
+            with self._gate:
+                self._track(batch := own.submit_batch(tasks, **of_batch))
+            return batch
+
+        return compute(graph, keys, submit)
+
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Take no more tasks. `wait` waits for those submitted here, and for their callbacks."""
         self._gate.shut()
@@ -160,13 +178,8 @@ class Executor(standard.Executor):
         standard.wait([future for future in self._unfinished() if not future.done()])
 
     def _interrupted(self) -> None:
-        self._gate.open, connection = False, self._session.connection
-        patience, connection.patience = connection.patience, 0
-        try:
-            with contextlib.suppress(BrokerError, InputError):
-                cancel_all(self._unfinished(), force=True)
-        finally:
-            connection.patience = patience
+        self._gate.open = False
+        stop_all(self._unfinished())
 
     @property
     def _max_workers(self) -> int:
