@@ -74,13 +74,13 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     """Of `asked`, only the tasks that fit some node are counted."""
     fleet = cluster.fleet
     asked = [task for task in asked if fleet.fits_somewhere(task)]
-    queue = [_frozen(task) for task in sorted(cluster.queue, key=lambda task: task.id)]
+    queue = [frozen(task) for task in sorted(cluster.queue, key=lambda task: task.id)]
     queue = [task for task in queue if fleet.fits_somewhere(task)]
     if not asked:
         return Forecast()
-    tasks = queue + [_frozen(task) for task in asked]
+    tasks = queue + [frozen(task) for task in asked]
     weights = np.repeat([cluster.weight, weight], [len(queue), len(asked)])
-    work = np.array([_expected_work(task) for task in tasks])
+    work = np.array([expected_work(task) for task in tasks])
     cores = np.array([task.wants.cores for task in tasks])
     load = work * cores if cores @ weights > len(cluster.free_at) else work  # they count once slots are short
     cautious = _weighted(snapshot(tasks, fleet, cluster.free_at, cluster.now), load, weights)
@@ -98,12 +98,12 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     mine = np.arange(len(tasks)) >= len(queue)
     run = np.flatnonzero(mine & (plan.slot != NOWHERE))
     running, slots, columns = [tasks[row] for row in run], plan.slot[run], fleet.table.columns
-    memory = np.array([max(task.memory or 0.0, _expected_memory(task)) for task in running])
+    memory = np.array([max(task.memory or 0.0, expected_memory(task)) for task in running])
     run_time = work[run] / columns.mips[slots] * [task.wants.cores for task in running]
     computation = costs.computation_cost(
         columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
     )
-    traffic = _traffic(running, slots, fleet, weight)
+    traffic = traffic_of(running, slots, fleet, weight)
     return Forecast(
         computation_cost=weight * float(computation.sum()),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
@@ -123,18 +123,18 @@ def _copy(node: Node) -> Node:
     return copied
 
 
-def _frozen(task: Task) -> Task:
+def frozen(task: Task) -> Task:
     """A copy that the core will not change, with an infinite deadline in place of none."""
     task = copy.copy(task)
     task.deadline = task.deadline or math.inf
     return task
 
 
-def _expected_work(task: Task) -> float:
+def expected_work(task: Task) -> float:
     return work_of(task) if task.work is None else OVERHEAD + task.estimate.corrected(task.work)[0]
 
 
-def _expected_memory(task: Task) -> float:
+def expected_memory(task: Task) -> float:
     """What is charged is the peak, which is less than what is reserved."""
     peak = task.estimate.usual_peak()
     return peak if peak is not None else 0.0 if task.memory else task.estimate.memory
@@ -201,7 +201,7 @@ def _add_open_tasks(problem: Problem, plan: Plan, rows: list[int]) -> Plan:
     return Plan(slot, np.concatenate([plan.order[~np.isin(plan.order, last)], last]))
 
 
-def _traffic(tasks: list[Task], slots: Indices, fleet: Fleet, weight: float) -> Floats:
+def traffic_of(tasks: list[Task], slots: Indices, fleet: Fleet, weight: float) -> Floats:
     """The MB that each task would be charged for. A blob travels once to a node that lacks it."""
     users = Counter(blob for task in tasks for blob in task.blobs)
     sent: set[tuple[str, Blob]] = set()

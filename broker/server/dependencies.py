@@ -2,6 +2,7 @@
 
 import graphlib
 import sqlite3
+from collections.abc import Iterator
 
 from broker.model.refusals import Invalid, NotFound
 from broker.server.schema import TaskLine
@@ -53,6 +54,14 @@ class IncomingDependencies:
                 )
             self._others[batch] = row
         return self._others[batch]
+
+    def links(self) -> Iterator[tuple[int, int, bool, bool]]:
+        """Each task's position, its parent, whether that is another batch's, and whether it takes its result.
+
+        The parent is a position in this batch, or else the store's id.
+        """
+        for index, _, parent, other, name in self._rows:
+            yield index, parent, other is not None, name is not None
 
     def refuse_cycles(self) -> None:
         try:

@@ -1,5 +1,7 @@
 """Puts a task's record into plain words: why it went where it did, why it waits, and where its time went."""
 
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from broker.core.reasons import describe_refusals
@@ -7,7 +9,7 @@ from broker.model.report import format_cost, format_seconds
 
 Record = dict[str, Any]
 
-ATTEMPTS_TOLD = 5
+ATTEMPTS_TOLD = PARENTS_TOLD = 5
 ERROR_LENGTH = 300  # characters
 
 _WHY = {
@@ -34,6 +36,7 @@ _ENDINGS = {
     "lost": "was lost with its node",
 }
 _PARTS = {
+    "dependencies": "waiting for other tasks",
     "queued": "waiting for a slot",
     "other_attempts": "on attempts that did not count",
     "staging": "waiting on the node, for its input or behind other tasks",
@@ -51,15 +54,26 @@ def counted_attempt(task: Record) -> int | None:
     return (won or decided)[-1] if ran else None
 
 
-def explain(task: Record, policy: str, age: float, choice: Record | None, borrowed: bool = False) -> Record:
+def explain(
+    task: Record,
+    policy: str,
+    age: float,
+    choice: Record | None,
+    borrowed: bool = False,
+    after: Sequence[Record] = (),
+) -> Record:
     """`task` is as the report has it, and `age` is the time since its receipt.
 
     `choice` is from `core.choice.compare`. If `borrowed`, it was made for a task that this one went with.
+    `after` has the tasks that it depends on, and when each `ended`, counted from this one's receipt.
     """
     counted, waits = counted_attempt(task), task["state"] == "waiting"
-    parts = _time_spent(task, counted)
+    parts = _time_spent(task, counted, max((parent["ended"] or 0.0 for parent in after), default=0.0))
     lines = [_headline(task, age)]
-    if waits and task.get("reason"):
+    held = waits and any(parent["state"] in ("waiting", "running") for parent in after)
+    if after:
+        lines.append(_dependencies(after, held))
+    if waits and task.get("reason") and not held:
         lines.append(f"{task['reason'][0].upper()}{task['reason'][1:]}.")
     if task.get("suspended"):
         lines.append(f"It is suspended, since {task['suspended']}. That time is not billed.")
@@ -94,7 +108,28 @@ def explain(task: Record, policy: str, age: float, choice: Record | None, borrow
         "options": options,
         "ruled_out": choice["ruled_out"] if choice else {},
         "time": parts,
+        "after": list(after),
     }
+
+
+def most_telling(after: Sequence[Record]) -> list[Record]:
+    """Those that ended badly, that run and that wait, and then the latest to succeed."""
+    ranks = {"running": 1, "waiting": 2, "succeeded": 3}
+    return sorted(after, key=lambda parent: (ranks.get(parent["state"], 0), -(parent["ended"] or 0.0)))
+
+
+def _dependencies(after: Sequence[Record], held: bool) -> str:
+    told = [parent for parent in most_telling(after) if not held or parent["state"] != "succeeded"]
+    named = [
+        f"{parent['task']} ({', '.join(filter(None, (parent['function'], parent['state'])))})"
+        for parent in told[:PARENTS_TOLD]
+    ]
+    if rest := Counter(parent["state"] for parent in told[PARENTS_TOLD:]):
+        named.append("and " + ", ".join(f"{number:,} more {state}" for state, number in rest.items()))
+    if not held:
+        return f"It depends on {', '.join(named)}."
+    done = f" Of the {len(after):,} tasks that it depends on, {len(after) - len(told):,} succeeded."
+    return f"It waits for {', '.join(named)}.{done if len(told) < len(after) else ''}"
 
 
 def _short(error: str) -> str:
@@ -138,13 +173,21 @@ def _other_attempts(task: Record, counted: int | None) -> list[str]:
     return lines
 
 
-def _time_spent(task: Record, counted: int | None) -> dict[str, float] | None:
-    """Parts that add up to its response time."""
+def _time_spent(task: Record, counted: int | None, ready: float) -> dict[str, float] | None:
+    """Parts that add up to its response time. It was `ready` once its last parent had ended."""
     if counted is None or task["response_time"] is None:
         return None
     attempt, response = task["history"][counted], task["response_time"]
     first_sent = min(other["sent"] for other in task["history"])
-    marks = [0.0, first_sent, attempt["sent"], attempt["start"], attempt["start"] + attempt["run_time"]]
+    ready = min(max(ready, 0.0), first_sent)
+    marks = [
+        0.0,
+        ready,
+        first_sent,
+        attempt["sent"],
+        attempt["start"],
+        attempt["start"] + attempt["run_time"],
+    ]
     marks.append(marks[-1] + sum(length for _, length in attempt.get("suspensions", ())))
     marks = [min(mark, response) for mark in (*marks, response)]
     return {part: max(marks[n + 1] - marks[n], 0.0) for n, part in enumerate(_PARTS)}

@@ -26,6 +26,18 @@ SELECT d.name, coalesce(r.encoding, iif(b.json, 'json', 'pickle')), r.digest, r.
 FROM dependencies d CROSS JOIN results r ON r.task = d.parent CROSS JOIN batches b ON b.number = r.batch
 WHERE d.task = ? AND d.name NOT NULL
 """
+_AFTER = """
+SELECT d.parent, b.number AS batch, d.parent - b.first_task AS position, f.name AS function,
+       r.state, r.finished
+FROM dependencies d CROSS JOIN batches b ON b.number = d.parent_batch LEFT JOIN tasks t ON t.id = d.parent
+LEFT JOIN batch_functions f ON f.batch = b.number AND f.number = t.function
+LEFT JOIN results r ON r.task = d.parent
+WHERE d.task = ? GROUP BY d.parent ORDER BY min(d.position)
+"""
+_ENDED = """
+SELECT task, state, r.digest, coalesce(b.size, length(r.value) / 1e6, 0)
+FROM results r LEFT JOIN blobs b ON b.digest = r.digest WHERE task IN (SELECT value FROM json_each(?))
+"""
 
 
 @dataclass
@@ -59,6 +71,19 @@ def parent_ids(sql: sqlite3.Connection, first: int, last: int) -> dict[int, list
     for row in sql.execute(_PARENTS, (first, last)):
         found[row["task"]][row["id"]] = None
     return {task: list(parents) for task, parents in found.items()}
+
+
+def parents_of(sql: sqlite3.Connection, task: int) -> list[sqlite3.Row]:
+    """With the function of each, and its state and time of ending if it has ended."""
+    return sql.execute(_AFTER, (task,)).fetchall()
+
+
+def ended_among(sql: sqlite3.Connection, tasks: set[int]) -> dict[int, Blob | None]:
+    """The result of each that has succeeded, and None for each that has ended otherwise."""
+    return {
+        task: Blob(digest or f"result {task}", size) if state == "succeeded" else None
+        for task, state, digest, size in sql.execute(_ENDED, (json.dumps(list(tasks)),))
+    }
 
 
 def find_inputs(

@@ -17,6 +17,7 @@ from broker.store.batches import Batches
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import save_checkpoint
 from broker.store.database import Database
+from broker.store.dependencies import find_inputs
 from broker.store.records import write_records
 from tests.core import invariants
 
@@ -57,6 +58,10 @@ class Machine:
             assert (task.memory or 0) <= attempt.memory
             assert task.id not in history.finished
             assert not task.batch.stopped
+            parents = history.parents[task.id]
+            assert all(history.finished.get(parent) == "succeeded" for parent in parents), "it starts early"
+            assert set(task.inputs or ()) == {name for name in parents.values() if name}
+            assert {digest for _, digest in (task.inputs or {}).values()} <= {b.digest for b in attempt.blobs}
         queue = self.queues[command.slot.number]
         if command.before is None:
             queue.extend(command.attempts)
@@ -164,6 +169,8 @@ class History:
         self.batches = Batches(self.database)
         self.blobs = Blobs(self.database, lambda: self.now, folder, 0.0)
         self.work = {}  # what each task really takes
+        self.parents = {}  # of each task, with the name that it gives their result, if it takes it
+        self._batch_of = {}
         self._config = CoreConfig(quarantine=1.0, rejoin=1.5, horizon=self.random.choice((4, 512)), seed=seed)
         self._agenda, self._turns, self._life = [], itertools.count(), 0
         self._restart()
@@ -223,12 +230,15 @@ class History:
                 self.after(0.2, partial(self._installed, self._machines[command.node].node, command))
             case commands.Resume():
                 self._machines[command.node].put_first(command.attempt)
+            case commands.FindInputs():
+                self._need_inputs.append(command.task)
+                self.after(self.random.choice((0, 0.3)), self._commit)
             case commands.Measure():
                 pass
             case _:
                 if isinstance(command, commands.RecordResult):
                     assert command.task.id not in self.finished, "a second final state"
-                    self.finished.add(command.task.id)
+                    self.finished[command.task.id] = command.state
                 if not self._unwritten:
                     self.after(self.random.choice((0, 0.3)), self._commit)
                 self._unwritten.append(command)
@@ -254,14 +264,22 @@ class History:
     def _commit(self):
         with self.database.transaction() as sql:
             write_records(sql, self.blobs, self._unwritten, self.now)
-        self._unwritten = []
+        self._unwritten, needy, self._need_inputs = [], self._need_inputs, []
+        for task in needy:
+            with self.database.transaction() as sql:
+                found = find_inputs(sql, self.blobs, task.batch.number, task.id)
+            self.tell(events.InputsFound(task, *found))
+
+    def _unwritten_states(self):
+        results = (one for one in self._unwritten if isinstance(one, commands.RecordResult))
+        return {result.task.id: (result.state, result.fault) for result in results}
 
     def _restart(self):
         """As after SIGKILL: what was not committed is lost."""
         sql = self.database.sql
         self._life += 1
-        self._machines, self._unwritten, self._plans = {}, [], 0
-        self.finished = {row[0] for row in sql.execute("SELECT task FROM results")}
+        self._machines, self._unwritten, self._need_inputs, self._plans = {}, [], [], 0
+        self.finished = dict(sql.execute("SELECT task, state FROM results").fetchall())
         first_attempt = sql.execute("SELECT coalesce(max(id), 0) + 1 FROM attempts").fetchone()[0]
         self.core = Core(self.policy, self._config, first_attempt)
         for row in self.batches.unfinished():
@@ -272,11 +290,17 @@ class History:
 
     def _admit(self, row):
         batch = self.batches.revive(row)
-        tasks = [task for chunk in self.batches.tasks_of(batch, self.core.estimator.of) for task in chunk]
+
+        def arrive(only):
+            """As in the broker, tasks are read just before the core is told of them."""
+            chunks = self.batches.tasks_of(batch, self.core.estimator.of, self._unwritten_states, only)
+            self.tell(events.TasksArrived(batch, [task for chunk in chunks for task in chunk]))
+
+        tasks = [n for n in range(batch.first_task, batch.first_task + batch.size) if n not in self.finished]
         cut = self.random.choice((len(tasks), len(tasks) // 2 + 1))
-        self.tell(events.TasksArrived(batch, tasks[:cut]))
+        arrive(tasks[:cut])
         if tasks[cut:]:
-            self.after(0.05, partial(self.tell, events.TasksArrived(batch, tasks[cut:])))
+            self.after(0.05, partial(arrive, tasks[cut:]))
 
     def _submit(self):
         draw = self.random
@@ -306,8 +330,22 @@ class History:
                 more["checkpoint_every"] = draw.choice((None, None, 1.0))
                 rows.append((task, 0, *options, None, blobs, b"call", json.dumps(more)))
             self.batches.add(number, [(0, "f", f"f-{scale}", f"pickle-{scale}", 0.001)], rows, set())
+            self._link(number, range(first, first + size))
             row = self.batches.accept(number, self.now)
         self._admit(row)
+
+    def _link(self, number, tasks):
+        """In half the batches, tasks depend on others: before or after them, or of earlier batches."""
+        draw, rows, earlier = self.random, [], list(self._batch_of)[-20:]
+        most, order = draw.choice((0, 2)), draw.sample(tasks, len(tasks))
+        self._batch_of |= dict.fromkeys(tasks, number)
+        for turn, task in enumerate(order):
+            others = order[:turn] if turn and draw.random() < 0.9 else earlier
+            chosen = draw.sample(others, min(draw.randint(0, most), len(others)))
+            self.parents[task] = {parent: draw.choice((None, str(parent))) for parent in chosen}
+            for position, (parent, name) in enumerate(self.parents[task].items()):
+                rows.append((task, position, number, parent, self._batch_of[parent], name))
+        self.batches.add_dependencies(rows)
 
     def _join(self, name=None):
         name = name or self.random.choice(list(MACHINES))

@@ -1,6 +1,7 @@
 """What must be true of the core after every event."""
 
 import math
+from collections import Counter
 
 from broker.core.model import Place
 
@@ -11,6 +12,7 @@ def check(core):
     tasks = [task for batch in core.lifecycle.batches.values() for task in batch.tasks.values()]
     _check_places(core, tasks)
     _check_slots(core)
+    _check_graph(core, tasks)
     for batch in core.lifecycle.batches.values():
         assert len(batch.tasks) <= batch.unfinished > 0
         assert batch.budget is None or batch.spent < batch.budget or batch.stopped
@@ -50,6 +52,18 @@ def _check_places(core, tasks):
             assert sum(other is task for other in task.slot.planned) == 1
 
 
+def _check_graph(core, tasks):
+    waits = Counter(child for children in core.lifecycle.graph.children.values() for child in children)
+    unfinished = {task.id for task in tasks}
+    for task in tasks:
+        assert task.waits == waits[task] >= len(unfinished.intersection(task.parents))
+        if task.waits or task.doom or (task.takes_inputs and task.inputs is None):
+            assert task.place in (Place.HELD, Place.ADMITTING), "in a policy's sight too soon"
+            assert not (task.doom and task.place is Place.HELD), "held, though it can never run"
+        else:
+            assert task.place is not Place.HELD or task.batch.finish_by, "held for nothing"
+
+
 def _check_slots(core):
     sent = {}
     for node in core.fleet.nodes.values():
@@ -84,7 +98,7 @@ def check_at_rest(core):
     tasks = [task for batch in core.lifecycle.batches.values() for task in batch.tasks.values()]
     assert all(task.slot for task in tasks if task.place is Place.PLANNED), "planned on no slot"
     if not core.lifecycle.attempts and core.next_wake == math.inf:
-        stranded = [task for task in tasks if fleet.fits_somewhere(task)]
+        stranded = [task for task in tasks if task.place is not Place.HELD and fleet.fits_somewhere(task)]
         assert not stranded, [(task.id, task.place) for task in stranded]
     if waiting.arrivals:  # a round is due shortly
         return
@@ -96,6 +110,7 @@ def check_at_rest(core):
 
 
 def check_empty(core):
+    assert not core.lifecycle.graph.children
     assert not core.lifecycle.batches and not core.lifecycle.attempts
     assert not core.fleet.reservations and not core.fleet.suspended and not core.fleet.shares.active
     assert not any(_members(core).values())

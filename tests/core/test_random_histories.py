@@ -41,5 +41,12 @@ def check_store(sql, submitted):
     assert one("total(violation_cost) FROM batches") == pytest.approx(violations)
     charged = "(SELECT count(*) FROM attempts WHERE task = t.id AND charged)"
     assert one(f"count(*) FROM tasks t WHERE {charged} > retries + 1") == 0
+    linked = "FROM dependencies d JOIN results r ON r.task = d.task JOIN results p ON p.task = d.parent"
+    assert one(f"count(*) {linked} WHERE r.state = 'succeeded' AND p.state != 'succeeded'") == 0
+    assert one(f"count(*) {linked} WHERE r.state = 'succeeded' AND r.sequence < p.sequence") == 0
+    blamed = "FROM results WHERE json_extract(fault, '$.type') = 'DependencyFailed'"
+    assert (
+        one(f"count(*) {blamed} AND task NOT IN (SELECT d.task {linked} WHERE p.state != 'succeeded')") == 0
+    )
     dropped = "FROM results JOIN tasks ON id = task WHERE state = 'expired'"
     assert one(f"count(*) {dropped} AND (on_late != 'drop' OR deadline IS NULL)") == 0

@@ -109,6 +109,13 @@ def test_time_lost_with_a_node_is_named_as_the_cause_of_lateness():
     task = {"id": "b1.0", "function": "f", "state": "succeeded", "node": "b", "error": None, "met": False}
     task |= {"deadline": 3.0, "response_time": 6.25, "history": history, **costs}
     seen = explain(task, "min-v", 9.0, None)
-    assert seen["time"] == {"queued": 0.5, "other_attempts": 4.5, "staging": 0, "running": 1, "network": 0.25}
+    assert seen["time"] == {
+        "dependencies": 0,
+        "queued": 0.5,
+        "other_attempts": 4.5,
+        "staging": 0,
+        "running": 1,
+        "network": 0.25,
+    }
     assert "An attempt on a was lost with its node after 4.00 s." in seen["lines"]
     assert any("most of the rest went on attempts that did not count" in line for line in seen["lines"])

@@ -3,9 +3,12 @@
 import asyncio
 import json
 import random
+import sqlite3
 import statistics
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Request
@@ -16,6 +19,7 @@ from broker.core.choice import refusals
 from broker.core.estimator import GUESSED_MEMORY, GUESSED_WORK, Estimate
 from broker.core.fleet import is_sized
 from broker.core.forecast import MOST_ASKED, ClusterSnapshot, Forecast, forecast
+from broker.core.graph_forecast import Ancestors, forecast_graph
 from broker.core.model import UNCHECKED, Batch, Blob, Needs, Task, disk_needed
 from broker.core.reasons import describe_refusals
 from broker.model.options import Options, parse_options
@@ -23,14 +27,17 @@ from broker.model.refusals import Invalid, TooLarge
 from broker.model.report import format_cost
 from broker.server.api.batches import BATCH_BODY
 from broker.server.api.context import Context, context_of
+from broker.server.dependencies import IncomingDependencies
 from broker.server.intake import read_batch
 from broker.server.schema import BatchHeader, Digest, FunctionSpec, TaskLine
 from broker.store.batches import environment_of, estimate_key
+from broker.store.dependencies import ended_among
 from broker.store.records import restore_estimate
 
 router = APIRouter(prefix="/v1", tags=["batches"])
 
 LINES_AT_ONCE = 200
+LARGEST_GRAPH = 200_000  # tasks; no sample can stand for a graph, so all are kept in memory
 
 _forecaster = ThreadPoolExecutor(1, "forecast")  # one, so that estimates never crowd out real plans
 
@@ -44,14 +51,21 @@ class EstimateHeader(BatchHeader):
 
 
 class EstimateRequest:
-    """A batch that is only asked about. Every task is checked and counted, and a sample of them is kept."""
+    """A batch that is only asked about. Every task is checked and counted.
+
+    `tasks` is a sample of those that fit some node. `whole` has all, in case they turn out to be a graph.
+    """
 
     def __init__(self, context: Context, header: EstimateHeader) -> None:
         self.tasks: list[Task] = []
+        self.whole: list[Task] = []
         self.count = self.deadlines = self.unplaced = self.unplaced_deadlines = 0
         self.first_unplaced: Task | None = None
         self._service, self._header = context.service, header
         self._fleet = fleet = context.service.engine.core.fleet
+        self.dependencies = IncomingDependencies(
+            context.service.database.sql, context.service.engine.batches, context.caller, header.size
+        )
         self._batch = Batch("", header.size)
         self._sampled = set(random.Random(0).sample(range(header.size), min(header.size, MOST_ASKED)))
         self._functions: list[tuple[str, Blob]] = []
@@ -69,6 +83,15 @@ class EstimateRequest:
         self.cannot_install = frozenset(
             name for name, state in states.items() if state in ("failed", "no_python")
         )
+
+    @property
+    def weight(self) -> float:
+        """How many tasks each of the sample stands for."""
+        return (self.count - self.unplaced) / len(self.tasks) if self.tasks else 1.0
+
+    @property
+    def is_graph(self) -> bool:
+        return bool(self.dependencies or self._header.finish_by)
 
     def _blob(self, digest: str) -> Blob:
         size = self._header.sizes.get(digest) or self._service.blobs.size(digest)
@@ -109,7 +132,13 @@ class EstimateRequest:
         self.deadlines += options.deadline is not None
         self.unplaced += not fits
         self.unplaced_deadlines += not fits and options.deadline is not None
-        if self.count in self._sampled if fits else self.first_unplaced is None:
+        if line.inputs or line.after:
+            self.dependencies.add(self.count, line)
+        if not (whole := self._header.size <= LARGEST_GRAPH) and self.is_graph:
+            raise TooLarge(
+                f"a batch with dependencies or finish_by can be estimated only up to {LARGEST_GRAPH:,} tasks"
+            )
+        if whole or (self.count in self._sampled if fits else self.first_unplaced is None):
             assert options.qos is not None and options.penalty is not None
             task = Task(
                 id=self.count,
@@ -127,10 +156,12 @@ class EstimateRequest:
                 wants=needs,
                 drop=options.on_late == "drop",
             )
-            if fits:
+            if whole:
+                self.whole.append(task)
+            if not fits:
+                self.first_unplaced = self.first_unplaced or task
+            elif self.count in self._sampled:
                 self.tasks.append(task)
-            else:
-                self.first_unplaced = task
         self.count += 1
 
     async def read(self, lines: AsyncIterator[TaskLine]) -> None:
@@ -140,14 +171,44 @@ class EstimateRequest:
                 await asyncio.sleep(0)
         if self.count < self._header.size:
             raise Invalid(f"the batch ended after {self.count:,} of its {self._header.size:,} tasks")
+        if self.dependencies.may_cycle:
+            await asyncio.to_thread(self.dependencies.refuse_cycles)
+
+    def link(self, sql: sqlite3.Connection) -> list[Task]:
+        """Gives the tasks their parents, and returns those that could run.
+
+        Their ids become negative, apart from the core's. The rest depend on a task that has ended badly.
+        """
+        ended = ended_among(sql, {parent for _, parent, other, _ in self.dependencies.links() if other})
+        parents: defaultdict[int, dict[int, None]] = defaultdict(dict)
+        children, results, doomed = defaultdict(list), defaultdict(list), []
+        for index, parent, other, takes in self.dependencies.links():
+            self.whole[index].takes_inputs |= takes
+            if not other:
+                parents[index][~parent] = None
+                children[parent].append(index)
+            elif parent not in ended:
+                parents[index][parent] = None
+            elif (result := ended[parent]) is None:
+                doomed.append(index)
+            elif takes:
+                results[index].append(result)
+        left = dict(enumerate(self.whole))
+        while doomed:
+            if left.pop(index := doomed.pop(), None):
+                doomed += children[index]
+        return [
+            replace(task, id=~index, parents=tuple(parents[index]), blobs=(*task.blobs, *results[index]))
+            for index, task in left.items()
+        ]
 
 
 def _tasks(count: float) -> str:
     return f"{count:,.0f} task{'' if round(count) == 1 else 's'}"
 
 
-def _guesses(asked: EstimateRequest, weight: float, seen: Forecast) -> list[str]:
-    guesses = []
+def _guesses(asked: EstimateRequest, seen: Forecast) -> list[str]:
+    guesses, weight = [], asked.weight
     if unsized := sum(not is_sized(task) for task in asked.tasks):
         guesses.append(
             f"The work of {_tasks(unsized * weight)} is a guess ({GUESSED_WORK:,.0f} MI for a new function): "
@@ -165,7 +226,7 @@ def _guesses(asked: EstimateRequest, weight: float, seen: Forecast) -> list[str]
     return guesses
 
 
-def _remarks(asked: EstimateRequest, cluster: ClusterSnapshot, weight: float, seen: Forecast) -> list[str]:
+def _remarks(asked: EstimateRequest, cluster: ClusterSnapshot, seen: Forecast) -> list[str]:
     remarks = []
     if asked.first_unplaced:
         refused = refusals(asked.first_unplaced, cluster.fleet)
@@ -180,17 +241,34 @@ def _remarks(asked: EstimateRequest, cluster: ClusterSnapshot, weight: float, se
         remarks.append(f"{_tasks(seen.dropped)} would be dropped for being late, at no cost.")
     if seen.queued:
         remarks.append(f"The queue already holds {_tasks(seen.queued)}.")
-    if weight > 1 or (cluster.weight > 1 and seen.queued):
+    if (asked.weight > 1 and not asked.is_graph) or (cluster.weight > 1 and seen.queued):
         remarks.append("With so many tasks, the figures are scaled up from a sample.")
     return remarks
 
 
-def _answer(asked: EstimateRequest, cluster: ClusterSnapshot, budget: float | None) -> dict[str, Any]:
-    for task in asked.tasks:
-        task.received = cluster.now
-    weight = (asked.count - asked.unplaced) / len(asked.tasks) if asked.tasks else 1.0
-    seen = forecast(cluster, asked.tasks, weight)
-    guesses, remarks = _guesses(asked, weight, seen), _remarks(asked, cluster, weight, seen)
+def _answer(
+    asked: EstimateRequest,
+    cluster: ClusterSnapshot,
+    header: EstimateHeader,
+    graph: list[Task],
+    above: Ancestors,
+) -> dict[str, Any]:
+    for task in graph or asked.tasks:
+        task.received, task.due = cluster.now, task.due + cluster.now
+    budget, deadlines, more = header.budget, asked.deadlines + bool(header.finish_by and asked.count), []
+    if asked.is_graph:
+        seen: Forecast = (whole := forecast_graph(cluster, graph, above, header.finish_by))
+        unplaced, lost = whole.stranded, whole.stranded_deadlines
+        lost += bool(header.finish_by) and (whole.misses_finish_by or len(graph) < asked.count)
+        if (behind := unplaced - sum(not cluster.fleet.fits_somewhere(task) for task in graph)) > 0:
+            more.append(f"{_tasks(behind)} would wait for a task that fits no node.")
+        if doomed := asked.count - len(graph):
+            more.append(f"{_tasks(doomed)} would fail at once, for depending on one that did not succeed.")
+            lost += asked.deadlines - sum(task.deadline is not None for task in graph)
+    else:
+        seen = forecast(cluster, asked.tasks, asked.weight)
+        unplaced, lost = asked.unplaced, asked.unplaced_deadlines
+    guesses, remarks = _guesses(asked, seen), _remarks(asked, cluster, seen) + more
     price = seen.computation_cost + seen.communication_cost
     if budget is not None and price > budget:
         remarks.append(
@@ -205,9 +283,9 @@ def _answer(asked: EstimateRequest, cluster: ClusterSnapshot, budget: float | No
         "communication_cost": seen.communication_cost,
         "violation_cost": seen.violation_cost,
         "finish_time": seen.finish_time if asked.count else 0.0,
-        "deadlines": asked.deadlines,
-        "deadlines_at_risk": min(round(seen.at_risk) + asked.unplaced_deadlines, asked.deadlines),
-        "unplaced": asked.unplaced,
+        "deadlines": deadlines,
+        "deadlines_at_risk": min(round(seen.at_risk) + lost, deadlines),
+        "unplaced": unplaced,
         "guessing": bool(guesses),
         "notes": guesses + remarks,
     }
@@ -226,6 +304,9 @@ async def estimate(request: Request) -> dict[str, Any]:
         raise TooLarge(f"the batch has {header.size:,} tasks, and limits.tasks allows {limit:,}")
     asked = EstimateRequest(context, header)
     await asked.read(lines)
-    cluster = ClusterSnapshot.of(service.engine.core, service.clock())
+    graph = await service.database.read(asked.link) if asked.is_graph else []
+    core, now = service.engine.core, service.clock()
+    earlier = (parent for task in graph for parent in task.parents if parent >= 0)
+    cluster, above = ClusterSnapshot.of(core, now), Ancestors.of(core, earlier, now)
     loop = asyncio.get_running_loop()
-    return await loop.run_in_executor(_forecaster, _answer, asked, cluster, header.budget)
+    return await loop.run_in_executor(_forecaster, _answer, asked, cluster, header, graph, above)

@@ -7,10 +7,12 @@ from fastapi import APIRouter
 
 from broker.core.choice import compare
 from broker.core.machine import Core
+from broker.core.model import Place
 from broker.server.api.context import Caller
 from broker.server.explanation import Record, counted_attempt, explain
 from broker.store import reports
-from broker.store.batches import batch_id, find_task
+from broker.store.batches import batch_id, find_task, task_id
+from broker.store.dependencies import parents_of
 
 router = APIRouter(prefix="/v1", tags=["batches"])
 
@@ -20,6 +22,19 @@ def _choice_of(core: Core, sql: sqlite3.Connection, attempt: int) -> tuple[Recor
     if live := core.lifecycle.attempts.get(attempt):
         return live.choice, live.leader
     return reports.choice_of(sql, attempt)
+
+
+def _parents(core: Core, rows: list[sqlite3.Row], received: float) -> list[Record]:
+    running = {attempt.task.id for attempt in core.lifecycle.attempts.values() if attempt.ending is None}
+    return [
+        {
+            "task": task_id(row["batch"], row["position"]),
+            "function": row["function"],
+            "state": row["state"] or ("running" if row["parent"] in running else "waiting"),
+            "ended": row["finished"] and row["finished"] - received,
+        }
+        for row in rows
+    ]
 
 
 @router.get("/tasks/{task}/explanation")
@@ -40,10 +55,11 @@ async def explanation(context: Caller, task: str) -> dict[str, Any]:
     now, choice, leader = service.clock(), None, None
     if live and live.attempts:
         choice, leader = _choice_of(core, sql, live.attempts[0].id)
-    elif live:
+    elif live and live.place is not Place.HELD:
         choice = compare(live, core.fleet, now, "waiting", None)
     elif record["state"] != "waiting" and (counted := counted_attempt(record)) is not None:
         choice, leader = _choice_of(core, sql, reports.attempt_ids(sql, number)[counted])
     if leader is not None:
         choice = _choice_of(core, sql, leader)[0]
-    return explain(record, row["policy"], now - row["received"], choice, borrowed=leader is not None)
+    after = _parents(core, parents_of(sql, number), row["received"])
+    return explain(record, row["policy"], now - row["received"], choice, leader is not None, after)

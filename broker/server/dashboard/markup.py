@@ -51,9 +51,13 @@ _TONES = {
 }
 
 
+def tone_of(state: str) -> str:
+    return _TONES.get(state, "bad")
+
+
 def badge(state: str, tone: str | None = None) -> Markup:
     """A word, with a shape and a colour to match."""
-    return el(f"span.badge.{tone or _TONES.get(state, 'bad')}", state)
+    return el(f"span.badge.{tone or tone_of(state)}", state)
 
 
 def aside(*content: Content) -> Markup | None:

@@ -15,11 +15,13 @@ from broker.model.report import Record
 from broker.server.dashboard import batch_page, documents, overview, task_page
 from broker.server.dashboard.cache import PageCache
 from broker.server.dashboard.charts import charts
+from broker.server.dashboard.graph_chart import graph_card
 from broker.server.dashboard.markup import join
 from broker.server.dashboard.risk import Risk, at_risk
 from broker.server.service import Service
 from broker.store import reports
 from broker.store.batches import StoredBatch, batch_id, find_batch
+from broker.store.graphs import read_graph
 from broker.store.timelines import Bar, read_figures
 
 
@@ -56,7 +58,7 @@ class Pages:
         return await self._cache.get(("batches", owner, page), make)
 
     async def batch(self, row: sqlite3.Row, show: batch_page.Show, page: int) -> Markup:
-        """Three pieces, so that the slow ones do not hold back the quick."""
+        """In pieces, so that the slow ones do not hold back the quick."""
         name, final, get = batch_id(row["number"]), row["finished"] is not None, self._cache.get
         risk = None if final else (await self._risks()).get(name)
 
@@ -72,6 +74,7 @@ class Pages:
 
         return join(
             await get(("summary", name, final), lambda: self._summary(row, risk), final),
+            await get(("graph", name, final), lambda: self._graph(row, True), final),
             await get(("charts", name, final), lambda: self._charts(row, True), final),
             overview.risk_card([risk] if risk else []),
             await get(("tasks", name, final, show, page), tasks, final),
@@ -85,6 +88,7 @@ class Pages:
             risk = at_risk(service.engine.core, service.clock()).get(name)
             content = join(
                 await self._summary(row, risk),
+                await self._graph(row, False),
                 await self._charts(row, False),
                 overview.risk_card([risk] if risk else [], linked=False),
                 await service.database.read(lambda sql: batch_page.task_cards_for_file(sql, row, live)),
@@ -100,10 +104,10 @@ class Pages:
 
     async def task(self, row: sqlite3.Row, index: int, explain: Callable[[], Awaitable[Record]]) -> Markup:
         async def make() -> Markup:
-            lines, live = (await explain())["lines"], self._live(row, index, 1)
+            told, live = await explain(), self._live(row, index, 1)
             printed = {"printed": self._service.views.printed(row, index)["text"]}
             return await self._service.database.read(
-                lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index) | printed, lines)
+                lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index) | printed, told)
             )
 
         return await self._cache.get(("task", row["number"], index), make)
@@ -163,6 +167,14 @@ class Pages:
         first = next(iter(batch.tasks.values()), None) if batch and not status["running"] else None
         reason = self._service.views.live_task(first).get("reason") if first else None
         return batch_page.summary(status, reason, risk, self._service.clock())
+
+    async def _graph(self, row: sqlite3.Row, linked: bool) -> Markup | None:
+        name, now = batch_id(row["number"]), self._service.clock()
+        own = (attempt for attempt in self._under_way() if attempt.task.batch.id == name)
+        running = {attempt.task.id - row["first_task"]: attempt.run_time_at(now) for attempt in own}
+        return await self._service.database.read(
+            lambda sql: graph_card(name, read_graph(sql, row, running), linked)
+        )
 
     async def _charts(self, row: sqlite3.Row, linked: bool) -> Markup:
         name, now, running = batch_id(row["number"]), self._service.clock() - row["received"], []

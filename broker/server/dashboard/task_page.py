@@ -24,10 +24,12 @@ from broker.server.dashboard.markup import (
     table,
     tiles,
 )
+from broker.server.explanation import most_telling
 from broker.store import reports, results
 
 LONGEST_TEXT = 100_000  # characters
 ATTEMPTS_SHOWN = 100
+PARENTS_SHOWN = 25
 
 
 def read_task(sql: sqlite3.Connection, batch: sqlite3.Row, live: Mapping[int, Record], index: int) -> Record:
@@ -40,7 +42,7 @@ def read_task(sql: sqlite3.Connection, batch: sqlite3.Row, live: Mapping[int, Re
     }
 
 
-def task_page(task: Record, explanation: list[str]) -> Markup:
+def task_page(task: Record, explanation: Record) -> Markup:
     batch = task["id"].partition(".")[0]
     where = f" · on {task['node']} ({task['tier']})" if task["node"] else ""
     predicted, margin = task["predicted_at_acceptance"], None
@@ -74,13 +76,26 @@ def task_page(task: Record, explanation: list[str]) -> Markup:
             ),
         ),
         _progress(task),
-        card("Explanation", el("div.prose", (el("p", line) for line in explanation))),
+        card("Explanation", el("div.prose", (el("p", line) for line in explanation["lines"]))),
+        _parents(explanation["after"]),
         card("Error", el("p.error", clip(task["error"], 2000)), _text(task["traceback"]))
         if task["error"]
         else None,
         card("Attempts", _attempts(task)),
         card("Output", _text(task["printed"]) or el("p.empty", _silence(task)), _result(task, batch)),
     )
+
+
+def _parents(after: list[Record]) -> Markup | None:
+    rows: list[list[Content]] = [
+        [
+            (link(parent["task"]), " ", el("span.quiet", clip(parent["function"] or "", 60))),
+            badge(parent["state"]),
+        ]
+        for parent in most_telling(after)[:PARENTS_SHOWN]
+    ]
+    note = f"{len(rows)} of {len(after):,}" if len(rows) < len(after) else None
+    return card("Depends on", table(["Task", "State"], rows), note=note) if rows else None
 
 
 def _progress(task: Record) -> Markup | None:
