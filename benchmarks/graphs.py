@@ -45,10 +45,13 @@ def layers(size: int) -> tuple[list[Task], int]:
 SHAPES = {"chain": (chain, 10_000), "merge": (merge, 10_000), "layers": (layers, 100_000)}
 
 
-def measure(shape: str, sizes: list[int]) -> None:
+def measure(shape: str, sizes: list[int], deadline: float | None) -> None:
     with tempfile.TemporaryDirectory() as folder, Pool(folder).start_broker() as pool:
         pool.join("a", wait=False).join("b").wait_ready("a")
-        broker, client = psutil.Process(pool.processes["broker"].pid), pool.client()
+        broker, client = (
+            psutil.Process(pool.processes["broker"].pid),
+            pool.client().options(deadline=deadline),
+        )
 
         def spent() -> float:
             return sum(broker.cpu_times()[:2])
@@ -75,12 +78,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shape", choices=SHAPES, action="append", help="all of them, if left out")
     parser.add_argument("--scale", type=float, default=1.0, help="of the full sizes")
+    parser.add_argument("--deadline", type=float, help="seconds, for every task; none if left out")
     given = parser.parse_args()
     print("The broker's CPU time, in µs a task. It grows linearly if both sizes of a shape cost the same.")
     print_heading("Shape", "Tasks", "Estimate", "Run", "Report", "Dashboard")
     for shape in given.shape or SHAPES:
         size = max(round(SHAPES[shape][1] * given.scale), 50)
-        measure(shape, [size // 5, size])
+        measure(shape, [size // 5, size], given.deadline)
 
 
 if __name__ == "__main__":

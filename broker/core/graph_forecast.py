@@ -242,8 +242,8 @@ def forecast_graph(
     at_risk = sum(made.cautious_end.get(row, math.inf) > scheduler.due[row] for row in scheduler.own)
     finish_time = scheduler.last(made.end) if rows else None
     if finish_by and finish_time:
-        qos, penalty = max(task.qos for task in asked), max(task.penalty for task in asked)
-        violation += costs.violation_cost(finish_time, finish_by, qos, penalty)
+        last = scheduler.tasks[max(rows, key=made.end.__getitem__)]  # which prices the batch's lateness
+        violation += costs.violation_cost(finish_time, finish_by, last.qos, last.penalty)
     return GraphForecast(
         computation_cost=float(computation.sum()),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),

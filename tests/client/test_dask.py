@@ -18,6 +18,7 @@ import pytest
 
 from broker import InputError
 from harness.pool import wait_for
+from tests import docs
 
 
 def batches(pool):
@@ -151,3 +152,7 @@ dask.delayed(str)(dask.delayed(hang)()).compute(scheduler=broker.Client().get)
 def test_importing_the_client_does_not_import_dask():
     code = "import sys; from broker import Client; assert 'dask' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_examples_on_the_workflows_page_run(pool, tmp_path):
+    docs.run("docs/workflows.md", "python", tmp_path, pool.environment)

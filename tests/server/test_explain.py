@@ -111,6 +111,7 @@ def test_time_lost_with_a_node_is_named_as_the_cause_of_lateness():
     seen = explain(task, "min-v", 9.0, None)
     assert seen["time"] == {
         "dependencies": 0,
+        "suspended": 0,
         "queued": 0.5,
         "other_attempts": 4.5,
         "staging": 0,
