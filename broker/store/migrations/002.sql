@@ -55,3 +55,4 @@ ALTER TABLE results ADD COLUMN guest TEXT;         -- the key of the guest whose
 CREATE INDEX results_by_guest ON results (guest) WHERE guest IS NOT NULL;
 ALTER TABLE batches ADD COLUMN retracted INTEGER NOT NULL DEFAULT 0;  -- results taken back, to be run again
 CREATE INDEX dependencies_by_parent ON dependencies (parent);
+ALTER TABLE batches ADD COLUMN intermediate INTEGER NOT NULL DEFAULT 0;  -- its first tasks, whose values its channel is not sent
