@@ -209,6 +209,7 @@ def results(
         for result in page:
             row = rows[result["index"]]
             row |= {"state": result["state"], "node": result["node"], "printed": result["printed"]}
+            row |= {"checked": result["checked"]} if "checked" in result else {}
             if fault := result.get("fault"):
                 row |= {
                     "error": f"{fault['type']}: {fault['message']}",
@@ -249,6 +250,7 @@ def _print_result(row: Record) -> None:
     shown = row["error"] or row["result"] or ""
     shown = shown if len(shown) <= LONGEST_VALUE else shown[:LONGEST_VALUE] + "…"
     where = f" on {row['node']}" if row["node"] else ""
+    where += f" ({row['checked']})" if "checked" in row else ""
     # Further lines are indented, so that none can pass for another task's.
     print(plain(f"{row['id']} {row['state']}{where}{': ' if shown else ''}{shown}").replace("\n", "\n    "))
     for mark, text in (("|", row["printed"]), ("!", row["traceback"])):

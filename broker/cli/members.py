@@ -114,21 +114,32 @@ def members(as_json: AsJson = False) -> None:
     listed = connect().get("/v1/members")
     if as_json:
         return print_json(listed)
-    volunteers = [
-        [one["name"], one["tier"] or "-", one["state"], one["ticket"]] for one in listed["volunteers"]
+    everyone = [
+        (one, [one["name"], one["tier"] or "-", one["state"], one["ticket"]]) for one in listed["volunteers"]
+    ]
+    volunteers = [row for one, row in everyone if not one["guest"]]
+    guests = [
+        [*row, one["streak"], one["confirmed"], one["refuted"]] for one, row in everyone if one["guest"]
     ]
     tickets = [
-        [one["name"], one["tier"] or "-", _until(one["expires"]), one["uses_left"]]
+        [
+            one["name"],
+            "guests" if one["guest"] else "members",
+            one["tier"] or "-",
+            _until(one["expires"]),
+            one["uses_left"],
+        ]
         for one in listed["tickets"]
     ]
     tables = [
         (["Volunteer", "Tier", "State", "Joined with"], [], volunteers),
+        (["Guest", "Tier", "State", "Joined with"], ["In a row", "Confirmed", "Refuted"], guests),
         (
             ["Submitter", "Expires"],
             ["Share", "Recent use", "Unfinished", "Spent"],
             [*map(_submitter_row, listed["submitters"])],
         ),
-        (["Unused ticket", "Tier", "Expires"], ["Uses left"], tickets),
+        (["Unused ticket", "For", "Tier", "Expires"], ["Uses left"], tickets),
     ]
     for number, (words, figures, rows) in enumerate(table for table in tables if table[2]):
         print(end="\n" * bool(number))
@@ -141,7 +152,7 @@ def _row(node: dict[str, Any]) -> list[object]:
     measured = node["mips"] is not None
     return [
         node["name"],
-        node["tier"] or "-",
+        (node["tier"] or "-") + (" guest" if node.get("guest") else ""),
         node["state"],
         f"{len(node['running'])}/{node['slots']}",
         f"{node['mips']:,.0f}" if measured else "-",

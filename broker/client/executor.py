@@ -154,7 +154,8 @@ class Executor(standard.Executor):
 
         def submit(tasks: list[Task]) -> Batch:
             with self._gate:
-                self._track(batch := own.submit_batch(tasks, **of_batch))
+                batch = own.submit_batch(tasks, **of_batch)
+                self._track(batch.futures)
             return batch
 
         return compute(graph, keys, submit)

@@ -21,7 +21,7 @@ _WHY = {
     "frozen": "the owner of its first attempt's node had paused that, and this slot was free",
     "share": "its submitter had had less than their share, so it took a slot that another's task wanted",
     "cores": "that node had enough slots free at once",
-    "second": "its first attempt was running late, and this slot was free and still in time",
+    "second": "its first attempt was running late, and this slot was free",
 }
 _ENDINGS = {
     "raised": "raised an exception",
@@ -34,6 +34,15 @@ _ENDINGS = {
     "cancelled": "was stopped",
     "returned": "was handed back",
     "lost": "was lost with its node",
+    "confirming": "gave the same answer",
+    "refuted": "gave an answer that other runs refuted",
+    "unconfirmed": "gave an answer that no other run confirmed",
+    "retracted": "gave an unchecked answer, taken back when that guest was refuted,",
+}
+CHECKS = {
+    "confirmed": "A guest had a part in its result, and two runs agreed.",
+    "unchecked": "Its result is a guest's, and was not checked.",
+    "suspect": "Its result may be wrong: it rests on an unchecked result of a guest that was later refuted.",
 }
 _PARTS = {
     "dependencies": "waiting for other tasks",
@@ -42,7 +51,7 @@ _PARTS = {
     "staging": "waiting on the node, for its input or behind other tasks",
     "running": "running",
     "suspended": "suspended",
-    "network": "on the network and in handling",
+    "network": "on the network, in handling and in any check",
 }
 
 
@@ -84,6 +93,8 @@ def explain(
         )
     if counted is not None and task["history"][counted].get("resumed"):
         lines.append("Its last attempt went on from a checkpoint.")
+    if task.get("checked"):
+        lines.append(CHECKS[task["checked"]])
     if task.get("differences"):
         lines.append(f"Its node's packages differed from its submitter's: {'; '.join(task['differences'])}.")
     lines += _other_attempts(task, None if task["state"] in ("waiting", "running") else counted)

@@ -16,6 +16,7 @@ from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import delete_checkpoint
 from broker.store.database import Database
+from broker.store.retraction import has_suspect_input
 
 Record = RecordAttempt | RecordPrinted | RecordResult | RecordStanding
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
@@ -99,7 +100,7 @@ def write_records(
                 task.predicted_at_acceptance,
                 json.dumps(files) if files else None,
                 "data" if outcome.get("data") and not batch.json else None,
-                *_checks(record),
+                *_checks(sql, record),
             )
         )
     sql.executemany(_ADD_ATTEMPT, attempts)
@@ -122,8 +123,14 @@ def write_records(
     return with_results
 
 
-def _checks(record: RecordResult) -> tuple[str | None, str | None]:
-    """How it was checked, and whose it is if it was not."""
+def _checks(sql: sqlite3.Connection, record: RecordResult) -> tuple[str | None, str | None]:
+    """How it was checked, and whose it is if it was not.
+
+    What is computed from a suspect result is suspect.
+    """
+    task = record.task
+    if task.inputs and record.state == "succeeded" and has_suspect_input(sql, task.id):
+        return "suspect", None
     for answer in record.answers:
         if answer.checked:
             return (

@@ -42,3 +42,9 @@ def retract(sql: sqlite3.Connection, guest: str, batches: list[int]) -> dict[int
         options = json.dumps(json.loads(more or "{}") | {"verify": "always"})
         sql.execute("UPDATE tasks SET more = ? WHERE id = ?", (options, task))
     return again
+
+
+def has_suspect_input(sql: sqlite3.Connection, task: int) -> bool:
+    query = """SELECT 1 FROM dependencies d CROSS JOIN results r ON r.task = d.parent
+               WHERE d.task = ? AND d.name NOT NULL AND r.checked = 'suspect'"""
+    return sql.execute(query, (task,)).fetchone() is not None

@@ -112,7 +112,10 @@ def test_the_unchecked_results_of_a_guest_that_turns_are_flagged_or_run_again(po
         assert batch.results(150) == list(range(1500))
         if batch.status()["retracted"]:  # unless its very first lie was among those checked
             assert "may be wrong" in str(wait_for(lambda: warned)[0].message)
-    assert "suspect" in {task["checked"] for task in earlier.report().tasks}
+    suspect = [task["checked"] for task in earlier.report().tasks].index("suspect")
+    with pytest.warns(RuntimeWarning, match="may be wrong"):
+        client.submit(str, earlier.futures[suspect]).result(60)
+    assert "(suspect)" in pool.run("broker", "results", earlier.id).stdout
     assert "suspect" not in {task["checked"] for task in batch.report().tasks}
     assert batch.status()["succeeded"] == 1500
 

@@ -11,6 +11,7 @@ from functools import partial
 
 from broker.common.messages.jobs import Checkpoint, Prepared, Update
 from broker.core import commands, events
+from broker.core.guests import Guest
 from broker.core.machine import Core
 from broker.core.model import CoreConfig, Node, Prices
 from broker.store.batches import Batches
@@ -26,6 +27,8 @@ MACHINES = {
     "small": ("fog", 1, 800, 100, 0.004),
     "faulty": ("fog", 2, 2000, 300, 0.002),
     "bare": ("cloud", 1, 3000, 500, 0.1),
+    "guest": ("fog", 12, 1500, 600, 0.05),
+    "liar": ("cloud", 2, 4000, 500, 0.02),
     "desk": ("fog", 3, 1500, 600, 0.01),
     "server": ("cloud", 2, 6000, 1000, 0.2),
 }
@@ -58,6 +61,8 @@ class Machine:
             assert (task.memory or 0) <= attempt.memory
             assert task.id not in history.finished
             assert not task.batch.stopped
+            assert not node.guest or (task.wants.guests and attempt.as_data)
+            assert not attempt.resumes or attempt.resumes.guest in (None, node.name)
             parents = history.parents[task.id]
             assert all(history.finished.get(parent) == "succeeded" for parent in parents), "it starts early"
             assert set(task.inputs or ()) == {name for name in parents.values() if name}
@@ -111,10 +116,13 @@ class Machine:
             run_time = self.ran[attempt.id] + history.now - self.began[attempt.id]
             before = attempt.task.checkpoint
             if (work := core.checkpoint_work(attempt, run_time)) is not None:
-                assert before is None or work >= before.work or before is attempt.saved, "an older one wins"
+                guest = self.node.guest and self.node.guest.key
+                if before and bool(before.guest) == bool(guest):
+                    assert work >= before.work or before is attempt.saved, "an older one wins"
+                assert not (guest and before and not before.guest)
                 checkpoint = Checkpoint(attempt.id, {"value": f"{attempt.id} {run_time}".encode()}, run_time)
                 with history.database.transaction() as sql:
-                    state = save_checkpoint(sql, history.blobs, attempt.task.id, checkpoint, work)
+                    state = save_checkpoint(sql, history.blobs, attempt.task.id, checkpoint, work, guest)
                 history.tell(events.CheckpointSaved(attempt.id, state))
             history.tell(events.AttemptsUpdated(self.node.name, [Update(attempt.id, progress=0.5)]))
 
@@ -153,7 +161,8 @@ class Machine:
         if run_time:
             outcome |= {"peak_memory": attempt.memory * 1.3 if ending == "memory" else 20.0, "printed": "."}
         if ending == "succeeded":
-            outcome["value"] = str(attempt.task.id).encode()
+            outcome["value"] = (str(attempt.task.id) + " " * history.random.randrange(2)).encode()
+            outcome["value"] = b"-1" if self.node.name == "liar" else outcome["value"]
         elif ending in ("raised", "crashed", "missing"):
             outcome["fault"] = {"type": "Mishap", "message": ending, "traceback": ""}
         delay = self.node.round_trip + history.random.choice((0,) * 9 + (0.3,))  # as when a result is large
@@ -233,6 +242,11 @@ class History:
             case commands.FindInputs():
                 self._need_inputs.append(command.task)
                 self.after(self.random.choice((0, 0.3)), self._commit)
+            case commands.Compare():
+                values = [answer.outcome.get("value", b"").strip() for answer in command.answers]
+                pairs = zip(command.matches, values, strict=False)
+                matches = [value == values[-1] if known is None else known for known, value in pairs]
+                self.after(0.05, partial(self.tell, events.Compared(command.task, command.answers, matches)))
             case commands.Measure():
                 pass
             case _:
@@ -327,6 +341,7 @@ class History:
                 blobs = json.dumps([[f"data-{draw.randrange(9)}", 12.0]]) if draw.random() < 0.1 else None
                 options = (deadline, 95, 0.3, draw.choice((None, work)), memory, None, *retries, *where)
                 more = {"cores": draw.choice((1,) * 8 + (2,)), "preemptible": draw.random() < 0.9}
+                more |= {"guests": draw.random() < 0.5, "verify": "always"}
                 more["checkpoint_every"] = draw.choice((None, None, 1.0))
                 rows.append((task, 0, *options, None, blobs, b"call", json.dumps(more)))
             self.batches.add(number, [(0, "f", f"f-{scale}", f"pickle-{scale}", 0.001)], rows, set())
@@ -352,6 +367,7 @@ class History:
         tier, *measures = MACHINES[name]
         prices = Prices(0.35, 0.02, 0.015) if tier == "fog" else Prices(1.55, 0.035, 0.075)
         node = Node(name, tier, prices, *measures, bandwidth=200.0, disk=50.0)
+        node.guest = Guest(name, name, name) if name in ("guest", "liar") else None
         self._machines[name] = Machine(self, node)
         self.tell(events.NodeJoined(node))
 

@@ -127,7 +127,14 @@ class EstimateRequest:
             self._options = (line.options, own.over(self._service.intake.defaults))
         options, sizes = self._options[1], line.features or {}
         blobs = (function, *self._code, *map(self._blob, dict.fromkeys(line.blobs or ())))
-        needs = Needs(options.tier, None, self.cannot_install, disk_needed(blobs), options.cores or 1)
+        needs = Needs(
+            options.tier,
+            None,
+            self.cannot_install,
+            disk_needed(blobs),
+            options.cores or 1,
+            bool(options.guests),
+        )
         fits = (options.memory or 0.0) <= self._fleet.table.largest(needs)
         self.deadlines += options.deadline is not None
         self.unplaced += not fits

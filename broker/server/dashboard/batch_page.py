@@ -124,6 +124,8 @@ def task_cards_for_file(sql: sqlite3.Connection, batch: sqlite3.Row, live: Mappi
 def verdict(task: Record) -> Markup:
     if task.get("suspended"):
         return badge("suspended")
+    if task.get("checked") == "suspect":
+        return badge("suspect")
     return badge("late" if task["state"] == "succeeded" and task["met"] is False else task["state"])
 
 
@@ -133,7 +135,7 @@ def _task_table(tasks: list[Record], linked: bool) -> Markup:
         return [
             (link(task["id"], linked), " ", el("span.quiet", clip(task["function"], 60))),
             verdict(task),
-            (task["node"] or NOTHING, aside(retried)),
+            (task["node"] or NOTHING, aside(" · ".join(filter(None, (retried, task["checked"]))))),
             *(duration(task[time]) for time in ("deadline", "predicted_at_acceptance", "response_time")),
             format_cost(sum(task[cost] for cost in COSTS)),
             *([clip(task["error"] or "", 160)] if errors else []),

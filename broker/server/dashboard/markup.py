@@ -43,10 +43,10 @@ def address(name: str) -> str:
 
 
 _TONES = {
-    **dict.fromkeys(("ready", "succeeded", "met"), "good"),
+    **dict.fromkeys(("ready", "succeeded", "met", "confirming", "lending"), "good"),
     **dict.fromkeys(("running", "starting", "measuring"), "active"),
     **dict.fromkeys(("late", "draining", "quarantined"), "warning"),
-    **dict.fromkeys(("waiting", "paused", "unused", "suspended"), "idle"),
+    **dict.fromkeys(("waiting", "paused", "unused", "suspended", "unconfirmed"), "idle"),
     **dict.fromkeys(("cancelled", "gone"), "stopped"),
 }
 

@@ -131,6 +131,11 @@ def _doing(task: Record) -> str:
     return done + " · suspended" * bool(task["suspended"])
 
 
+def _standing(guest: Record) -> str:
+    refuted = f" · {guest['refuted']} refuted" if guest["refuted"] else ""
+    return f"guest · {guest['streak']:,} confirmed in a row · {guest['check_rate']:.0%} checked{refuted}"
+
+
 def _node_row(node: Record) -> list[Content]:
     running = [
         el(
@@ -156,7 +161,11 @@ def _node_row(node: Record) -> list[Content]:
         others = f"{node['memory_price']:g} memory · {node['bandwidth_price']:g} traffic"
         prices = f"{node['cpu_price']:g} CPU", aside(others)
     return [
-        (el("b", node["name"]), aside(node["tier"] and f"{node['tier']} · ", count(node["slots"], "slot"))),
+        (
+            el("b", node["name"]),
+            aside(node["tier"] and f"{node['tier']} · ", count(node["slots"], "slot")),
+            node["guest"] and aside(_standing(node["guest"])),
+        ),
         (badge(node["state"]), aside(clip(node["reason"] or "", 200))),
         el("ul", running) if running else el("span.quiet", "Nothing"),
         NOTHING if node["mips"] is None else f"{node['mips']:,.0f}",
