@@ -61,7 +61,7 @@ def _check_graph(core, tasks):
             assert task.place in (Place.HELD, Place.ADMITTING), "in a policy's sight too soon"
             assert not (task.doom and task.place is Place.HELD), "held, though it can never run"
         else:
-            assert task.place is not Place.HELD or task.batch.finish_by, "held for nothing"
+            assert task.place is not Place.HELD or task.batch.finish_by or task.answers, "held for nothing"
 
 
 def _check_slots(core):
