@@ -18,6 +18,7 @@ from broker.core.waiting import Waiting
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
+SHORT_BUNDLE = 30  # tasks, while urgent ones are about, which would wait behind a long bundle
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
 
@@ -77,7 +78,8 @@ class Dispatcher:
             return False
         if bundle is None:
             return wants_at(slot) <= now
-        return len(bundle.attempts) < BUNDLE_TASKS and bundle.size < BUNDLE_MB
+        most = SHORT_BUNDLE if now < self._lifecycle.urgent_until else BUNDLE_TASKS
+        return len(bundle.attempts) < most and bundle.size < BUNDLE_MB
 
     def _may_follow(self, task: Task, slot: Slot, now: float) -> bool:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""

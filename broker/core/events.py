@@ -14,6 +14,7 @@ class TasksArrived:
 
     batch: Batch
     tasks: Sequence[Task]
+    more: bool = False  # others follow at once, so nothing is placed until they have
 
 
 @dataclass(frozen=True)

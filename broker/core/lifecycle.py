@@ -30,6 +30,11 @@ from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 ADMITTED_AT_ONCE = 2000  # so that no one event holds up the broker
+FEW, URGENT, URGENT_MEMORY = (
+    10,
+    2.0,
+    5.0,
+)  # a batch of few tasks, due in so many seconds, is remembered so long
 ANY_NODE = ""  # stands for the nodes that were there before the broker started
 
 
@@ -41,6 +46,7 @@ class Lifecycle:
     """The unfinished batches and attempts, from admission to their final state."""
 
     def __init__(self, config: CoreConfig, fleet: Fleet, waiting: Waiting, commands: list[Command]) -> None:
+        self.urgent_until = -math.inf  # more urgent tasks are to be expected until then
         self.answers: set[int] = set()  # the attempts whose results wait for a verdict
         self._members_check = config.members_check
         self.batches: dict[str, Batch] = {}
@@ -60,6 +66,8 @@ class Lifecycle:
         batch.guests |= consents
         if tasks and (consents or not batch.tasks):
             self.setups.batch_began(batch, tasks[0].wants.environment, now)
+        if 0 < batch.unfinished <= FEW and any(task.due < now + URGENT for task in tasks):
+            self.urgent_until = now + URGENT_MEMORY
         self.check_budget(batch)
         self.accepted.add(tasks, now)
         for task in tasks:

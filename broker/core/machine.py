@@ -87,7 +87,8 @@ class Core:
                 self._on_node_lending(self.fleet.nodes[event.name], event.slots, now)
             case events.AttemptsUpdated():
                 self._on_attempts_updated(event, now)
-        self._settle(now, adopted=isinstance(event, events.PlanMade))
+        if not (isinstance(event, events.TasksArrived) and event.more):
+            self._settle(now, adopted=isinstance(event, events.PlanMade))
         commands = self._commands.copy()
         self._commands.clear()
         return commands

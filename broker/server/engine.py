@@ -23,7 +23,7 @@ from broker.scheduling.problem import Policy
 from broker.server.comparer import Comparer
 from broker.server.journal import Journal
 from broker.server.output import LiveOutput
-from broker.store.batches import Batches, StoredBatch
+from broker.store.batches import Batches, StoredBatch, batch_id
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import save_checkpoint
 from broker.store.clock import Clock
@@ -37,6 +37,7 @@ from broker.store.retraction import retract
 log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY = 60.0
+GATHERING_TIME = 0.02
 LEAST_BILLED = 0.1  # seconds that an attempt must have run to be billed, if the broker stops under it
 QUICK_PLAN = 50_000  # tasks × slots that a greedy policy plans faster than a thread could be woken
 QUICK_POLICY = 0.002  # seconds: a policy that has taken longer on such a problem is not greedy
@@ -78,6 +79,9 @@ class Engine:
         self._planners = ThreadPoolExecutor(2, "plan")
         self._slowest_quick_plan = math.inf
         self._held: list[commands.Dispatch] = []
+        self._gathered: list[sqlite3.Row] = []
+        self._gathering: asyncio.TimerHandle | None = None
+        self._last_admitted: tuple[str | None, str] = (None, "")  # its channel, and its id
         self._admitting: dict[str, asyncio.Task[None]] = {}
         self._background: set[asyncio.Task[None]] = set()
 
@@ -273,16 +277,37 @@ class Engine:
             restore_estimate(self._database.sql, estimate)
         return estimate
 
-    def admit(self, row: sqlite3.Row) -> None:
-        """Hand a stored batch to the core: its first tasks now, and the rest between other work."""
-        batch = self.batches.revive(row)
-        batch.share = self._members.allowance(batch.owner).share
-        chunks = self.batches.tasks_of(batch, self.estimate_of, self.journal.unwritten_states)
-        tasks = next(chunks, [])
-        more = len(tasks) < batch.unfinished
-        self.tell(events.TasksArrived(batch, tasks))
-        if more:
-            self._admitting[batch.id] = self.spawn(self._admit_rest(batch, chunks))
+    def admit(self, row: sqlite3.Row, patience: float = 0.0) -> None:
+        """Hand a stored batch to the core: its first tasks now, and the rest between other work.
+
+        In a loop of `submit`, while the last task is unfinished, the next may wait for up to `patience`
+        seconds, to be placed and sent together with those that follow it.
+        """
+        sender, last = self._last_admitted
+        self._last_admitted = (row["channel"], batch_id(row["number"]))
+        streaming = sender == row["channel"] and (self._gathered or last in self.core.lifecycle.batches)
+        self._gathered.append(row)
+        if not streaming or patience < GATHERING_TIME or row["size"] > 1:
+            self._admit_gathered()
+        elif len(self._gathered) == 1:
+            self._gathering = asyncio.get_running_loop().call_later(GATHERING_TIME, self._admit_gathered)
+
+    def _admit_gathered(self) -> None:
+        rows, self._gathered = self._gathered, []
+        if self._gathering:
+            self._gathering.cancel()
+        try:
+            for row in rows:
+                batch = self.batches.revive(row)
+                batch.share = self._members.allowance(batch.owner).share
+                chunks = self.batches.tasks_of(batch, self.estimate_of, self.journal.unwritten_states)
+                tasks = next(chunks, [])
+                whole = len(tasks) >= batch.unfinished
+                self.tell(events.TasksArrived(batch, tasks, more=row is not rows[-1]))
+                if not whole:
+                    self._admitting[batch.id] = self.spawn(self._admit_rest(batch, chunks))
+        except Exception as error:
+            self._fail(error)
 
     async def _admit_rest(self, batch: StoredBatch, chunks: Iterator[list[Task]]) -> None:
         try:
@@ -294,7 +319,8 @@ class Engine:
 
     async def cancel(self, row: sqlite3.Row, indexes: list[int] | None, running_too: bool, why: str) -> None:
         """Returns once the cancellation would survive a crash."""
-        name = self.batches.revive(row).id
+        self._admit_gathered()
+        name = batch_id(row["number"])
         if indexes is None:
             with contextlib.suppress(sqlite3.OperationalError):  # on a full disk the results record it later
                 self.batches.stop(row["number"], why)
@@ -316,6 +342,8 @@ class Engine:
         for task in self._background:
             task.cancel()
         self._planners.shutdown(wait=False, cancel_futures=True)
+        if self._gathering:
+            self._gathering.cancel()
         self._comparer.close()
         self.journal.close()
         self.save_state()

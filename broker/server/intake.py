@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import sqlite3
 from collections.abc import AsyncIterable, AsyncIterator
 from dataclasses import replace
@@ -80,6 +81,7 @@ class IncomingBatch:
 
     def __init__(self, intake: "Intake", columns: dict[str, Any]) -> None:
         self.number: int | None = None
+        self.shortest_deadline = math.inf
         self.count, self.size = 0, int(columns["size"])
         self._intake, self._columns, self._first = intake, columns, 0
         self._function_sizes: list[float] = []
@@ -137,6 +139,7 @@ class IncomingBatch:
             if not self._columns["environment"] and not self._columns["json"]:  # release 0.1 cannot read data
                 o = replace(o, guests=own.guests)
             more = {name: value for name, value in o.given().items() if name not in COLUMNS}
+            self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
             retrying = (o.retries, bool(own.retries))
             self._last_options = (
                 given,
@@ -206,18 +209,19 @@ class Intake:
         row = self.engine.batches.accepted(owner, header.key)
         if row is None:
             try:
-                row = await self._store(owner, header, tasks, as_json)
+                row, deadline = await self._store(owner, header, tasks, as_json)
             except sqlite3.OperationalError as error:
                 raise DiskFull(
                     f"the broker cannot write to its store ({error}), so it takes no new work"
                 ) from None
-            self.engine.admit(row)
+            self.engine.admit(row, patience=min(deadline, header.finish_by or math.inf) / 100)
         await self.database.durable()
         return row
 
     async def _store(
         self, owner: str, header: BatchHeader, tasks: AsyncIterator[TaskLine], as_json: bool
-    ) -> sqlite3.Row:
+    ) -> tuple[sqlite3.Row, float]:
+        """Returns its row, and its shortest deadline."""
         if header.size > (limit := self.settings.limits.tasks):
             raise TooLarge(f"the batch has {header.size:,} tasks, and limits.tasks allows {limit:,}")
         if self.engine.journal.blocked:
@@ -251,7 +255,7 @@ class Intake:
                 raise Invalid(f"the batch ended after {incoming.count:,} of its {header.size:,} tasks")
             row = incoming.write(self._clock())
             assert row
-            return row
+            return row, incoming.shortest_deadline
         except BaseException:
             self._discard(incoming)
             raise

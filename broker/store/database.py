@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -16,6 +17,7 @@ from broker.common.errors import BrokerError, InputError
 MIGRATIONS = sorted((Path(__file__).parent / "migrations").glob("*.sql"))
 VERSION = len(MIGRATIONS)
 OLDEST_SQLITE = (3, 34)  # RHEL 9's. All SQL here must work on it
+QUICK_FLUSH = 0.001  # seconds; on so quick a disk, waking another thread to flush it costs more than it saves
 
 T = TypeVar("T")
 
@@ -76,6 +78,7 @@ class Database:
         self._syncer = ThreadPoolExecutor(1, "sync")
         self._next_sync: asyncio.Future[None] | None = None
         self._syncing = False
+        self._flush_time = QUICK_FLUSH  # a running mean
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -94,9 +97,19 @@ class Database:
     def durable(self) -> asyncio.Future[None]:
         """Done when all that has been committed would survive a power cut. Callers share one flush."""
         waiter = self._next_sync = self._next_sync or asyncio.get_running_loop().create_future()
+        if not self._syncing and self._flush_time < QUICK_FLUSH:
+            self._next_sync = None
+            self._flush()
+            waiter.set_result(None)
+            return waiter
         if not self._syncing:
             self._sync()
         return asyncio.shield(waiter)
+
+    def _flush(self) -> None:
+        began = time.perf_counter()
+        getattr(os, "fdatasync", os.fsync)(self._log)
+        self._flush_time += 0.2 * (time.perf_counter() - began - self._flush_time)
 
     def _sync(self) -> None:
         waiter, self._next_sync, self._syncing = self._next_sync, None, self._next_sync is not None
@@ -110,8 +123,7 @@ class Database:
                 waiter.set_result(None)
             self._sync()
 
-        flush = getattr(os, "fdatasync", os.fsync)
-        asyncio.get_running_loop().run_in_executor(self._syncer, flush, self._log).add_done_callback(synced)
+        asyncio.get_running_loop().run_in_executor(self._syncer, self._flush).add_done_callback(synced)
 
     async def read(self, query: Callable[[sqlite3.Connection], T]) -> T:
         """Run a long query in another thread, on one consistent view of the store."""
