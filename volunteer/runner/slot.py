@@ -40,6 +40,7 @@ class Entry:
 
     job: Job
     deliver: Deliver
+    before: int | None = None  # the job that it was sent ahead of
     running: Running | None = None  # once it has started
 
 
@@ -76,13 +77,14 @@ class Slot:
         return [entry.running for entry in self.entries() if entry.running]
 
     def add(self, jobs: list[Job], deliver: Deliver, before: int | None) -> bool:
-        """At the end, or ahead of the job `before`; first, if that has ended. Returns whether they lead."""
+        """At the end, or where the job `before` is or was. Returns whether they lead."""
         with self._changed:
             place = len(self._queue)
             if before is not None:
-                place = next((n for n, entry in enumerate(self._queue) if entry.job["id"] == before), 0)
+                was = max((n + 1 for n, entry in enumerate(self._queue) if entry.before == before), default=0)
+                place = next((n for n, entry in enumerate(self._queue) if entry.job["id"] == before), was)
             self._queue.rotate(-place)
-            self._queue.extendleft(Entry(job, deliver) for job in reversed(jobs))
+            self._queue.extendleft(Entry(job, deliver, before) for job in reversed(jobs))
             self._queue.rotate(place)
             self._changed.notify()
         if before is not None:
