@@ -163,6 +163,7 @@ class Core:
                 slot.freed = now
         for slot in node.slots:
             self.fleet.retime(slot)
+        self._stragglers.end_duplicates()
         if node.working:
             node.state = "quarantined" if node.name in self.quarantined else "ready"
             self._more_room(node, now)

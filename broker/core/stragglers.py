@@ -23,6 +23,7 @@ class Stragglers:
     def __init__(self, fleet: Fleet, planner: Planner, sender: Sender, commands: list[Command]) -> None:
         self.next_wake = math.inf
         self._fleet, self._planner, self._sender, self._commands = fleet, planner, sender, commands
+        self._replaced: list[tuple[Attempt, Attempt]] = []  # a frozen attempt, and the one sent in its place
 
     def watch(self, slot: Slot, now: float) -> None:
         """The slot's first attempt has taken longer than expected."""
@@ -99,14 +100,24 @@ class Stragglers:
                 (slot for slot in slots if self._has_room(task, slot) and task.wants.cores == 1), None
             )
             if now >= last_call and task.wants.cores == 1 and (rescue := self.rescue(task, now)):
-                self._sender.send(task, rescue[0], now, "frozen")
+                self._replaced.append((attempt, self._sender.send(task, rescue[0], now, "frozen")))
             elif now >= worth_at and slot:
-                self._sender.send(task, slot, now, "frozen")
+                self._replaced.append((attempt, self._sender.send(task, slot, now, "frozen")))
             elif now >= last_call:
                 attempt.resume_by = -math.inf  # so that it is given up only once
                 self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
             else:
                 self.next_wake = min(self.next_wake, last_call, worth_at if worth_at > now else math.inf)
+
+    def end_duplicates(self) -> None:
+        """Once a frozen attempt and its replacement can both run, only the one that will end first does."""
+        pairs, self._replaced = self._replaced, []
+        for pair in (pair for pair in pairs if not any(one.ending for one in pair)):
+            if any(one.slot.frozen for one in pair):
+                self._replaced.append(pair)
+            else:
+                behind = max(pair, key=lambda one: one.start + one.duration)
+                self._commands.append(Abort(behind.slot.node.name, [behind.id]))
 
     def _has_room(self, task: Task, slot: Slot) -> bool:
         node = slot.node
