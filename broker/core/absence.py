@@ -7,9 +7,11 @@ from collections.abc import Iterable
 
 from broker.core.model import Node
 
-STAYS_KEPT, POOLED_KEPT = 16, 1000
-OWN_NEEDED, POOLED_NEEDED = 3, 10  # stays as long as this one, to predict from
+STAYS_KEPT, POOLED_KEPT = 32, 1000
+OWN_NEEDED, POOLED_NEEDED = 8, 10  # stays as long as this one, to predict from
+RISK = 0.25  # of leaving early; under a half, since that loses a whole run and another node costs little more
 PERIOD = 30.0  # seconds between predictions
+AGEING = 0.1  # what is learnt of a node is worked out again once its stay is this much longer
 
 
 class Stays:
@@ -22,6 +24,7 @@ class Stays:
         self._sorted: list[float] = []
         self._joined: dict[str, float] = {}
         self._predicted_at = -math.inf
+        self._next: dict[str, float] = {}  # when each node without hours is predicted again
 
     def joined(self, node: Node, now: float) -> None:
         self._joined[node.name] = now
@@ -30,6 +33,7 @@ class Stays:
     def left(self, node: Node, now: float) -> None:
         """A stay that its hours ended says nothing of how long it would have lasted."""
         length = now - self._joined.pop(node.name)
+        del self._next[node.name]
         if now < node.leaves_at - PERIOD:
             self.restore({node.name: [length]})
             self.changed = True
@@ -49,18 +53,20 @@ class Stays:
         if now - self._predicted_at < PERIOD:
             return False
         self._predicted_at = now
-        return sum(self._predict(node, now) for node in nodes) > 0
+        due = [node for node in nodes if self._next[node.name] <= now or node.leaves_at < math.inf]
+        return sum(self._predict(node, now) for node in due) > 0
 
     def _predict(self, node: Node, now: float) -> bool:
-        """The median of what was left of the stays that lasted as long as this one has."""
+        """What was left of the stays that lasted as long as this one has, but for the shortest of them."""
         self._sorted = self._sorted or sorted(self._pooled)
         age, likely = now - self._joined[node.name], math.inf
+        self._next[node.name] = now + AGEING * age
         for stays, needed in (
             (sorted(self._own.get(node.name, ())), OWN_NEEDED),
             (self._sorted, POOLED_NEEDED),
         ):
             if (longer := len(stays) - bisect.bisect(stays, age)) >= needed:
-                likely = stays[len(stays) - (longer + 1) // 2] - age
+                likely = stays[len(stays) - longer + int(RISK * longer)] - age
                 break
         before, node.stay = node.stay, max(min(likely, node.leaves_at - now), 0.0)
         return node.stay != before

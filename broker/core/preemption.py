@@ -16,6 +16,7 @@ from broker.core.model import Attempt, Place, Slot, Task
 from broker.core.sender import Sender
 from broker.core.waiting import Waiting
 from broker.scheduling import costs
+from broker.scheduling.overload import STARVATION_LIMIT
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
 SLOTS_TRIED = 16  # for each task, the most promising
@@ -24,6 +25,11 @@ LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
 
 def _violation(task: Task, response: float) -> float:
     return costs.violation_cost(response, task.deadline, task.qos, task.penalty) if task.deadline else 0.0
+
+
+def _rate(task: Task) -> float:
+    """In proportion to what each second of lateness costs."""
+    return task.penalty / task.deadline if task.deadline else -1.0
 
 
 class Preemption:
@@ -74,6 +80,8 @@ class Preemption:
                     response += UNKNOWN_WAIT
                 if response > deadline and (task.drop or response > otherwise - LEAST_GAIN):
                     continue
+                if response > deadline and any(_rate(b.task) >= _rate(task) for b in slot.attempts[place:]):
+                    continue  # late anyway, so it would only pass its lateness on
                 harm = sum(self._harm(behind, length, now) for behind in slot.attempts[place:])
                 gain = _violation(task, otherwise) - _violation(task, response)
                 rank = (response > deadline, harm + seen.cost[column] - gain, -place)
@@ -103,7 +111,8 @@ class Preemption:
         places = [0] if first.task.preemptible and first.ending is None else []
         if slot in self._fleet.suspended:
             places += [n for n, attempt in enumerate(attempts) if n and attempt.suspended_at is not None][:1]
-        return places
+        # The first may have ended unheard, and then it is a later one that runs.
+        return [place for place in places if all(one.task.preemptible for one in attempts[place:])]
 
     def _harm(self, attempt: Attempt, delay: float, now: float) -> float:
         """What it would cost the attempt to be this much later; infinite if it cannot afford it."""
@@ -120,6 +129,8 @@ class Preemption:
         if response <= task.deadline:
             doubt = task.estimate.margin(task.work is not None, task.penalty) if attempt.sized else 1.0
             return 0.0 if response + delay + doubt * attempt.duration / 2 <= task.deadline else math.inf
+        if attempt.sent - task.received > STARVATION_LIMIT * task.deadline:
+            return math.inf  # it has given way for long enough in the queue
         return max(_violation(task, response + delay) - _violation(task, response), 1e-9)
 
     def _latest_resumption(self, attempt: Attempt) -> float:
