@@ -10,6 +10,7 @@ import typer
 from broker.common.commands import AsJson, new_app, print_json, run
 from broker.common.errors import BrokerError, InputError
 from broker.common.terminal import plain
+from broker.common.units import format_energy
 from volunteer.owner.home import Home, enrolled
 
 app = new_app("Lend this machine to a broker, on your own terms.")
@@ -39,6 +40,7 @@ def join(
     cpu_price: Annotated[str | None, term("For a second of one slot.", "X")] = None,
     memory_price: Annotated[str | None, term("For each MB that a task holds.", "X")] = None,
     bandwidth_price: Annotated[str | None, term("For each MB in or out.", "X")] = None,
+    watts: Annotated[str | None, term("What one busy core adds. Default: an estimate.", "W")] = None,
     hours: Annotated[str | None, term("Work only at these times of day.", "22:00-07:00")] = None,
     days: Annotated[str | None, term("Work only on these days.", "mon-fri,sun")] = None,
     on_battery: Annotated[bool | None, typer.Option(help="Work on battery power too.")] = None,
@@ -77,7 +79,8 @@ def _chosen(name: str | None) -> list[Home]:
 
 
 def _status(home: Home) -> dict[str, Any]:
-    status = {"name": home.name, "tasks": 0, "run_time": 0.0, "earned": 0.0, "running": [], **home.status()}
+    totals = {"tasks": 0, "run_time": 0.0, "earned": 0.0, "energy": 0.0}
+    status = {"name": home.name, **totals, "running": [], **home.status()}
     return status if home.running else status | {"state": "stopped", "reason": None, "running": []}
 
 
@@ -102,6 +105,11 @@ def status(name: Which = None, as_json: AsJson = False) -> None:
         tasks = f"{seen['tasks']:,} task{'' if seen['tasks'] == 1 else 's'}"
         print(f"  Contributed  {tasks}, {seen['run_time']:,.1f} s")
         print(f"  Earned       {seen['earned']:,.2f}")
+        if seen.get("watts") is not None:
+            guess = " (an estimate; --watts sets it)" if seen["watts_estimated"] else ""
+            print(
+                f"  Energy       {format_energy(seen['energy'])}, at {seen['watts']:g} W a busy slot{guess}"
+            )
 
 
 @app.command()

@@ -148,6 +148,7 @@ class Daemon:
             install=terms.install,
             network=terms.network is not False,
             loopback=protocol.loopback_identity(),
+            watts=terms.watts,
         )
         link.send(hello)
         try:

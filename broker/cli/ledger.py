@@ -20,7 +20,8 @@ from broker.model.report import format_cost, format_seconds
 
 Record = dict[str, Any]
 
-FIGURES = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost", "amount")
+MONEY = ("computation_cost", "communication_cost", "amount")
+FIGURES = ("tasks", "attempts", "run_time", "work", *MONEY, "energy", "energy_cost")
 SIDES = {"volunteer": "Earned", "submitter": "Spent"}
 
 
@@ -48,7 +49,8 @@ def _print_csv(accounts: Record) -> None:
 
 def _row(account: Record) -> list[str]:
     work = [f"{account['tasks']:,}", format_seconds(account["run_time"]), f"{account['work']:,.0f}"]
-    return [account["name"], *work, *(format_cost(account[cost]) for cost in FIGURES[-3:])]
+    energy = units.format_energy(account["energy"])
+    return [account["name"], *work, energy, *(format_cost(account[cost]) for cost in MONEY)]
 
 
 def _print_tables(accounts: Record) -> None:
@@ -62,8 +64,14 @@ def _print_tables(accounts: Record) -> None:
     print(f"All work{period or ' on record'}")
     for role, amount in SIDES.items():
         print()
-        rows = map(_row, [*accounts[f"{role}s"], {"name": "In all", **accounts["total"]}])
-        print_table([role.title()], ["Tasks", "Run time", "Work (MI)", "Compute", "Comms", amount], rows)
+        side = accounts[f"{role}s"]
+        total = {figure: sum(account[figure] for account in side) for figure in FIGURES}
+        headings = ["Tasks", "Run time", "Work (MI)", "Energy", "Compute", "Comms", amount]
+        print_table([role.title()], headings, map(_row, [*side, {"name": "In all", **total}]))
+    if energy_cost := accounts["total"]["energy_cost"]:
+        print(
+            f"\nSubmitters' compute includes {format_cost(energy_cost)} for energy, which no volunteer earns."
+        )
 
 
 def ledger(

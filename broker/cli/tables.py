@@ -8,7 +8,15 @@ from rich.table import Table
 from rich.text import Text
 
 from broker.common.terminal import plain
-from broker.model.report import METRICS, Record, format_cost, format_metric, format_seconds, headline
+from broker.model.report import (
+    METRICS,
+    Record,
+    format_cost,
+    format_metric,
+    format_seconds,
+    format_total_energy,
+    headline,
+)
 
 _ERRORS_SHOWN = 5
 _ERROR_LENGTH = 300  # characters
@@ -23,6 +31,8 @@ def print_report(data: Record, console: Console) -> None:
     metrics.add_column(justify="right")
     for key, label in METRICS.items():
         metrics.add_row(label, format_metric(data, key))
+    if data.get("energy"):
+        metrics.add_row("Energy", format_total_energy(data))
     metrics.add_row("Planning time", format_seconds(data["plan_time"]), style="dim")
     console.print(metrics)
     if data.get("nodes"):

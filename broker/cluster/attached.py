@@ -10,12 +10,20 @@ from broker.common.messages.driver import ListedNode
 from broker.common.messages.gateway import PRICES
 from broker.common.messages.jobs import Installs, NodeConfig
 from broker.common.names import is_name
+from broker.core.billing import power_of
 from broker.core.model import Prices
 from broker.model.settings import Settings
 
 RETRY_AFTER = 5.0
 INSTALLS: dict[str, Installs] = {"none": "none", "wheels": "wheels", "any": "any"}
 DISK = 10_000.0
+
+
+def _watts(labels: dict[str, str]) -> float | None:
+    try:
+        return units.watts(labels["watts"]) if "watts" in labels else None
+    except InputError as error:
+        raise InputError(f"its label watts: {error}") from None
 
 
 class Attached:
@@ -58,6 +66,7 @@ class Attached:
         self._retry_at.pop(ray_id, None)
         try:
             connected.tier, connected.prices = self._read_labels(labels)
+            connected.power = power_of(connected.tier, _watts(labels), self._settings.prices.energy)
             if connected.slots < 1:
                 raise InputError("it has no CPUs")
         except InputError as error:

@@ -11,7 +11,7 @@ from broker.cluster.head import Head
 from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, NodeConfig
 from broker.core import events
-from broker.core.model import Node, Prices
+from broker.core.model import Node, Power, Prices
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ class ConnectedNode:
     node: Node | None = None  # while the core has it
     lending: tuple[int, str | None, float] | None = None  # slots, why no more, and the hold, as last told
     leaves_at: float = math.inf
+    power: Power | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -158,6 +159,7 @@ class Monitor:
             bandwidth=measured.bandwidth,
             disk=connected.config.disk,
             leaves_at=connected.leaves_at,
+            power=connected.power or Power(),
         )
         log.info(
             "%s is ready: %s, %d × %.0f MIPS, %.0f MB, round trip %.1f ms",
@@ -195,5 +197,6 @@ class Monitor:
             "lent": len(node.working) if node else 0,
             **measured,
             **prices,
+            **(asdict(connected.power) if connected.power else dict.fromkeys(Power.__annotations__)),
             **connected.details,
         }

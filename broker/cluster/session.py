@@ -22,6 +22,7 @@ from broker.common.messages.jobs import NodeConfig
 from broker.common.ray.launcher import BLOCK_SIZE
 from broker.common.ssh import asyncssh
 from broker.common.traffic import watch_transfers
+from broker.core.billing import power_of
 from broker.core.model import Prices
 from broker.model.members import Enrolments, Volunteer
 from broker.model.refusals import Invalid, Refusal
@@ -133,6 +134,7 @@ class VolunteerSession:
         }
         prices = {name: min(price, volunteer.caps.get(name, price)) for name, price in asked.items()}
         connected = ConnectedNode(volunteer.name, tier, Prices(**prices), hello.slots, self._evict)
+        connected.power = power_of(tier, hello.watts, settings.prices.energy, hello.share)
         connected.details = {"cpu_share": 100 * hello.share, "sandbox": hello.sandbox}
         self._context.monitor.arrive(connected)
         self._direct = hello.loopback == protocol.loopback_identity()

@@ -18,7 +18,9 @@ from typing import Any
 from broker.common.errors import InputError
 from broker.common.spelling import quote
 
-__all__ = ["megabytes", "number", "percent", "plain_digits", "seconds", "whole", "work"]
+__all__ = ["megabytes", "number", "percent", "plain_digits", "seconds", "watts", "whole", "work"]
+
+MOST_WATTS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +119,22 @@ def work(value: object) -> float:
 def number(value: object) -> float:
     """A number without a unit, such as a price."""
     return _amount(value, _NUMBER)
+
+
+def watts(value: object) -> float:
+    """Such as 12, or `12 W`."""
+    if isinstance(value, str):
+        value = re.sub(r"(?i)(?<=[\d.])\s*w(atts?)?\s*\Z", "", value)
+    if (amount := number(value)) > MOST_WATTS:
+        raise InputError(f"must be at most {MOST_WATTS:,}: it is the watts that one busy core adds")
+    return amount
+
+
+def format_energy(kwh: float) -> str:
+    for unit, size in (("kWh", 1.0), ("Wh", 1e-3)):
+        if kwh >= 0.9995 * size:
+            return f"{kwh / size:,.2f} {unit}"
+    return f"{kwh * 1e6:,.2f} mWh"
 
 
 def whole(value: object) -> int:

@@ -1,8 +1,14 @@
 """When an attempt that has ended ran, and what it cost. Time that it was suspended costs nothing."""
 
 from broker.common.messages.jobs import Outcome, size_of
-from broker.core.model import Attempt
+from broker.core.model import Attempt, Power
+from broker.model.settings import DEFAULT_WATTS
 from broker.scheduling import costs
+
+
+def power_of(tier: str, watts: float | None, energy_price: float, share: float = 1.0) -> Power:
+    """`watts` is a whole core's, if its owner has said. A slot that is a share of a core draws that share."""
+    return Power(share * (DEFAULT_WATTS[tier] if watts is None else watts), watts is None, energy_price)
 
 
 def time_from_outcome(attempt: Attempt, outcome: Outcome, now: float) -> None:
@@ -30,10 +36,13 @@ def time_from_clock(attempt: Attempt, run_time: float, is_first: bool, now: floa
 
 
 def price(attempt: Attempt) -> None:
-    task, prices = attempt.task, attempt.slot.node.prices
+    task, node = attempt.task, attempt.slot.node
+    prices, slot_time = node.prices, attempt.run_time * task.wants.cores
+    attempt.energy = costs.energy(node.power.watts, slot_time)
+    attempt.energy_cost = node.power.energy_price * attempt.energy
     attempt.billed_memory = max(task.memory or 0.0, attempt.peak_memory) if attempt.run_time else 0.0
     attempt.computation_cost = costs.computation_cost(
-        prices.cpu_price, attempt.run_time * task.wants.cores, prices.memory_price, attempt.billed_memory
+        node.price_a_second, slot_time, prices.memory_price, attempt.billed_memory
     )
     attempt.communication_cost = costs.communication_cost(
         prices.bandwidth_price, attempt.input + attempt.output

@@ -93,7 +93,7 @@ def _row(node: Node) -> list[float]:
     """In the order of `Slots`."""
     prices = node.prices
     measured = [node.mips, node.memory, node.round_trip, node.bandwidth]
-    return [*measured, prices.cpu_price, prices.memory_price, prices.bandwidth_price, 0.0]
+    return [*measured, node.price_a_second, prices.memory_price, prices.bandwidth_price, 0.0]
 
 
 class Table:

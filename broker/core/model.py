@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from broker.common.messages.jobs import Ending, Environment, Fault, Inputs
 from broker.core.estimator import Estimate, Features
 from broker.core.queues import Fifo
+from broker.scheduling import costs
 from broker.scheduling.problem import Indices, Plan, Problem, Search
 
 FinalState = Literal["succeeded", "failed", "cancelled", "expired"]
@@ -203,6 +204,8 @@ class Attempt:
     billed_memory: float = 0.0  # what was stated, or the peak if that is more
     computation_cost: float = 0.0
     communication_cost: float = 0.0
+    energy: float = 0.0  # kWh
+    energy_cost: float = 0.0  # the part of its computation cost that its volunteer does not earn
     charged: bool = False
 
     def run_time_at(self, now: float) -> float:
@@ -241,6 +244,13 @@ class Prices:
     bandwidth_price: float
 
 
+@dataclass(frozen=True)
+class Power:
+    watts: float = 0.0  # that one busy slot adds
+    watts_estimated: bool = False  # its owner did not say, so it is the tier's default
+    energy_price: float = 0.0  # for a kWh
+
+
 @dataclass(eq=False)
 class Node:
     """The core's record of a volunteer."""
@@ -254,6 +264,7 @@ class Node:
     round_trip: float
     bandwidth: float = math.inf
     disk: float = math.inf
+    power: Power = Power()
 
     state: Literal["ready", "draining", "paused", "quarantined", "gone"] = "ready"
     leaves_at: float = math.inf  # when its owner's hours end
@@ -272,6 +283,10 @@ class Node:
         self.benchmark = self.mips
         self.slots = [Slot(self, number) for number in range(self.slot_count)]
         self.packages[None] = READY
+
+    @property
+    def price_a_second(self) -> float:
+        return costs.price_a_second(self.prices.cpu_price, self.power.watts, self.power.energy_price)
 
     @property
     def working(self) -> list[Slot]:

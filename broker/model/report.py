@@ -1,4 +1,4 @@
-"""The report on a batch or a scenario: one shape, live or simulated, in seconds and MB."""
+"""The report on a batch or a scenario: one shape, live or simulated, in seconds, MB and kWh."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 
 from broker.common.public import public
 from broker.common.terminal import plain
+from broker.common.units import format_energy
 
 Record = dict[str, Any]
 
@@ -40,6 +41,7 @@ def summarise(
     """Total the tasks' records. Each of `nodes` gets a line, even if it ran nothing, and keeps its keys."""
     totals = {cost: math.fsum(task.get(cost) or 0.0 for task in tasks) for cost in COSTS}
     judged = [task["met"] for task in tasks if _is_judged(task)]
+    lines = _node_lines(tasks, nodes or [])
     return {
         "policy": policy,
         "total_cost": sum(totals.values()),
@@ -47,7 +49,9 @@ def summarise(
         "deadlines_met_percent": 100.0 * sum(judged) / len(judged) if judged else 100.0,
         "makespan": _makespan(tasks) if makespan is None else makespan,
         "plan_time": plan_time,
-        "nodes": _node_lines(tasks, nodes or []),
+        "energy": math.fsum(line["energy"] for line in lines),
+        "energy_estimated": any(line["energy"] and line.get("watts_estimated") for line in lines),
+        "nodes": lines,
         "tasks": tasks,
     }
 
@@ -71,7 +75,7 @@ def _makespan(tasks: list[Record]) -> float:
 
 def _node_lines(tasks: list[Record], nodes: list[Record]) -> list[Record]:
     """A node is charged for every attempt it made; a task, and its violation, count where it ended."""
-    blank = {"tasks": 0, "attempts": 0, "deadlines": 0, "met": 0, "busy_time": 0.0}
+    blank = {"tasks": 0, "attempts": 0, "deadlines": 0, "met": 0, "busy_time": 0.0, "energy": 0.0}
     blank |= dict.fromkeys(("total_cost", *COSTS), 0.0)
     lines = {node["name"]: {"tier": None, **node, **blank} for node in nodes}
 
@@ -86,6 +90,7 @@ def _node_lines(tasks: list[Record], nodes: list[Record]) -> list[Record]:
             line = line_of(attempt)
             line["attempts"] += 1
             line["busy_time"] += attempt.get("run_time") or 0.0
+            line["energy"] += attempt.get("energy") or 0.0
             line["computation_cost"] += attempt.get("computation_cost") or 0.0
             line["communication_cost"] += attempt.get("communication_cost") or 0.0
         if task.get("node") is not None:
@@ -117,6 +122,10 @@ def format_metric(data: Record, metric: str) -> str:
     return format_seconds(data[metric]) if metric == "makespan" else format_cost(data[metric])
 
 
+def format_total_energy(data: Record) -> str:
+    return f"{'about ' if data['energy_estimated'] else ''}{format_energy(data['energy'])}"
+
+
 def headline(data: Record) -> str:
     """Such as `Batch 7, min-v: 10 tasks (9 succeeded, 1 failed)`."""
     states = Counter(task["state"] for task in data["tasks"])
@@ -142,6 +151,7 @@ class Report:
         self.deadlines_met_percent: float = data["deadlines_met_percent"]
         self.makespan: float = data["makespan"]
         self.plan_time: float = data["plan_time"]
+        self.energy: float = data.get("energy", 0.0)  # kWh
         self.nodes: list[Record] = data.get("nodes", [])
         self.tasks: list[Record] = data["tasks"]
 
@@ -159,6 +169,8 @@ class Report:
 
     def __str__(self) -> str:
         lines = [f"  {label:<20}{format_metric(self._data, key):>12}" for key, label in METRICS.items()]
+        if self._data.get("energy"):
+            lines.append(f"  {'Energy':<14}{format_total_energy(self._data):>18}")
         differing = {task["node"]: task["differences"] for task in self.tasks if task.get("differences")}
         lines += [plain(f"On {node}, {'; '.join(found)}.") for node, found in list(differing.items())[:5]]
         return "\n".join([headline(self._data), *lines])

@@ -16,6 +16,7 @@ from broker.model.options import OPTION_PARSERS, Options
 
 __all__ = ["Defaults", "Limits", "Prices", "Settings", "TierPrices", "load_settings"]
 
+DEFAULT_WATTS = {"fog": 10.0, "cloud": 5.0}  # that a busy core adds, where its owner does not say
 _TLS_FILES = ("tls_certificate", "tls_key")
 # Kubernetes and Docker's links set BROKER_PORT=tcp://10.0.0.5:8470 to announce a service named `broker`.
 _SERVICE_LINK = re.compile(r"(?:tcp|udp|sctp)://")
@@ -63,6 +64,7 @@ class CloudPrices(Prices):
 class TierPrices(_Section):
     fog: FogPrices = Field(default=FogPrices(), description="Prices of fog nodes")
     cloud: CloudPrices = Field(default=CloudPrices(), description="Prices of cloud nodes")
+    energy: Number = Field(default=0.0, description="For each kWh that a task uses, on any node")
 
     def of(self, tier: str) -> Prices:
         return {"fog": self.fog, "cloud": self.cloud}[tier]

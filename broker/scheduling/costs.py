@@ -13,6 +13,16 @@ def computation_cost(
     return cost
 
 
+def energy(watts: float, run_time: float) -> float:
+    """In kWh."""
+    return watts * run_time / 3.6e6
+
+
+def price_a_second(cpu_price: float, watts: float, energy_price: float) -> float:
+    """A slot's, with its energy. It is the `cpu_price` that policies see, so every one weighs energy."""
+    return cpu_price + energy_price * energy(watts, 1.0)
+
+
 def communication_cost(bandwidth_price: Amounts, traffic: Amounts | float) -> Amounts:
     """`traffic` is the task's input plus its output."""
     cost: Amounts = bandwidth_price * traffic

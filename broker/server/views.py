@@ -62,15 +62,15 @@ class Views:
     def _earned(self, name: str) -> Record:
         """Minutes that are over are added up once and remembered."""
         sql, minute = self._database.sql, int(self._clock() // 60 * 60)
-        until, past = self._earnings.get(name, (0, (0.0, 0.0, 0.0)))
+        until, past = self._earnings.get(name, (0, (0.0,) * 4))
         if until < minute - MINUTES_KEPT_FOR + 60:  # later minutes may have been folded into an earlier day
-            until, past = 0, (0.0, 0.0, 0.0)
+            until, past = 0, (0.0,) * 4
         if until < minute:
             past = tuple(map(sum, zip(past, earned_between(sql, name, until, minute), strict=True)))
             self._earnings[name] = (minute, past)
         present = earned_between(sql, name, minute, minute + 120)
-        tasks, run_time, earned = map(sum, zip(past, present, strict=True))
-        return {"tasks": int(tasks), "run_time": run_time, "earned": earned}
+        tasks, run_time, earned, energy = map(sum, zip(past, present, strict=True))
+        return {"tasks": int(tasks), "run_time": run_time, "earned": earned, "energy": energy}
 
     def _running(self) -> dict[int, Task]:
         return {a.task.id: a.task for a in self._core.lifecycle.attempts.values() if a.ending is None}

@@ -30,6 +30,12 @@ def _sum(rows: list[sqlite3.Row]) -> Record:
     return sums | counts | {"amount": sums["computation_cost"] + sums["communication_cost"]}
 
 
+def _earnings(account: Record) -> Record:
+    """The price of energy is the operator's, so a volunteer gains nothing by overstating its watts."""
+    less = {name: account[name] - account["energy_cost"] for name in ("computation_cost", "amount")}
+    return account | less | {"energy_cost": 0.0}
+
+
 def accounts(
     sql: sqlite3.Connection, since: float | None, until: float | None, owner: str | None, now: float
 ) -> Record:
@@ -44,12 +50,14 @@ def accounts(
         return [{"name": name, **_sum(by_name[name])} for name in sorted(by_name)]
 
     period = {"since": since, "until": until}
-    return {**period, "volunteers": side("node"), "submitters": side("owner"), "total": _sum(rows)}
+    volunteers = list(map(_earnings, side("node")))
+    return {**period, "volunteers": volunteers, "submitters": side("owner"), "total": _sum(rows)}
 
 
 def earned_between(sql: sqlite3.Connection, node: str, since: int, until: int) -> tuple[float, ...]:
-    """A volunteer's tasks, run time and earnings."""
-    query = """SELECT total(tasks), total(run_time), total(computation_cost + communication_cost)
+    """A volunteer's tasks, run time, earnings and energy."""
+    query = """SELECT total(tasks), total(run_time),
+               total(computation_cost + communication_cost - energy_cost), total(energy)
                FROM ledger WHERE period >= ? AND period < ? AND node = ?"""
     return tuple(sql.execute(query, (since, until, node)).fetchone())
 

@@ -20,7 +20,10 @@ from broker.store.database import Database
 Record = RecordAttempt | RecordPrinted | RecordResult
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
 TOTALS = (*COUNTS, "computation_cost", "communication_cost", "violation_cost")
-ACCOUNTS = ("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost")
+ACCOUNTS = (
+    *("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost"),
+    *("energy", "energy_cost"),
+)
 
 _INTERRUPTED = Fault(type="Interrupted", message="the broker stopped while it ran", traceback="")
 _ADD_TO_BATCH = f"""
@@ -28,9 +31,9 @@ UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)},
     finished = iif({" + ".join(f"{name} + :{name}" for name in COUNTS[:4])} = size, :now, NULL)
 WHERE number = :number
 """
-_ADD_ATTEMPT = f"INSERT INTO attempts VALUES ({', '.join('?' * 24)})"
+_ADD_ATTEMPT = f"INSERT INTO attempts VALUES ({', '.join('?' * 25)})"
 _ADD_TO_LEDGER = f"""
-INSERT INTO ledger VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)
+INSERT INTO ledger VALUES (?, ?, ?, {", ".join("?" * len(ACCOUNTS))})
 ON CONFLICT (period, node, owner)
 DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
 """
@@ -42,6 +45,7 @@ def error_line(fault: Fault) -> str:
 
 def figures(node: Node) -> dict[str, Any]:
     measured = {name: getattr(node, name) for name in ("mips", "memory", "round_trip", "bandwidth")}
+    measured |= asdict(node.power)
     return {"name": node.name, "tier": node.tier, "slots": node.slot_count, **measured, **asdict(node.prices)}
 
 
@@ -120,7 +124,13 @@ def _account(attempt: Attempt) -> tuple[float, ...]:
     """In the order of `ACCOUNTS`. Run time counts once for each core."""
     run_time = attempt.run_time * attempt.task.wants.cores
     counts = (attempt.ending == "succeeded", run_time > 0, run_time, run_time * attempt.slot.node.mips)
-    return (*counts, attempt.computation_cost, attempt.communication_cost)
+    return (
+        *counts,
+        attempt.computation_cost,
+        attempt.communication_cost,
+        attempt.energy,
+        attempt.energy_cost,
+    )
 
 
 def save_running(database: Database, attempts: list[Attempt]) -> None:
@@ -144,7 +154,7 @@ def bill_interrupted(database: Database, now: float) -> None:
             if sql.execute(_ADD_ATTEMPT.replace("INSERT", "INSERT OR IGNORE"), row).rowcount:
                 sql.execute(_ADD_TO_LEDGER, (int(now // 60 * 60), row[2], owner, *account))
                 costs = "computation_cost = computation_cost + ?, communication_cost = communication_cost + ?"
-                sql.execute(f"UPDATE batches SET {costs} WHERE number = ?", (*account[4:], batch))
+                sql.execute(f"UPDATE batches SET {costs} WHERE number = ?", (*account[4:6], batch))
         database.set("running", [])
 
 
@@ -185,6 +195,7 @@ def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
         record.printed,
         record.printed_length,
         _more(record),
+        attempt.energy,
     )
 
 

@@ -15,7 +15,7 @@ Record = dict[str, Any]
 
 HISTORY = (
     *("node", "tier", "slot", "outcome", "sent", "start", "run_time", "mips", "round_trip", "memory"),
-    *("peak_memory", "input", "output", "computation_cost", "communication_cost", "error"),
+    *("peak_memory", "input", "output", "computation_cost", "communication_cost", "error", "energy"),
 )
 
 _OWN = f"FROM batches WHERE {VISIBLE} AND owner = coalesce(?, owner)"
@@ -137,6 +137,7 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "computation_cost": sum((attempt["computation_cost"] for attempt in history), 0.0),
         "communication_cost": sum((attempt["communication_cost"] for attempt in history), 0.0),
         "violation_cost": row["violation_cost"] or 0.0,
+        "energy": sum((attempt["energy"] for attempt in history), 0.0),
         "history": history,
     }
 

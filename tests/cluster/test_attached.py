@@ -98,6 +98,23 @@ def test_a_bad_price_label_and_a_node_without_this_project_are_explained():
     assert "its label cpu_price" in monitor.present["odd"].reason
 
 
+def test_watts_come_from_a_label_or_else_are_an_estimate():
+    head = SimpleNamespace(send=lambda *order: None)
+    Attached(Settings(), monitor := Monitor(head, SimpleNamespace(tell=[].append), lambda: 0.0))
+    labelled = {"a": {"watts": "7.5"}, "b": {}, "c": {"watts": "many"}}
+    head.on_message(
+        Alive(
+            [
+                ListedNode(n, "rack", {"name": n, "tier": "fog", **more}, 1, 100)
+                for n, more in labelled.items()
+            ]
+        )
+    )
+    a, b, c = map(monitor.describe, monitor.present.values())
+    assert [(node["watts"], node["watts_estimated"]) for node in (a, b)] == [(7.5, False), (10, True)]
+    assert "its label watts" in c["reason"]
+
+
 def test_a_node_that_dies_takes_no_more_work(cluster):
     signal_all(family(cluster.worker), signal.SIGKILL)
     wait_for(lambda: cluster.broker.nodes().get("rack", {}).get("state") in (None, "lost"))

@@ -63,6 +63,7 @@ class Terms(BaseModel):
     cpu_price: Number | None = None
     memory_price: Number | None = None
     bandwidth_price: Number | None = None
+    watts: Annotated[float, Parsed(units.watts)] | None = None
     hours: Annotated[str, _ranges(timetable.parse_hours)] | None = None
     days: Annotated[str, _ranges(timetable.parse_days)] | None = None
     on_battery: bool = False

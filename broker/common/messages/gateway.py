@@ -26,6 +26,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from broker.common.messages.jobs import Amount, Installs, Positive
+from broker.common.units import MOST_WATTS
 
 VERSION = 2  # rises with any change to these messages, or to those of the agent
 SUBSYSTEM = "fog-broker"
@@ -75,6 +76,7 @@ class Hello(_Message):
     install: Installs
     network: bool
     loopback: Text
+    watts: Annotated[float, Meta(ge=0, le=MOST_WATTS)] | None = None  # that one busy core adds
 
 
 class AskPorts(_Message):
@@ -174,6 +176,9 @@ class Status(_Message):
     tasks: int
     run_time: float
     earned: float
+    energy: float = 0.0  # kWh
+    watts: float | None = None
+    watts_estimated: bool | None = None
 
 
 class Goodbye(_Message):

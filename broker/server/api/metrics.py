@@ -41,6 +41,9 @@ _OF_NODES: dict[str, tuple[Any, str, str, float]] = {
     "node_tasks": (CounterMetricFamily, "Tasks that succeeded on the node.", "tasks", 1),
     "node_run_seconds": (CounterMetricFamily, "Time spent running attempts.", "run_time", 1),
     "node_earnings": (CounterMetricFamily, "Computation and communication cost earned.", "earned", 1),
+    "node_energy_joules": (CounterMetricFamily, "Energy used by attempts.", "energy", 3.6e6),
+    "node_slot_watts": (GaugeMetricFamily, "Power that one busy slot adds.", "watts", 1),
+    "node_watts_estimated": (GaugeMetricFamily, "1 if that is its tier's default.", "watts_estimated", 1),
 }
 
 

@@ -40,3 +40,7 @@ CREATE TABLE dependencies (
     PRIMARY KEY (task, position)
 ) WITHOUT ROWID;
 CREATE INDEX dependencies_across ON dependencies (parent_batch, batch) WHERE parent_batch != batch;
+
+ALTER TABLE attempts ADD COLUMN energy REAL NOT NULL DEFAULT 0;     -- kWh
+ALTER TABLE ledger ADD COLUMN energy REAL NOT NULL DEFAULT 0;
+ALTER TABLE ledger ADD COLUMN energy_cost REAL NOT NULL DEFAULT 0;  -- the part of computation_cost that nobody earns

@@ -69,6 +69,7 @@ def test_a_nodes_name_stays_inside_its_label():
     """A volunteer's name is checked as it joins, but an existing Ray cluster names its own nodes."""
     name = 'x"} 1\nfog_broker_nodes{state="ready\\'
     figures = dict.fromkeys(("slots", "mips", "memory", "round_trip", "tasks", "run_time", "earned"), 1)
+    figures |= {"energy": 1, "watts": 1, "watts_estimated": True}
     node = {"name": name, "tier": "fog", "state": "ready", "running": [], **figures}
     registry = CollectorRegistry()
     registry.register(metrics._Collected(list(metrics._of_nodes([node]))))
