@@ -2,12 +2,13 @@
 
 import argparse
 import functools
+import itertools
 import random
 import statistics
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from benchmarks import contenders
@@ -16,6 +17,9 @@ from benchmarks.stage import Machine, print_heading, print_row, stage
 from broker.common.benchmark import spin
 from broker.model.settings import TierPrices
 from broker.scheduling import costs
+from broker.scheduling.registry import get_policy
+from broker.simulation.run import simulate
+from broker.simulation.scenario import Scenario, ScenarioNode, ScenarioTask
 
 SHARES = {"fog": 0.2, "cloud": 0.8}
 MACHINES = {
@@ -24,7 +28,8 @@ MACHINES = {
 }
 WHOLE_CORE = 7500.0  # MIPS, in the paper's units
 PERIOD = 5.0
-LOADS = {"light": 6, "main": 9, "heavy": 12}  # tasks a period
+LOADS = {"light": 6, "main": 9, "heavy": 12, "poisson": 9}  # tasks a period
+ROUND_TRIP = 0.008  # of an empty task through the gateway, which a simulated node adds to its own
 KINDS = [((100, 372), (0.1, 0.5)), ((1028, 4280), (0.5, 2.5)), ((5123, 9784), (2.5, 10))]  # work, deadline
 
 
@@ -37,15 +42,23 @@ class Draw:
     memory: float
 
 
-def draw(seed: int, waves: int, size: int) -> list[list[Draw]]:
-    """The paper's tasks."""
-    source = random.Random(seed)
+Arrivals = list[tuple[float, list[Draw]]]  # when each batch is submitted, and its tasks
+Figures = tuple[float, float, float]  # percent of deadlines met, resource cost and penalty
+
+
+def draw(seed: int, waves: int, load: str) -> Arrivals:
+    """The paper's tasks, in waves. Under `poisson`, the main load's tasks come one by one, at random."""
+    source, size = random.Random(seed), LOADS[load]
 
     def one() -> Draw:
         work, deadline = (source.uniform(*bounds) for bounds in source.choice(KINDS))
         return Draw(work, deadline, *(source.uniform(*r) for r in ((90, 99.99), (0.1, 0.5), (50, 200))))
 
-    return [[one() for _ in range(size)] for _ in range(waves)]
+    tasks = [one() for _ in range(size * waves)]
+    if load == "poisson":
+        times = itertools.accumulate(source.expovariate(size / PERIOD) for _ in tasks)
+        return [(at, [task]) for at, task in zip(times, tasks, strict=True)]
+    return [(number * PERIOD, tasks[number * size : (number + 1) * size]) for number in range(waves)]
 
 
 def core_speed() -> float:
@@ -87,8 +100,9 @@ def task_for(mode: str) -> Callable[[float], tuple[str, float]]:
     return task
 
 
-def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> tuple[float, float, float]:
-    """Percent of deadlines met, resource cost and penalty. Each contender is timed by its submitter."""
+def trial(contender: Any, mode: str, arrivals: Arrivals, scale: float) -> Figures:
+    """Each contender is timed by its submitter."""
+    waves = [wave for _, wave in arrivals]
     finished: dict[tuple[int, int], float] = {}
     all_done, count = threading.Event(), sum(map(len, waves))
 
@@ -101,8 +115,8 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> t
         return done
 
     began, started = time.perf_counter(), []
-    for number, wave in enumerate(waves):
-        time.sleep(max(0.0, began + number * PERIOD - time.perf_counter()))
+    for number, (at, wave) in enumerate(arrivals):
+        time.sleep(max(0.0, began + at - time.perf_counter()))
         sent = time.perf_counter()
         futures = contender.start(task_for(mode), [(task.work, _options(task, mode, scale)) for task in wave])
         for index, future in enumerate(futures):
@@ -132,6 +146,40 @@ def trial(contender: Any, mode: str, waves: list[list[Draw]], scale: float) -> t
     return 100 * met / count, resources, penalty
 
 
+def simulated_trial(
+    policy: str, preempt: bool, mode: str, arrivals: Arrivals, error: float, seed: int
+) -> Figures:
+    """The same machines and tasks in the simulator. Run times are off by a log-normal `error`."""
+    source, warm_up, rest = random.Random(f"error {seed}"), draw(0, 1, "main")[0][1], 60.0
+    nodes = [
+        ScenarioNode.model_validate(
+            {
+                "name": name,
+                "tier": m.tier,
+                "mips": m.share * WHOLE_CORE,
+                "round_trip": m.round_trip + ROUND_TRIP,
+            }
+        )
+        for name, m in MACHINES.items()
+    ]
+    tasks = [
+        ScenarioTask(
+            **asdict(task) | {"work": task.work * source.lognormvariate(0.0, error)},
+            estimate=task.work,
+            declared=mode == "declared",
+            arrival=rest + at,
+        )
+        for at, wave in [(-rest, warm_up), *arrivals]
+        for task in wave
+    ]
+    report = simulate(Scenario(nodes=nodes, tasks=tasks, preempt=preempt), get_policy(policy), seed)
+    counted = report["tasks"][len(warm_up) :]
+    met, resources, penalty = (
+        sum(task[key] for task in counted) for key in ("met", "computation_cost", "violation_cost")
+    )
+    return 100 * met / len(counted), resources, penalty
+
+
 def _options(task: Draw, mode: str, scale: float) -> dict[str, float]:
     """`scale` turns the paper's MI into the broker's, as measured on this machine."""
     declared = {"work": task.work * scale, "memory": task.memory} if mode == "declared" else {}
@@ -143,45 +191,61 @@ def _mean(values: Sequence[float], form: str = ",.0f") -> str:
     return f"{statistics.mean(values):{form}} ({min(values):,.0f}–{max(values):,.0f})"
 
 
+def _print_trials(load: str, name: str, trials: list[Figures]) -> None:
+    met, resources, penalty = zip(*trials, strict=True)
+    total = [sum(figures[1:]) for figures in trials]
+    print_row(load, name, f"{_mean(met, '.1f')} %", *map(_mean, (resources, penalty, total)))
+
+
+def _name(policy: str, preempt: bool, mode: str) -> str:
+    return f"{policy}, {mode}" if preempt else f"preempt off, {policy}, {mode}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--waves", type=int, default=6, help="of tasks, five seconds apart")
-    parser.add_argument("--loads", nargs="+", choices=LOADS, default=["main"])
+    parser.add_argument("--loads", nargs="+", choices=LOADS, default=["main", "poisson"])
     parser.add_argument("--only", nargs="+", help="contenders whose names start so")
     parser.add_argument("--short", action="store_true", help="one seed and four waves")
+    parser.add_argument("--simulated", action="store_true", help="run no task, and leave out Ray and Dask")
+    parser.add_argument("--error", type=float, default=0.1, help="of simulated run times, log-normal")
     asked = parser.parse_args()
     seeds = range(asked.first_seed, asked.first_seed + (1 if asked.short else asked.seeds))
-    waves, scale = 4 if asked.short else asked.waves, core_speed() / WHOLE_CORE
+    waves, scale = 4 if asked.short else asked.waves, 1.0 if asked.simulated else core_speed() / WHOLE_CORE
 
     def wanted(name: str) -> bool:
         return not asked.only or name.startswith(tuple(asked.only))
 
     def measure(name: str, run: Runner, mode: str) -> None:
-        run(trial, mode, draw(0, 1, LOADS["main"]), scale)  # one batch starts workers, and teaches sizes
+        run(trial, mode, draw(0, 1, "main"), scale)  # one batch starts workers, and teaches sizes
         for load in asked.loads:
-            trials = [run(trial, mode, draw(seed, waves, LOADS[load]), scale) for seed in seeds]
-            met, resources, penalty = zip(*trials, strict=True)
-            total = [sum(figures[1:]) for figures in trials]
-            print_row(load, name, f"{_mean(met, '.1f')} %", *map(_mean, (resources, penalty, total)))
+            _print_trials(load, name, [run(trial, mode, draw(seed, waves, load), scale) for seed in seeds])
 
-    print(f"A core here does {scale * WHOLE_CORE:,.0f} MIPS. Seeds {list(seeds)}, {waves} waves each.")
+    where = "Simulated" if asked.simulated else f"A core here does {scale * WHOLE_CORE:,.0f} MIPS"
+    print(f"{where}. Seeds {seeds[0]} to {seeds[-1]}, {waves} waves each.")
     print_heading("Load", "", "Met", "Resource cost", "Penalty", "Total cost")
-    for policy, peers in (("min-v-plus", []), ("min-v", ["plain Ray"])):
-        modes = [mode for mode in ("declared", "undeclared") if wanted(f"{policy}, {mode}")]
-        if modes or any(map(wanted, peers)):
-            with stage(MACHINES, policy) as set_up:
+    brokers = (("min-v-plus", True, []), ("min-v-plus", False, []), ("min-v", True, ["plain Ray"]))
+    for policy, preempt, peers in brokers:
+        modes = [mode for mode in ("declared", "undeclared") if wanted(_name(policy, preempt, mode))]
+        if asked.simulated:
+            for mode, load in itertools.product(modes, asked.loads):
+                run_one = functools.partial(simulated_trial, policy, preempt, mode)
+                trials = [run_one(draw(seed, waves, load), asked.error, seed) for seed in seeds]
+                _print_trials(load, _name(policy, preempt, mode), trials)
+        elif modes or any(map(wanted, peers)):
+            with stage(MACHINES, policy, preempt) as set_up:
                 for mode in modes:
                     with contenders.ours(set_up) as run:
-                        measure(f"{policy}, {mode}", run, mode)
+                        measure(_name(policy, preempt, mode), run, mode)
                 for name in filter(wanted, peers):
                     with contenders.plain_ray(set_up) as run:
                         measure(name, run, "ray")
     # At 1.0 a worker gets a task only when it is free, so priorities hold across the cluster. At the
     # default, 1.1, it holds a second one, so a distant worker does not idle.
     for saturation in (1.0,) if asked.short else (1.0, 1.1):
-        if wanted(name := f"Dask, saturation {saturation}"):
+        if not asked.simulated and wanted(name := f"Dask, saturation {saturation}"):
             with contenders.dask(MACHINES, saturation) as run:
                 measure(name, run, "dask")
 

@@ -46,13 +46,16 @@ def network() -> Iterator[Network]:
 
 
 @contextlib.contextmanager
-def stage(machines: Mapping[str, Machine], policy: str | None = None) -> Iterator[Stage]:
+def stage(
+    machines: Mapping[str, Machine], policy: str | None = None, preempt: bool = True
+) -> Iterator[Stage]:
     """Inside it, this thread and all that it starts are on the broker's host."""
     with network() as net:
         server = net.host("broker")
         hosts = {name: net.host(name) for name, machine in machines.items() if machine.tunnelled}
+        settings = {"BROKER_PREEMPT": str(preempt).lower()}
         # Ray, as a peer, joins this cluster as a second driver, which it cannot do from outside a sandbox.
-        with server.inside(), Pool(net.folder / "pool", BROKER_SANDBOX="false") as pool:
+        with server.inside(), Pool(net.folder / "pool", BROKER_SANDBOX="false", **settings) as pool:
             pool.start_broker("--host", "0.0.0.0", *(["--policy", policy] if policy else []))
             for name, machine in machines.items():
                 ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]

@@ -29,7 +29,8 @@ def to_problem(scenario: Scenario) -> Problem:
         ),
         Slots(
             **{key: _column(nodes, key) for key in ("mips", "memory", "round_trip")},
-            **{key: _column(prices, key) for key in ("cpu_price", "memory_price", "bandwidth_price")},
+            **{key: _column(prices, key) for key in ("memory_price", "bandwidth_price")},
+            cpu_price=np.array([scenario.price_a_second(node) for node in nodes], np.float64),
             bandwidth=np.array([node.transfer_rate() for node in nodes]),
             free_at=np.zeros(len(nodes)),
         ),
@@ -48,7 +49,7 @@ def run_at_once(scenario: Scenario, policy: Policy, seed: int = 0) -> Record:
     plan_time = time.perf_counter() - began
 
     outcome, records = predict(problem, plan), blank_records(scenario)
-    hosts = [Host(node) for node in scenario.nodes]
+    hosts = [Host(node, scenario) for node in scenario.nodes]
     columns = (plan.slot.tolist(), outcome.start.tolist(), outcome.response.tolist())
     for task, record, slot, start, response in zip(scenario.tasks, records, *columns, strict=True):
         if slot == NOWHERE:

@@ -10,7 +10,7 @@ from broker.model.report import Record
 
 _NODE_KEYS = (
     *("name", "tier", "slots", "mips", "memory", "round_trip", "bandwidth"),
-    *("cpu_price", "memory_price", "bandwidth_price"),
+    *("cpu_price", "memory_price", "bandwidth_price", "watts"),
 )
 _TASK_KEYS = ("memory", "input", "output", "deadline", "qos", "penalty")
 
@@ -40,17 +40,21 @@ def to_scenario(report: Record) -> Record:
             options = {
                 "estimate": stated if stated and stated != work else None,
                 "tier": task.get("required_tier"),
+                "cores": task["cores"] if task.get("cores", 1) > 1 else None,
                 "on_late": "drop" if task.get("on_late") == "drop" else None,
             }
             given = _given(task, _TASK_KEYS) | _given(options, tuple(options))
             tasks.append({"id": str(task["id"]), "work": work, **given})
-    return {"nodes": nodes, "tasks": tasks}
+    energy_price = max(node.get("energy_price") or 0.0 for node in report["nodes"])
+    return ({"prices": {"energy": energy_price}} if energy_price else {}) | {"nodes": nodes, "tasks": tasks}
 
 
 def to_text(scenario: Record) -> str:
     """JSON, which is YAML too, with a line for each node and task so that it can be edited by hand."""
     sections = (
         f'  "{key}": [\n' + ",\n".join(f"    {json.dumps(entry)}" for entry in entries) + "\n  ]"
+        if isinstance(entries, list)
+        else f'  "{key}": {json.dumps(entries)}'
         for key, entries in scenario.items()
     )
     return "{\n" + ",\n".join(sections) + "\n}\n"

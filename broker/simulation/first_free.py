@@ -16,7 +16,7 @@ def run_first_free(scenario: Scenario, by_deadline: bool) -> Record:
     not modelled.
     """
     tasks, records = scenario.tasks, blank_records(scenario)
-    hosts = [Host(node) for node in scenario.nodes]
+    hosts = [Host(node, scenario) for node in scenario.nodes]
     slots = [(0.0, index, slot) for index, node in enumerate(scenario.nodes) for slot in range(node.slots)]
     busy = dict.fromkeys((slot[1:] for slot in slots), 0.0)
     coming = deque(sorted(range(len(tasks)), key=lambda place: tasks[place].arrival))

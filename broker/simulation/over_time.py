@@ -3,78 +3,120 @@
 import itertools
 import math
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from broker.core import commands, events
 from broker.core.graph import dependency_fault
 from broker.core.machine import Core
-from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Round, Task
+from broker.core.model import Attempt, Batch, CoreConfig, Needs, Round, SavedState, Task
 from broker.model.report import Record, summarise
 from broker.scheduling.problem import Policy
 from broker.simulation.clock import Clock
-from broker.simulation.records import blank_records, node_records, why_never_run
+from broker.simulation.presence import Presence
+from broker.simulation.records import blank_records, explain_unfinished, node_records
 from broker.simulation.scenario import Scenario, ScenarioNode
 from broker.simulation.virtual_nodes import VirtualNode
+
+PATIENCE = 100  # absences of every node in which no task gets further than before, after which none will
 
 
 def run_over_time(scenario: Scenario, policy: Policy, seed: int = 0) -> Record:
     return _Simulation(scenario, policy, seed).run()
 
 
+@dataclass(eq=False, slots=True)
+class _Task(Task):
+    """Errors call it by its id in the scenario."""
+
+    label: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+
 class _Simulation:
     """Planning takes no virtual time, except that a background search takes all that it is allowed."""
 
     def __init__(self, scenario: Scenario, policy: Policy, seed: int) -> None:
-        self._scenario, self._policy = scenario, policy
+        self._scenario, self._policy, self._seed = scenario, policy, seed
         self._clock = Clock()
         # The core adds the round's number to the seed, so seeds are set far apart.
-        self._core = Core(policy, CoreConfig(explain=False, seed=seed << 32))
+        self._core = Core(policy, CoreConfig(explain=False, seed=seed << 32, preempt=scenario.preempt))
         self._nodes: dict[str, VirtualNode] = {}
         self._records = [{**record, "history": []} for record in blank_records(scenario)]
         # The core numbers tasks in arrival order; this gives each number's place in the scenario.
-        self._places = sorted(range(len(scenario.tasks)), key=lambda place: scenario.tasks[place].arrival)
+        self._places = sorted(range(len(scenario.tasks)), key=self._batch_of)
         ids = scenario.task_ids()
         self._numbers = {ids[place]: number for number, place in enumerate(self._places)}
         self._ended: dict[int, commands.RecordResult] = {}
         self._plan_time = 0.0
+        self._shares = {submitter.name: submitter.share for submitter in scenario.submitters}
+        self._furthest: dict[int, float] = {}  # MI, by task
+        self._advanced, self._stuck = True, False
+
+    def _batch_of(self, place: int) -> tuple[float, str]:
+        task = self._scenario.tasks[place]
+        return task.arrival, task.submitter or ""
 
     def run(self) -> Record:
         scenario, clock, core = self._scenario, self._clock, self._core
         for node in scenario.nodes:
-            clock.at(node.join, partial(self._join, node))
-            if node.leave is not None:
-                clock.at(node.leave, partial(self._leave, node.name))
+            Presence(node, scenario.power_of(node), self._seed, clock, self._tell, self._start)
         numbers = range(len(scenario.tasks))
-        for arrival, together in itertools.groupby(
-            numbers, lambda n: scenario.tasks[self._places[n]].arrival
+        for (arrival, owner), together in itertools.groupby(
+            numbers, lambda n: self._batch_of(self._places[n])
         ):
-            clock.at(arrival, partial(self._arrive, list(together)))
+            clock.at(arrival, partial(self._arrive, list(together), owner))
+        if cycles := [node.stay + node.away for node in scenario.nodes if node.stay and node.away]:
+            starts = [task.arrival for task in scenario.tasks] + [node.join for node in scenario.nodes]
+            clock.at(max(starts), partial(self._watch_progress, PATIENCE * max(cycles)))
 
         while min(clock.next_due, core.next_wake) < math.inf:
+            if self._stuck or len(self._ended) == len(scenario.tasks):
+                break
             if clock.next_due <= core.next_wake:
                 clock.step()
             else:
                 clock.now = max(clock.now, core.next_wake)
                 self._tell(events.Tick())
 
-        for task, record in zip(scenario.tasks, self._records, strict=True):
-            if record["state"] == "failed" and not record["error"]:
-                record["error"] = why_never_run(task, scenario)
+        for attempt in core.lifecycle.if_interrupted(clock.now, least=1e-9):
+            self._record_attempt(commands.RecordAttempt(attempt, None, None))
+        explain_unfinished(scenario, self._records)
         return summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
 
-    def _join(self, node: ScenarioNode) -> None:
-        self._nodes[node.name] = VirtualNode(node, self._clock, self._tell)
-        measures = (node.slots, node.mips, node.memory, node.round_trip, node.transfer_rate())
-        self._tell(events.NodeJoined(Node(node.name, node.tier, Prices(**dict(node.prices())), *measures)))
+    def _start(self, node: ScenarioNode) -> VirtualNode:
+        self._nodes[node.name] = VirtualNode(node, self._clock, self._tell, self._save)
+        return self._nodes[node.name]
 
-    def _leave(self, name: str) -> None:
-        self._nodes[name].present = False
-        self._tell(events.NodeLeft(name, "it left", lost=False))
+    def _save(self, node: str, number: int, run_time: float) -> None:
+        """The work is the true work, since the next attempt is shortened by it."""
+        attempt = self._core.live_attempt(node, number)
+        if attempt:
+            work, kept = self._work_done(attempt, run_time), attempt.task.checkpoint
+            if kept is None or work > kept.work:
+                self._tell(events.CheckpointSaved(number, SavedState((), work)))
 
-    def _arrive(self, numbers: list[int]) -> None:
-        """Tasks that arrive together are one batch, and all are calls of one function."""
-        batch, estimate = Batch(str(numbers[0]), len(numbers)), self._core.estimator.of("scenario")
+    def _work_done(self, attempt: Attempt, run_time: float) -> float:
+        before = attempt.resumes.work if attempt.resumes else 0.0
+        return before + run_time * self._nodes[attempt.slot.node.name].node.mips
+
+    def _note_progress(self, attempt: Attempt, run_time: float) -> None:
+        if (work := self._work_done(attempt, run_time)) > self._furthest.get(attempt.task.id, 0.0) + 1e-3:
+            self._furthest[attempt.task.id], self._advanced = work, True
+
+    def _watch_progress(self, period: float) -> None:
+        """Nodes that keep coming back would keep a task that outlasts their stays going for ever."""
+        for attempt in self._core.lifecycle.attempts.values():
+            self._note_progress(attempt, attempt.run_time_at(self._clock.now))
+        self._stuck, self._advanced = not self._advanced, False
+        self._clock.at(self._clock.now + period, partial(self._watch_progress, period))
+
+    def _arrive(self, numbers: list[int], owner: str) -> None:
+        """One submitter's tasks that arrive together are one batch."""
+        batch = Batch(str(numbers[0]), len(numbers), owner=owner, share=self._shares.get(owner, 1.0))
         batch.finish_by, tasks = self._scenario.finish_by, []
         for number in numbers:
             task = self._scenario.tasks[self._places[number]]
@@ -83,8 +125,12 @@ class _Simulation:
             faults = (
                 dependency_fault(r.task.name, r.state, r.fault) for r in ended if r.state != "succeeded"
             )
+            told = task.work if task.estimate is None else task.estimate
+            # All are calls of one function, or of another that saves checkpoints.
+            estimate = self._core.estimator.of("saving" if task.checkpoint_every else "scenario")
             tasks.append(
-                Task(
+                _Task(
+                    label=self._records[self._places[number]]["id"],
                     id=number,
                     batch=batch,
                     estimate=estimate,
@@ -92,11 +138,15 @@ class _Simulation:
                     deadline=task.deadline,
                     qos=task.qos,
                     penalty=task.penalty,
-                    work=task.work if task.estimate is None else task.estimate,
+                    work=told if task.declared else None,
+                    features=((), ()) if task.declared else (("size",), (told,)),
+                    timeout=task.timeout,
+                    preemptible=task.preemptible,
+                    checkpoint_every=task.checkpoint_every,
                     memory=task.memory,
                     input=task.input,
                     output=task.output,
-                    wants=Needs(tier=task.tier),
+                    wants=Needs(tier=task.tier, cores=task.cores),
                     drop=task.on_late == "drop",
                     parents=tuple(parent for parent in parents if parent not in self._ended),
                     doom=next(faults, None),
@@ -137,6 +187,7 @@ class _Simulation:
     def _record_attempt(self, command: commands.RecordAttempt) -> None:
         attempt = command.attempt
         record, node = self._records[self._places[attempt.task.id]], attempt.slot.node
+        self._note_progress(attempt, attempt.run_time)
         line = {
             "node": node.name,
             "tier": node.tier,
@@ -144,14 +195,18 @@ class _Simulation:
             "outcome": attempt.ending,
             "start": attempt.start - attempt.task.received,
             "run_time": attempt.run_time,
+            "suspensions": [[at - attempt.task.received, length] for at, length in attempt.suspensions],
+            "resumed": attempt.resumes is not None,
             "memory": attempt.billed_memory,
             "input": attempt.input,
             "output": attempt.output,
             "computation_cost": attempt.computation_cost,
             "communication_cost": attempt.communication_cost,
+            "energy": attempt.energy,
         }
         record["history"].append(line)
         record["attempts"] += 1
+        record["energy"] += attempt.energy
         record["computation_cost"] += attempt.computation_cost
         record["communication_cost"] += attempt.communication_cost
         if attempt.ending == "succeeded":

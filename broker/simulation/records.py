@@ -1,5 +1,8 @@
 """A simulated task's line in the report, in the shape of a live one."""
 
+import graphlib
+from dataclasses import asdict
+
 from broker.model.report import COSTS, Record
 from broker.scheduling import costs
 from broker.simulation.scenario import Scenario, ScenarioNode, ScenarioTask
@@ -20,10 +23,12 @@ def blank_records(scenario: Scenario) -> list[Record]:
             },
             "required_tier": task.tier,
             "on_late": task.on_late,
+            "cores": task.cores,
+            "after": task.after,
             **dict.fromkeys(("start", "run_time", "response_time", "predicted_response_time")),
             "predicted_at_acceptance": None,
             "met": None if task.deadline is None else False,
-            **dict.fromkeys(COSTS, 0.0),
+            **dict.fromkeys((*COSTS, "energy"), 0.0),
         }
         for name, task in zip(scenario.task_ids(), scenario.tasks, strict=True)
     ]
@@ -32,8 +37,9 @@ def blank_records(scenario: Scenario) -> list[Record]:
 class Host:
     """A node that runs each task it is given once, to the end."""
 
-    def __init__(self, node: ScenarioNode) -> None:
+    def __init__(self, node: ScenarioNode, scenario: Scenario) -> None:
         self._node, self._prices = node, node.prices()
+        self._watts, self._price_a_second = scenario.power_of(node).watts, scenario.price_a_second(node)
 
     def ran(self, task: ScenarioTask, start: float, response: float) -> Record:
         """What that changes in the task's record. Both times count from its arrival."""
@@ -46,8 +52,9 @@ class Host:
             "start": start,
             "run_time": run_time,
             "response_time": response,
+            "energy": costs.energy(self._watts, run_time),
             "computation_cost": costs.computation_cost(
-                prices.cpu_price, run_time, prices.memory_price, task.memory
+                self._price_a_second, run_time, prices.memory_price, task.memory
             ),
             "communication_cost": costs.communication_cost(prices.bandwidth_price, task.input + task.output),
         }
@@ -59,16 +66,40 @@ class Host:
 
 def node_records(scenario: Scenario) -> list[Record]:
     keys = ("name", "tier", "slots", "mips", "memory", "round_trip", "bandwidth")
-    return [{key: getattr(node, key) for key in keys} | dict(node.prices()) for node in scenario.nodes]
+    return [
+        {key: getattr(node, key) for key in keys} | dict(node.prices()) | asdict(scenario.power_of(node))
+        for node in scenario.nodes
+    ]
 
 
 def why_never_run(task: ScenarioTask, scenario: Scenario) -> str:
-    allowed = [node.memory for node in scenario.nodes if task.tier in (None, node.tier)]
-    if not allowed:
+    in_tier = [node for node in scenario.nodes if task.tier in (None, node.tier)]
+    if not in_tier:
         return f"it fits no node: there is no {task.tier} node" if task.tier else "there is no node"
+    allowed = [node.memory for node in in_tier if node.slots >= task.cores]
+    if not allowed:
+        most = max(node.slots for node in in_tier)
+        return f"it fits no node: it needs {task.cores} cores, and none that it may use has more than {most}"
     if task.memory > max(allowed):
         largest = f"the largest {task.tier} node" if task.tier else "the largest"
         return (
             f"it fits no node: it needs {task.memory:g} MB of memory, and {largest} has {max(allowed):g} MB"
         )
     return "every node that it fits left before it could finish"
+
+
+def explain_unfinished(scenario: Scenario, records: list[Record]) -> None:
+    """Gives an error to each task that never ended. One that waited for another names the first cause."""
+    places = {record["id"]: place for place, record in enumerate(records)}
+    parents = {
+        place: [places[name] for name in task.after]
+        for place, task in enumerate(scenario.tasks)
+        if records[place]["state"] == "failed" and not records[place]["error"]
+    }
+    inherited: dict[int, str] = {}
+    for place in graphlib.TopologicalSorter(parents).static_order():
+        if place in parents:
+            cause = next((inherited[parent] for parent in parents[place] if parent in inherited), None)
+            record = records[place]
+            record["error"] = error = cause or why_never_run(scenario.tasks[place], scenario)
+            inherited[place] = cause or f"it depends on task {record['id']}, which never finished ({error})"

@@ -1,5 +1,6 @@
 """Scenario files: the nodes and the tasks to simulate. Units: seconds, MB, MI and MIPS."""
 
+import graphlib
 import math
 import os
 import re
@@ -20,10 +21,14 @@ from broker.common.files import (
     validate_document,
 )
 from broker.common.files.collector import collector_paused
-from broker.common.spelling import quote
+from broker.common.spelling import closest, quote
 from broker.common.units import LARGEST, SMALLEST
+from broker.common.units import watts as parse_watts
+from broker.core.billing import power_of
+from broker.core.model import Power
 from broker.model.options import OPTION_PARSERS
 from broker.model.settings import Defaults, Prices, TierPrices
+from broker.scheduling import costs
 
 _MOST_SLOTS = 4096
 _DEFAULTS, _PRICES = Defaults(), TierPrices()
@@ -38,8 +43,11 @@ def _positive(amount: float) -> float:
 _Positive = AfterValidator(_positive)
 _Rate = Annotated[Number, _Positive]
 _Deadline = Annotated[float, Parsed(OPTION_PARSERS["deadline"])]
+_Duration = Annotated[Seconds, _Positive]
+_Spell = Annotated[Seconds, Field(ge=1)]
+_Shape = Annotated[Number, Field(ge=0.1, le=100)]
 _Id = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
-_NO_LIMIT = Unset("no limit")
+_NO_LIMIT, _NONE = Unset("no limit"), Unset("none", "never")
 Tier = Literal["fog", "cloud"]
 
 
@@ -57,14 +65,30 @@ class ScenarioNode(_Entry):
     cpu_price: Number | None = None
     memory_price: Number | None = None
     bandwidth_price: Number | None = None
+    watts: Annotated[float, Parsed(parse_watts)] | None = None
     slots: Annotated[Whole, Field(ge=1, le=_MOST_SLOTS)] = 1
     join: Seconds = 0.0
-    leave: Annotated[Seconds | None, Unset("none", "never")] = None
+    leave: Annotated[Seconds | None, _NONE] = None
+    # It works for `stay`, is gone for `away`, and so on. A shape makes either the scale of a Weibull draw.
+    stay: Annotated[_Spell | None, _NONE] = None
+    away: Annotated[_Spell | None, _NONE] = None
+    stay_shape: _Shape | None = None
+    away_shape: _Shape | None = None
+    hold: Seconds = 0.0
 
     @model_validator(mode="after")
     def _leaves_after_joining(self) -> Self:
         if self.leave is not None and self.leave <= self.join:
             raise ValueError(f"leave ({self.leave:g} s) must be after join ({self.join:g} s)")
+        return self
+
+    @model_validator(mode="after")
+    def _absences_are_whole(self) -> Self:
+        if self.stay is not None and self.away is None:
+            raise ValueError("stay needs away, the time until it is back; if it never is, use leave")
+        for key in ("away", "stay_shape", "away_shape", "hold"):
+            if self.stay is None and getattr(self, key):
+                raise ValueError(f"{key} needs stay, the time for which it works between absences")
         return self
 
     def prices(self) -> Prices:
@@ -90,12 +114,40 @@ class ScenarioTask(_Entry):
     on_late: Literal["run", "drop"] = "run"
     arrival: Seconds = 0.0
     estimate: Work | None = None  # the work that the broker is told, where that is not the truth
+    declared: bool = True  # otherwise the broker sees that figure only as an argument's size, and learns
+    cores: Annotated[int, Parsed(OPTION_PARSERS["cores"])] = 1
+    timeout: Annotated[_Duration | None, _NONE] = None
+    preemptible: bool = True
+    checkpoint_every: Annotated[_Spell | None, _NONE] = None
+    submitter: _Id | None = None
+
+    def is_papers_model(self) -> bool:
+        plain = self.declared and self.cores == 1 and self.on_late == "run" and self.estimate is None
+        return plain and bool(self.deadline) and not (self.arrival or self.after or self.timeout)
+
+
+class ScenarioSubmitter(_Entry):
+    name: _Id
+    share: _Rate = 1.0
+
+
+class ScenarioPrices(_Entry):
+    energy: Number = 0.0
 
 
 class Scenario(_Entry):
     nodes: list[ScenarioNode] = []
     tasks: list[ScenarioTask] = []
     finish_by: _Deadline | None = None
+    submitters: list[ScenarioSubmitter] = []
+    preempt: bool = True
+    prices: ScenarioPrices = ScenarioPrices()
+
+    def power_of(self, node: ScenarioNode) -> Power:
+        return power_of(node.tier, node.watts, self.prices.energy)
+
+    def price_a_second(self, node: ScenarioNode) -> float:
+        return costs.price_a_second(node.prices().cpu_price, self.power_of(node).watts, self.prices.energy)
 
     def task_ids(self) -> list[str]:
         """A task without an id is called by its place in the file."""
@@ -103,12 +155,10 @@ class Scenario(_Entry):
 
     def is_papers_model(self) -> bool:
         """Whether one plan, made at the start with full knowledge, says all that happens."""
-        if self.finish_by or any(task.after for task in self.tasks):
+        if self.finish_by or self.submitters:
             return False
-        return all(node.slots == 1 and not node.join and node.leave is None for node in self.nodes) and all(
-            not task.arrival and task.deadline and task.estimate is None and task.on_late == "run"
-            for task in self.tasks
-        )
+        steady = all(node.slots == 1 and not (node.join or node.leave or node.stay) for node in self.nodes)
+        return steady and all(task.is_papers_model() for task in self.tasks)
 
 
 def read_scenario(path: str | os.PathLike[str]) -> Scenario:
@@ -123,7 +173,43 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
         raise document.error(["nodes"], f"nodes: there are none; list at least one, such as {example}")
     _refuse_duplicates(document, "nodes", "name", [node.name for node in scenario.nodes])
     _refuse_duplicates(document, "tasks", "id", scenario.task_ids())
+    _refuse_duplicates(document, "submitters", "name", [one.name for one in scenario.submitters])
+    _check_submitters(document, scenario)
+    _check_dependencies(document, scenario)
     return scenario
+
+
+def _task_error(document: Document, index: int, key: str, problem: str) -> InputError:
+    error = document.error(["tasks", index, key], f"tasks[{index}].{key}: {problem}")
+    return InputError(_with_entry_name(str(error), document.data))
+
+
+def _check_submitters(document: Document, scenario: Scenario) -> None:
+    names = dict.fromkeys(one.name for one in scenario.submitters)
+    for index, task in enumerate(scenario.tasks):
+        if task.submitter is not None and task.submitter not in names:
+            problem = f"{quote(task.submitter)} is not listed under submitters"
+            raise _task_error(document, index, "submitter", problem)
+
+
+def _check_dependencies(document: Document, scenario: Scenario) -> None:
+    tasks, ids = scenario.tasks, scenario.task_ids()
+    places = {name: place for place, name in enumerate(ids)}
+    for index, task in enumerate(tasks):
+        for name in task.after:
+            if name not in places:
+                fix = f"; did you mean {quote(likely)}?" if (likely := closest(name, ids)) else ""
+                raise _task_error(document, index, "after", f"no task has the id {quote(name)}{fix}")
+            if tasks[places[name]].submitter != task.submitter:
+                raise _task_error(document, index, "after", f"{quote(name)} is another submitter's task")
+    parents = {index: [places[name] for name in task.after] for index, task in enumerate(tasks) if task.after}
+    try:
+        graphlib.TopologicalSorter(parents).prepare()
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        names = [quote(ids[place]) for place in cycle]
+        shown = " after ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-2:]])
+        raise _task_error(document, cycle[0], "after", f"a cycle, so none can start: {shown}") from None
 
 
 def _refuse_duplicates(document: Document, section: str, key: str, names: list[str]) -> None:

@@ -3,8 +3,10 @@ from statistics import fmean
 import pytest
 
 from broker.core.machine import Core
+from broker.core.model import CoreConfig
 from broker.core.waiting import Waiting
 from broker.scheduling.registry import get_policy, policy_names
+from broker.simulation import over_time
 from broker.simulation.draws import draw_stream
 from broker.simulation.first_free import run_first_free
 from broker.simulation.run import simulate
@@ -19,6 +21,12 @@ def run(policy, nodes, tasks):
 
 def column(report, key):
     return [task[key] for task in report["tasks"]]
+
+
+@pytest.fixture
+def policies_alone(monkeypatch):
+    """Suspension corrects every policy's plans, and so hides how they differ."""
+    monkeypatch.setattr(over_time, "CoreConfig", lambda **given: CoreConfig(**given | {"preempt": False}))
 
 
 def test_times_count_from_a_tasks_arrival_and_tasks_stay_in_the_files_order():
@@ -40,7 +48,7 @@ def test_a_task_costs_the_same_through_the_core_as_in_the_papers_model():
 
 
 @pytest.mark.parametrize(("policy", "met"), [("min-v", True), ("min-v-plus", True), ("min-ccv", False)])
-def test_an_urgent_task_overtakes_a_queue_only_under_a_policy_that_plans_again(policy, met):
+def test_an_urgent_task_overtakes_a_queue_only_under_a_policy_that_plans_again(policies_alone, policy, met):
     tasks = [{"work": 1000, "deadline": 60}] * 10 + [{"work": 100, "deadline": 1, "arrival": 0.5}]
     assert column(run(policy, [NODE], tasks), "met") == [True] * 10 + [met]
 
@@ -99,15 +107,17 @@ def means(policy, scenarios):
     return fmean(r["deadlines_met_percent"] for r in reports), fmean(r["total_cost"] for r in reports)
 
 
-def test_min_v_plus_meets_more_deadlines_than_min_v_for_less_as_large_batches_arrive():
+def test_min_v_plus_meets_more_deadlines_than_min_v_for_less_as_large_batches_arrive(policies_alone):
     scenarios = [draw_stream(12, 18, seed) for seed in range(3)]
     (met, cost), (plus_met, plus_cost) = means("min-v", scenarios), means("min-v-plus", scenarios)
     assert plus_met > met + 15
     assert plus_cost < cost
 
 
-def test_under_steady_overload_min_v_plus_still_meets_deadlines_where_min_v_meets_almost_none():
+def test_under_steady_overload_min_v_plus_still_meets_deadlines_where_min_v_meets_almost_none(request):
     tasks = [{"work": 1000, "deadline": 4, "arrival": n / 1.3} for n in range(150)]
+    assert run("min-v-plus", [NODE], tasks)["deadlines_met_percent"] > 45  # suspension must not undo it
+    request.getfixturevalue("policies_alone")
     assert run("min-v", [NODE], tasks)["deadlines_met_percent"] < 10
     assert run("min-v-plus", [NODE], tasks)["deadlines_met_percent"] > 45
 

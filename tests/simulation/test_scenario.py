@@ -42,6 +42,24 @@ def read(tmp_path):
         (NODES + "tasks: [{work: 1, qos: 101}]", "tasks[0].qos: must be from 0 to 100"),
         (NODES + "tasks: [{work: 1e300}]", "tasks[0].work: must be at most"),
         (NODES + "tasks: [{work: 1, dedline: 1}]", "did you mean 'deadline'?"),
+        (NODES + "  - {name: b, mips: 1, stay: 8h}", "line 3: node 'b', nodes[1]: stay needs away"),
+        (NODES + "  - {name: b, mips: 1, hold: 1min}", "node 'b', nodes[1]: hold needs stay"),
+        (NODES + "  - {name: b, mips: 1, watts: 2kW}", "node 'b', nodes[1].watts"),
+        (NODES + "tasks: [{work: 1, submitter: ann}]", "'ann' is not listed under submitters"),
+        (NODES + "submitters: [{name: a, share: 0}]", "submitters[0].share: must be more than 0"),
+        (
+            NODES + "tasks:\n- {id: load, work: 1}\n- {id: b, work: 1, after: [laod]}",
+            "line 5: task 'b', tasks[1].after: no task has the id 'laod'; did you mean 'load'?",
+        ),
+        (
+            NODES + "tasks:\n- {id: a, work: 1, after: [b]}\n- {id: b, work: 1, after: [a]}",
+            "line 4: task 'a', tasks[0].after: a cycle, so none can start: 'a' after 'b' after 'a'",
+        ),
+        (NODES + "tasks: [{id: a, work: 1, after: [a]}]", "a cycle, so none can start: 'a' after 'a'"),
+        (
+            NODES + "submitters: [{name: x}]\ntasks: [{id: a, work: 1}, {work: 1, submitter: x, after: [a]}]",
+            "'a' is another submitter's task",
+        ),
         (NODES + "tasks: [7]", "tasks[0]: must be a mapping"),
     ],
 )
