@@ -21,6 +21,7 @@ from broker.scheduling.overload import STARVATION_LIMIT
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
 SLOTS_TRIED = 16  # for each task, the most promising
 LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
+STAY_RISKED = 0.1  # the part of its node's predicted stay that an attempt without checkpoints may wait
 
 
 def _violation(task: Task, response: float) -> float:
@@ -119,6 +120,9 @@ class Preemption:
         task = attempt.task
         if attempt.ending is not None:
             return 0.0
+        saves = task.checkpoint_every is not None or task.estimate.checkpoints
+        if not saves and delay > STAY_RISKED * attempt.slot.node.stay:
+            return math.inf  # its node may leave meanwhile, and take its work along
         suspended = sum(length for _, length in attempt.suspensions)
         suspended += 0.0 if attempt.suspended_at is None else attempt.start - attempt.suspended_at
         if suspended + delay > LONGEST_WAIT + attempt.run_time_at(now):

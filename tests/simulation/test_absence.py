@@ -66,3 +66,10 @@ def test_when_a_held_task_goes_on_beside_its_replacement_the_one_behind_is_stopp
     (task,) = run("min-v", nodes, [{"work": 195_000, "checkpoint_every": 30}])["tasks"]
     loser, winner = task["history"]
     assert (loser["node"], loser["run_time"], winner["outcome"]) == (stopped, pytest.approx(ran), "succeeded")
+
+
+@pytest.mark.parametrize(("work", "met"), [(100, True), (30_000, False)])
+def test_a_task_on_a_node_that_will_leave_yields_only_briefly(work, met):
+    tasks = [{"work": 90_000}, {"work": work, "deadline": work / 500, "arrival": 1}]
+    long, urgent = run("min-v", [LAPTOP], tasks)["tasks"]
+    assert (long["attempts"], urgent["met"]) == (1, met)
