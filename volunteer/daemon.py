@@ -155,6 +155,7 @@ class Daemon:
             install=terms.install,
             network=terms.has_network(self._address.guest),
             loopback="" if own_driver else protocol.loopback_identity(),
+            watts=terms.watts,
             guest=self._address.guest,
             cluster=terms.ray_address is not None,
         )

@@ -12,7 +12,7 @@ from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, NodeConfig
 from broker.core import events
 from broker.core.guests import Guest
-from broker.core.model import Node, Prices
+from broker.core.model import Node, Power, Prices
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +43,7 @@ class ConnectedNode:
     leaves_at: float = math.inf
     relay: Driver | None = None  # if its driver is its own
     guest: Guest | None = None
+    power: Power | None = None
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -169,6 +170,7 @@ class Monitor:
             disk=connected.config.disk,
             guest=connected.guest,
             leaves_at=connected.leaves_at,
+            power=connected.power or Power(),
         )
         log.info(
             "%s is ready: %s, %d × %.0f MIPS, %.0f MB, round trip %.1f ms",
@@ -208,5 +210,6 @@ class Monitor:
             **measured,
             **prices,
             "guest": connected.guest and connected.guest.describe(),
+            **(asdict(connected.power) if connected.power else dict.fromkeys(Power.__annotations__)),
             **connected.details,
         }

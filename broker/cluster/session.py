@@ -28,6 +28,7 @@ from broker.common.ray.launcher import BLOCK_SIZE
 from broker.common.ray.ports import Ports
 from broker.common.ssh import asyncssh
 from broker.common.traffic import watch_transfers
+from broker.core.billing import power_of
 from broker.core.guests import Guest
 from broker.core.model import Prices
 from broker.model.members import Enrolments, Volunteer
@@ -201,6 +202,7 @@ class VolunteerSession:
             )
         if hello.cluster:
             connected.slots, self._cluster = 0, Attached(settings, self._context.monitor, connected)
+        connected.power = power_of(tier, hello.watts, settings.prices.energy, hello.share)
         connected.details = {"cpu_share": 100 * hello.share, "sandbox": hello.sandbox}
         self._context.monitor.arrive(connected)
         self._direct = hello.loopback == protocol.loopback_identity()
@@ -228,7 +230,7 @@ class VolunteerSession:
     def _status(self, connected: ConnectedNode) -> protocol.Status:
         """A lent cluster's is the sum of its nodes'."""
         status, *lent = map(self._context.status_of, self._nodes(connected))
-        for name in ("slots", "running", "tasks", "run_time", "earned"):
+        for name in ("slots", "running", "tasks", "run_time", "earned", "energy"):
             status[name] = sum((one[name] for one in lent), status[name])
         if measured := [one for one in lent if one["mips"]]:
             status |= {"state": measured[0]["state"], "reason": measured[0]["reason"]}

@@ -13,6 +13,7 @@ from broker.common.messages.jobs import Ending, Environment, Fault, Inputs, Outc
 from broker.core.estimator import Estimate, Features
 from broker.core.guests import Guest
 from broker.core.queues import Fifo
+from broker.scheduling import costs
 from broker.scheduling.problem import Indices, Plan, Problem, Search
 
 FinalState = Literal["succeeded", "failed", "cancelled", "expired"]
@@ -234,6 +235,8 @@ class Attempt:
     billed_memory: float = 0.0  # what was stated, or the peak if that is more
     computation_cost: float = 0.0
     communication_cost: float = 0.0
+    energy: float = 0.0  # kWh
+    energy_cost: float = 0.0  # the part of its computation cost that its volunteer does not earn
     charged: bool = False
 
     def run_time_at(self, now: float) -> float:
@@ -272,6 +275,13 @@ class Prices:
     bandwidth_price: float
 
 
+@dataclass(frozen=True)
+class Power:
+    watts: float = 0.0  # that one busy slot adds
+    watts_estimated: bool = False  # its owner did not say, so it is the tier's default
+    energy_price: float = 0.0  # for a kWh
+
+
 @dataclass(eq=False)
 class Node:
     """The core's record of a volunteer."""
@@ -286,6 +296,7 @@ class Node:
     bandwidth: float = math.inf
     disk: float = math.inf
     guest: Guest | None = None
+    power: Power = Power()
 
     state: Literal["ready", "draining", "paused", "quarantined", "gone"] = "ready"
     leaves_at: float = math.inf  # when its owner's hours end
@@ -310,6 +321,10 @@ class Node:
     def planned_mips(self) -> float:
         """Less for a guest, so that plans count the time and the cost of checking its results."""
         return self.mips / (1 + round(self.guest.checked_share, 1)) if self.guest else self.mips
+
+    @property
+    def price_a_second(self) -> float:
+        return costs.price_a_second(self.prices.cpu_price, self.power.watts, self.power.energy_price)
 
     @property
     def working(self) -> list[Slot]:

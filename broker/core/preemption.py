@@ -24,6 +24,7 @@ LEAST_TURN = 60.0  # seconds that an attempt runs before another's long wait sus
 WIDE_WAIT = 1.0  # as LONGEST_WAIT, with several cores, which lie idle; beyond its run time ÷ their number
 SLOTS_TRIED = 16  # for each task, the most promising
 LEAST_GAIN = 0.02  # seconds; less is lost again in suspending and resuming
+STAY_RISKED = 0.1  # the part of its node's predicted stay that an attempt without checkpoints may wait
 
 
 def _violation(task: Task, response: float) -> float:
@@ -125,13 +126,17 @@ class Preemption:
         places = [0] if first.task.preemptible and first.ending is None else []
         if slot in self._fleet.suspended:
             places += [n for n, attempt in enumerate(attempts) if n and attempt.suspended_at is not None][:1]
-        return places
+        # The first may have ended unheard, and then it is a later one that runs.
+        return [place for place in places if all(one.task.preemptible for one in attempts[place:])]
 
     def _harm(self, attempt: Attempt, delay: float, now: float) -> float:
         """What it would cost the attempt to be this much later; infinite if it cannot afford it."""
         task = attempt.task
         if attempt.ending is not None:
             return 0.0
+        saves = task.checkpoint_every is not None or task.estimate.checkpoints
+        if not saves and delay > STAY_RISKED * attempt.slot.node.stay:
+            return math.inf  # its node may leave meanwhile, and take its work along
         suspended = sum(length for _, length in attempt.suspensions)
         suspended += 0.0 if attempt.suspended_at is None else attempt.start - attempt.suspended_at
         if suspended + delay > _longest_suspension(task, attempt.run_time_at(now)):

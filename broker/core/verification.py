@@ -111,7 +111,8 @@ class Verification:
         guest.streak, guest.refuted, guest.checked_share = 0, guest.refuted + 1, 1.0
         self._fleet.guest_changed(guest)
         attempt.task.batch.spent -= attempt.computation_cost + attempt.communication_cost
-        attempt.verdict, attempt.computation_cost, attempt.communication_cost = "refuted", 0.0, 0.0
+        attempt.verdict = "refuted"
+        attempt.computation_cost = attempt.communication_cost = attempt.energy_cost = 0.0
         self._commands.append(RecordStanding(guest, list(self._lifecycle.batches.values())))
 
     def _accept(self, task: Task, answer: Answer, confirming: list[Answer], now: float) -> None:

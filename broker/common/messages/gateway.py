@@ -29,6 +29,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from broker.common.messages.jobs import Amount, Installs, Positive
+from broker.common.units import MOST_WATTS
 
 VERSION = 2  # rises with any change to these messages, or to those of the agent
 SUBSYSTEM = "fog-broker"
@@ -81,6 +82,7 @@ class Hello(_Message):
     loopback: Text
     guest: bool = False  # it will not join the broker's Ray cluster, whatever the broker takes it for
     cluster: bool = False  # it lends the nodes that its driver lists, and no slots of its own
+    watts: Annotated[float, Meta(ge=0, le=MOST_WATTS)] | None = None  # that one busy core adds
 
 
 class AskPorts(_Message):
@@ -181,6 +183,9 @@ class Status(_Message):
     tasks: int
     run_time: float
     earned: float
+    energy: float = 0.0  # kWh
+    watts: float | None = None
+    watts_estimated: bool | None = None
 
 
 class Goodbye(_Message):

@@ -56,3 +56,6 @@ CREATE INDEX results_by_guest ON results (guest) WHERE guest IS NOT NULL;
 ALTER TABLE batches ADD COLUMN retracted INTEGER NOT NULL DEFAULT 0;  -- results taken back, to be run again
 CREATE INDEX dependencies_by_parent ON dependencies (parent);
 ALTER TABLE batches ADD COLUMN intermediate INTEGER NOT NULL DEFAULT 0;  -- its first tasks, whose values its channel is not sent
+ALTER TABLE attempts ADD COLUMN energy REAL NOT NULL DEFAULT 0;     -- kWh
+ALTER TABLE ledger ADD COLUMN energy REAL NOT NULL DEFAULT 0;
+ALTER TABLE ledger ADD COLUMN energy_cost REAL NOT NULL DEFAULT 0;  -- the part of computation_cost that nobody earns
