@@ -18,7 +18,7 @@ from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import BrokerError, InputError
 from broker.common.terminal import plain
-from broker.model.report import format_cost
+from broker.model.report import finish_lines, format_cost
 
 if TYPE_CHECKING:
     from broker.client.connection import Connection
@@ -122,6 +122,8 @@ def _print_status(seen: Record) -> None:
     print(plain(f"Batch {seen['id']}{name}: {counts}"))
     if seen["met"] or seen["missed"]:
         print(f"Deadlines met: {seen['met']:,} of {seen['met'] + seen['missed']:,}")
+    for line in finish_lines(seen):
+        print(line)
     budget = "" if seen["budget"] is None else f", with a budget of {format_cost(seen['budget'])}"
     print(f"Cost{'' if seen['finished'] else ' so far'}: {format_cost(seen['total_cost'])}{budget}")
     for install in seen.get("installs", ()):

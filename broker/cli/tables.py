@@ -8,7 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from broker.common.terminal import plain
-from broker.model.report import METRICS, Record, format_cost, format_metric, format_seconds, headline
+from broker.model.report import METRICS, Record, finish_lines, format_cost, format_metric, format_seconds, headline
 
 _ERRORS_SHOWN = 5
 _ERROR_LENGTH = 300  # characters
@@ -25,6 +25,8 @@ def print_report(data: Record, console: Console) -> None:
         metrics.add_row(label, format_metric(data, key))
     metrics.add_row("Planning time", format_seconds(data["plan_time"]), style="dim")
     console.print(metrics)
+    for line in finish_lines(data):
+        console.print(_inert(line, "red" if data["finish_by_met"] is False else ""))
     if data.get("nodes"):
         console.print()
         console.print(_node_table(data["nodes"]))
@@ -42,6 +44,9 @@ def print_comparison(reports: list[Record], console: Console) -> None:
         figures = [format_metric(data, key) for key in METRICS]
         table.add_row(_inert(data["policy"]), *figures, format_seconds(data["plan_time"]))
     console.print(table)
+    for data in reports:
+        for line in finish_lines(data):
+            console.print(_inert(f"{data['policy']}: {line}"))
     failed = {task["id"]: task for data in reports for task in data["tasks"] if task.get("error")}
     _print_errors(list(failed.values()), console)
 

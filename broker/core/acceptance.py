@@ -12,6 +12,10 @@ from broker.scheduling.problem import NOWHERE, Plan
 AT_ONCE = 0.25  # seconds from its receipt within which a plan counts as made at acceptance
 
 
+def _has_deadline(task: Task) -> bool:
+    return task.own_deadline is not None or task.batch.finish_by is not None
+
+
 class AcceptedWork:
     """The work of the unfinished tasks, as it was estimated when each was accepted."""
 
@@ -31,7 +35,7 @@ class AcceptedWork:
                 continue
             work = task.accepted_work = work_of(task)
             if slots:
-                ahead = self._all if task.deadline is None else self._with_deadlines
+                ahead = self._with_deadlines if _has_deadline(task) else self._all
                 wait = max(ahead - (slots - 1) * work, 0.0) / speed
                 own = work * slots / speed + round_trips / slots
                 task.predicted_at_acceptance = now - task.received + wait + own
@@ -42,7 +46,7 @@ class AcceptedWork:
 
     def _count(self, task: Task, work: float) -> None:
         self._all += work
-        if task.deadline is not None:
+        if _has_deadline(task):
             self._with_deadlines += work
 
 

@@ -86,17 +86,26 @@ class RecordPrinted:
 
 
 @dataclass(slots=True)
+class BatchEnd:
+    """How a batch with a `finish_by` ended."""
+
+    finish_time: float  # from its receipt
+    lateness_cost: float
+
+
+@dataclass(slots=True)
 class RecordResult:
     """A task's one final state. The attempt behind it, if any, was recorded just before."""
 
     task: Task
     state: FinalState
     response_time: float | None  # None if it was cancelled or expired
-    met: bool | None  # None without a deadline
+    met: bool | None  # None without a deadline of its own
     violation_cost: float
     fault: Fault | None
     node: str | None
     outcome: Outcome | None  # holds the result or the exception
+    batch_end: BatchEnd | None = None  # with its last task, whose violation cost includes the batch's
 
 
 Command = (

@@ -149,7 +149,7 @@ class Dispatcher:
     def _send_unless_late(self, task: Task, slot: Slot, now: float, why: str) -> None:
         if task.place is Place.OPEN:
             self._waiting.end_turn(task)
-        if not task.drop or now + sure_work(task) / slot.node.mips + slot.node.round_trip <= task.due:
+        if not task.drop or now + sure_work(task) / slot.node.mips + slot.node.round_trip <= task.own_due:
             self._sender.send(task, slot, now, why)
         elif rescue := self._stragglers.rescue(task, now):
             self._sender.send(task, rescue[0], now, "rescue")

@@ -9,6 +9,7 @@ from broker.common.messages.jobs import Ending, Fault, Inputs, Outcome
 from broker.core import billing
 from broker.core.acceptance import AcceptedWork
 from broker.core.commands import Abort, Command, FindInputs, RecordAttempt, RecordResult
+from broker.core.finish_by import FinishBy, batch_end
 from broker.core.fleet import Fleet, is_sized, sure_work, work_of
 from broker.core.graph import Graph
 from broker.core.model import (
@@ -45,6 +46,7 @@ class Lifecycle:
         self._fleet, self._waiting, self._commands = fleet, waiting, commands
         self.accepted = AcceptedWork(fleet)
         self.graph = Graph(waiting)
+        self.finish_by = FinishBy(fleet, waiting)
         self.setups = Setups(fleet, waiting, commands)
 
     def receive(self, batch: Batch, tasks: Sequence[Task], now: float) -> None:
@@ -55,6 +57,7 @@ class Lifecycle:
             self.setups.batch_began(batch, tasks[0].wants.environment, now)
         self.check_budget(batch)
         self.accepted.add(tasks, now)
+        self.finish_by.add(batch, tasks)
         for task in tasks:
             batch.tasks[task.id] = task
             if task.parents:
@@ -69,12 +72,16 @@ class Lifecycle:
             return self.finish(task, "cancelled", now, reason("Cancelled", task.batch.stopped))
         if task.doom:
             return self.finish(task, "failed", now, task.doom)
+        if task.deadline is None and task.batch.finish_by is not None:  # it is about to be given one
+            return waiting.move(task, Place.HELD)
         if task.waits or (task.takes_inputs and task.inputs is None):
             if not task.waits:
                 self._commands.append(FindInputs(task))
             return waiting.move(task, Place.HELD)
+        if task.booking and self.finish_by.keeps_back(task, now):
+            return waiting.move(task, Place.HELD)
         task.needs = fleet.needs_of(task)
-        if task.drop and task.deadline is not None and not task.expiry_set:
+        if task.drop and task.own_deadline is not None and not task.expiry_set:
             task.expiry_set = True
             heapq.heappush(self.expiries, (self._latest_start(task), task.id, task))
         if not fleet.fits_somewhere(task):
@@ -139,9 +146,9 @@ class Lifecycle:
         """After this time not even the best node, were it free, could meet the task's deadline."""
         table = self._fleet.table
         if not (work := sure_work(task)) or not self._fleet.fits_somewhere(task):
-            return task.due
+            return task.own_due
         times = work / table.columns.mips + table.columns.round_trip
-        return task.due - float(times[table.allowed(task.needs)].min())
+        return task.own_due - float(times[table.allowed(task.needs)].min())
 
     def expire_due(self, now: float) -> None:
         for _ in range(ADMITTED_AT_ONCE):
@@ -156,9 +163,9 @@ class Lifecycle:
                 self.expire(task, now)
 
     def expire(self, task: Task, now: float) -> None:
-        task.estimate.unchecked += now < task.due
+        task.estimate.unchecked += now < task.own_due
         message = f"dropped after {now - task.received:.3g} s: it could no longer meet its deadline"
-        self.finish(task, "expired", now, reason("Expired", f"{message} of {task.deadline:g} s"))
+        self.finish(task, "expired", now, reason("Expired", f"{message} of {task.own_deadline:g} s"))
 
     def stop(self, batch: Batch, why: str) -> None:
         """Cancel all that is waiting, and whatever comes back to wait."""
@@ -230,10 +237,13 @@ class Lifecycle:
             self.setups.batch_ended(batch, task.wants.environment)
         response = now - task.received if state in ("succeeded", "failed") else None
         met, violation = None, 0.0
-        if task.deadline is not None:
-            met = state == "succeeded" and now - task.received <= task.deadline
+        if task.own_deadline is not None:
+            met = state == "succeeded" and now - task.received <= task.own_deadline
             if response is not None:
-                violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
-        self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome))
+                violation = costs.violation_cost(response, task.own_deadline, task.qos, task.penalty)
+        if end := batch_end(task, now, ran=response is not None):
+            violation += end.lateness_cost
+        self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome, end))
+        self.finish_by.ended(task)
         if self.graph.children:
             self.graph.ended(task, state, fault)

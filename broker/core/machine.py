@@ -91,6 +91,7 @@ class Core:
             self._end_quarantine(name, now)
         lifecycle, planner = self.lifecycle, self._planner
         absent_until = lifecycle.give_up_on_absent(now) if lifecycle.absent else math.inf
+        planner.stale |= lifecycle.finish_by.revise(now)
         lifecycle.admit_some(now)
         lifecycle.expire_due(now)
         if lifecycle.setups.next_wake <= now:
@@ -115,6 +116,7 @@ class Core:
             now if self.waiting.admitting else math.inf,
             planner.next_round,
             resume_at,
+            lifecycle.finish_by.next_wake,
             lifecycle.setups.next_wake,
             self._stragglers.next_wake
             if self.fleet.suspended and self.fleet.table.slots and not planner.brief

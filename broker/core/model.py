@@ -62,7 +62,7 @@ class Place(enum.Enum):
     """Which queue a task is in, or that it has left them all."""
 
     ADMITTING = enum.auto()  # about to be admitted
-    HELD = enum.auto()  # waits for other tasks, or for their results to be stored
+    HELD = enum.auto()  # waits for other tasks, for their results to be stored, or for its turn in its batch's schedule
     BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
     WIDE = enum.auto()  # needs several slots of one node at once
@@ -105,7 +105,7 @@ class Task:
     batch: Batch
     estimate: Estimate  # `core.estimator.of(function key)`
     received: float
-    deadline: float | None = None
+    deadline: float | None = None  # to plan by: its own, or an earlier one from its batch's `finish_by`
     qos: float = 95.0
     penalty: float = 0.3
     work: float | None = None  # as stated
@@ -129,6 +129,8 @@ class Task:
 
     needs: Needs = field(init=False)  # `wants`, less the nodes it failed on while others will do
     due: float = field(init=False)
+    own_deadline: float | None = field(init=False)  # the one that is judged and charged
+    booking: Booking | None = None
     waits: int = 0  # for this many of its parents
     inputs: Inputs | None = None  # once they are found
     place: Place = Place.ADMITTING
@@ -149,8 +151,17 @@ class Task:
     expiry_set: bool = False
 
     def __post_init__(self) -> None:
-        self.needs = self.wants
+        self.needs, self.own_deadline = self.wants, self.deadline
         self.due = math.inf if self.deadline is None else self.received + self.deadline
+
+    @property
+    def paced(self) -> bool:
+        """Whether the deadline that it is planned by comes from its batch's."""
+        return self.deadline != self.own_deadline
+
+    @property
+    def own_due(self) -> float:
+        return math.inf if self.own_deadline is None else self.received + self.own_deadline
 
     @property
     def name(self) -> str:
@@ -160,6 +171,16 @@ class Task:
     def travels_alone(self) -> bool:
         """So that it is never blamed twice for another's fault, nor another twice for its own."""
         return self.charged > 0 or self.suspect
+
+
+@dataclass(eq=False, slots=True)
+class Booking:
+    """A task's place in the schedule that finishes its batch by its `finish_by`."""
+
+    slot: Slot
+    start: float
+    follows: Task | None  # on that slot
+    next: Task | None = None
 
 
 @dataclass(eq=False, slots=True)

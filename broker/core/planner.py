@@ -261,6 +261,7 @@ class Planner:
             return
         tasks, response = problem.tasks, predict(problem, plan).response
         rate = tasks.penalty / tasks.deadline + 1e-9 / tasks.deadline
+        rate[[task.paced for task in answered.tasks]] *= 1e-9  # they never crowd out a real deadline
         self.late = []
         hopeful = np.flatnonzero((plan.slot != NOWHERE) & (tasks.waited < LATE_TOO_LONG * tasks.deadline))
         for row in hopeful[np.argsort(-rate[hopeful], kind="stable")[: 4 * LATE_TRIED]].tolist():

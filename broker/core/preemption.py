@@ -96,6 +96,8 @@ class Preemption:
         attempts, node = slot.attempts, slot.node
         if not attempts or node.reserved + self._fleet.memory_of(task) > node.memory:
             return []
+        if task.paced and any(one.task.batch.finish_by for one in attempts):
+            return []  # it would upset one schedule to keep another
         first = attempts[0]
         owed = self._fleet.shares.owed_more_than(task.batch.owner)
         if any(one.task.batch.owner in owed for one in attempts) or any(map(self._waiting.firsts_of, owed)):

@@ -10,19 +10,23 @@ import numpy as np
 from broker.core.estimator import Estimate
 from broker.core.fleet import Fleet, Table, output_of, work_of
 from broker.core.model import Blob, Needs, Reservation, Task
-from broker.scheduling.problem import Floats, Problem, Tasks
+from broker.scheduling.problem import NOWHERE, Floats, Problem, Tasks
 
 LARGE_BLOB = 0.25  # MB; the travel of anything smaller is not worth planning for
+LEEWAY = 0.5  # the part of its length by which a task may be late on the slot that it is booked on
 
 
 def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -> Problem:
     """Every task must have a deadline."""
     table = fleet.table
     users = Counter(blob for task in tasks for blob in task.blobs if blob.size >= LARGE_BLOB)
-    kinds: dict[tuple[Needs, tuple[Blob, ...], tuple[Reservation, ...]], int] = {}
+    kinds: dict[tuple[Needs, tuple[Blob, ...], tuple[Reservation, ...], int, bool], int] = {}
     windows = {kept: (kept.start(now) - now) * node.mips for node, kept in fleet.reservations.items()}  # MI
     rows, margin = [], cache(Estimate.margin)
-    for task in tasks:
+    needed = [fleet.memory_of(task) for task in tasks]
+    offered = _memory_by_slot(table, free_at, max(needed, default=0.0))
+    booked = _booked_slots(tasks, fleet, offered, free_at, now)
+    for task, memory in zip(tasks, needed, strict=True):
         traffic = task.input + output_of(task)
         shared: tuple[Blob, ...] = ()
         for blob in task.blobs if users else ():
@@ -37,25 +41,47 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
             if windows
             else ()
         )
-        kind = kinds.setdefault((task.needs, shared, behind), len(kinds))
-        memory = fleet.memory_of(task)
-        rows.append((work, memory, traffic, task.deadline, task.qos, task.penalty, now - task.received, kind))
+        alike = (task.needs, shared, behind, booked.get(task, NOWHERE), task in booked and task.takes_inputs)
+        kind = kinds.setdefault(alike, len(kinds))
+        qos = task.qos if task.batch.finish_by is None else 100.0  # or each task would use up the tolerance
+        rows.append((work, memory, traffic, task.deadline, qos, task.penalty, now - task.received, kind))
     columns = np.ascontiguousarray(np.array(rows, dtype=np.float64).reshape(-1, 8).T)
-    works, memories, traffics, deadlines, qos, penalties, waited, kind_of = columns
+    works, memories, traffics, deadlines, levels, penalties, waited, kind_of = columns
     ready = np.empty((len(kinds), len(table.slots)))
-    for (needs, blobs, behind), kind in kinds.items():
+    for (needs, blobs, behind, column, takes_inputs), kind in kinds.items():
         ready[kind] = np.where(table.allowed(needs), _travel_time(blobs, table) if blobs else 0.0, np.inf)
+        if column != NOWHERE:  # or else a node that holds more of its parents' results
+            nearer = takes_inputs & (ready[kind] < ready[kind, column])
+            nearer[column] = True
+            ready[kind, ~nearer] = np.inf
         for kept in behind:  # too long to fill the time until a task of several cores starts there
             end = kept.start(now) - now + work_of(kept.task) / kept.slots[0].node.mips
             ready[kind, [slot.column for slot in kept.slots]] += end
-    offered = _memory_by_slot(table, free_at, float(memories.max(initial=0.0)))
     return Problem(
         Tasks(
-            works, memories, traffics, deadlines, qos, penalties, waited, traffics, kind_of.astype(np.int64)
+            works, memories, traffics, deadlines, levels, penalties, waited, traffics, kind_of.astype(np.int64)
         ),
         replace(table.columns, memory=offered, free_at=free_at),
         ready,
     )
+
+
+def _booked_slots(
+    tasks: Sequence[Task], fleet: Fleet, memory: Floats, free_at: Floats, now: float
+) -> dict[Task, int]:
+    """The policy sees only the slot that a task is booked on, for as long as it would be in time there."""
+    table, columns, ends = fleet.table, {}, dict[int, float]()
+    for task in sorted((task for task in tasks if task.booking), key=lambda task: task.due):
+        assert task.booking
+        slot, column = task.booking.slot, task.booking.slot.column
+        if table.slots[column : column + 1] != [slot] or slot.reservation:
+            continue
+        length = work_of(task) / slot.node.mips
+        end = ends.get(column, now + free_at[column]) + length
+        in_time = end <= min(task.due + LEEWAY * length, task.own_due - slot.node.round_trip)
+        if in_time and table.allowed(task.needs)[column] and fleet.memory_of(task) <= memory[column]:
+            columns[task], ends[column] = column, end
+    return columns
 
 
 def goes_first(task: Task, kept: Reservation) -> bool:

@@ -131,7 +131,8 @@ class Stragglers:
         table = self._fleet.table
         seen = predict_slots(task, self._fleet, table.free_at(now), now)
         usable = table.idle | (may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
-        able = np.flatnonzero(usable & seen.fits & (seen.response <= task.due - task.received))
+        due = task.own_due if task.drop and task.own_deadline else task.due
+        able = np.flatnonzero(usable & seen.fits & (seen.response <= due - task.received))
         for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
             slot = table.slots[column]
             spare = (

@@ -90,6 +90,13 @@ class Waiting:
         self.move(task, Place.ADMITTING)
         self.admitting.append((task.stamp, task))
 
+    def change_deadline(self, task: Task, deadline: float) -> None:
+        """A task that is queued by its deadline leaves the queue first, as does one that had none."""
+        queued = self.by_deadline and task.place in (Place.QUEUED, Place.UNSIZED)
+        if deadline != task.deadline and (queued or (task.deadline is None and not task.waits)):
+            self.reconsider(task)
+        task.deadline, task.due = deadline, task.received + deadline
+
     def block(self, task: Task) -> None:
         self.move(task, Place.BLOCKED)
         self.blocked[task.id] = task

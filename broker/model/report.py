@@ -52,6 +52,35 @@ def summarise(
     }
 
 
+def finish_figures(
+    finish_by: float | None, finish_time: float | None, succeeded: bool, lateness_cost: float
+) -> Record:
+    """What a report or a status says of a deadline for the whole batch. No time means not yet finished."""
+    if finish_by is None:
+        return {}
+    return {
+        "finish_by": finish_by,
+        "finish_time": finish_time,
+        "finish_by_met": None if finish_time is None else succeeded and finish_time <= finish_by,
+        "lateness_cost": lateness_cost,
+    }
+
+
+def finish_lines(data: Record) -> list[str]:
+    """Such as `Finish by 60.00 s: met, in 52.10 s`; none for a batch without that deadline."""
+    if (finish_by := data.get("finish_by")) is None:
+        return []
+    if (time := data["finish_time"]) is None:
+        verdict = "not finished yet"
+    elif data["finish_by_met"]:
+        verdict = f"met, in {format_seconds(time)}"
+    elif time <= finish_by:
+        verdict = "missed, as not every task succeeded"
+    else:
+        verdict = f"missed by {format_seconds(time - finish_by)}, at a cost of {format_cost(data['lateness_cost'])}"
+    return [f"Finish by {format_seconds(finish_by)}: {verdict}"]
+
+
 def _is_judged(task: Record) -> bool:
     return task.get("deadline") is not None and task.get("met") is not None
 
@@ -142,6 +171,10 @@ class Report:
         self.deadlines_met_percent: float = data["deadlines_met_percent"]
         self.makespan: float = data["makespan"]
         self.plan_time: float = data["plan_time"]
+        self.finish_by: float | None = data.get("finish_by")
+        self.finish_time: float | None = data.get("finish_time")
+        self.finish_by_met: bool | None = data.get("finish_by_met")
+        self.lateness_cost: float = data.get("lateness_cost", 0.0)
         self.nodes: list[Record] = data.get("nodes", [])
         self.tasks: list[Record] = data["tasks"]
 
@@ -159,6 +192,7 @@ class Report:
 
     def __str__(self) -> str:
         lines = [f"  {label:<20}{format_metric(self._data, key):>12}" for key, label in METRICS.items()]
+        lines += finish_lines(self._data)
         differing = {task["node"]: task["differences"] for task in self.tasks if task.get("differences")}
         lines += [plain(f"On {node}, {'; '.join(found)}.") for node, found in list(differing.items())[:5]]
         return "\n".join([headline(self._data), *lines])
@@ -174,6 +208,7 @@ class Report:
             [
                 f"<p><strong>{html.escape(headline(self._data))}</strong></p>",
                 _html_table(METRICS.values(), [[format_metric(self._data, key) for key in METRICS]]),
+                *(f"<p>{html.escape(line)}</p>" for line in finish_lines(self._data)),
                 _html_table(_HTML_COLUMNS, rows) if self.tasks else "",
                 f"<p>{hidden:,} more in <code>.tasks</code></p>" if hidden > 0 else "",
             ]

@@ -10,7 +10,7 @@ from broker.core import commands, events
 from broker.core.graph import dependency_fault
 from broker.core.machine import Core
 from broker.core.model import Batch, CoreConfig, Needs, Node, Prices, Round, Task
-from broker.model.report import Record, summarise
+from broker.model.report import Record, finish_figures, summarise
 from broker.scheduling.problem import Policy
 from broker.simulation.clock import Clock
 from broker.simulation.records import blank_records, node_records, why_never_run
@@ -61,7 +61,18 @@ class _Simulation:
         for task, record in zip(scenario.tasks, self._records, strict=True):
             if record["state"] == "failed" and not record["error"]:
                 record["error"] = why_never_run(task, scenario)
-        return summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
+        report = summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
+        return report | self._finish_figures()
+
+    def _finish_figures(self) -> Record:
+        """Of several batches, the one that took longest gives the time."""
+        ends = [result.batch_end for result in self._ended.values() if result.batch_end]
+        return finish_figures(
+            self._scenario.finish_by,
+            max((end.finish_time for end in ends), default=0.0),
+            all(record["state"] == "succeeded" for record in self._records),
+            sum((end.lateness_cost for end in ends), 0.0),
+        )
 
     def _join(self, node: ScenarioNode) -> None:
         self._nodes[node.name] = VirtualNode(node, self._clock, self._tell)

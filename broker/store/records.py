@@ -72,7 +72,10 @@ def write_records(
         total[record.state] += 1
         if record.met is not None:
             total["met" if record.met else "missed"] += 1
-            total["violation_cost"] += record.violation_cost
+        total["violation_cost"] += record.violation_cost
+        if end := record.batch_end:
+            query = "UPDATE batches SET finish_time = ?, lateness_cost = ? WHERE number = ?"
+            sql.execute(query, (end.finish_time, end.lateness_cost, batch.number))
         digest, files = outcome.get("digest"), outcome.get("files")
         if record.outcome and (digest or files):
             for own, size in blobs_of(record.outcome).items():

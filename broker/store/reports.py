@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
-from broker.model.report import summarise
+from broker.model.report import finish_figures, summarise
 from broker.store.batches import VISIBLE, batch_id, task_id
 from broker.store.dependencies import parent_ids
 from broker.store.records import COUNTS, error_line
@@ -72,7 +72,13 @@ def status(batch: sqlite3.Row, running: int) -> Record:
         "missed": batch["missed"],
         "total_cost": sum(costs.values()),
         **costs,
+        **_finish_figures(batch),
     }
+
+
+def _finish_figures(batch: sqlite3.Row) -> Record:
+    time = batch["finish_time"] if batch["size"] else 0.0
+    return finish_figures(batch["finish_by"], time, batch["succeeded"] == batch["size"], batch["lateness_cost"])
 
 
 def task_records(
@@ -154,7 +160,7 @@ def report(
     data = summarise(
         batch["policy"], tasks, batch["plan_time"], nodes=[nodes[name] for name in sorted(nodes)]
     )
-    return {"batch": batch_id(batch["number"]), **data}
+    return {"batch": batch_id(batch["number"]), **data, **_finish_figures(batch)}
 
 
 def newest_batches(sql: sqlite3.Connection, owner: str | None, limit: int) -> list[sqlite3.Row]:

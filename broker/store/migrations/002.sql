@@ -28,6 +28,8 @@ ALTER TABLE members ADD COLUMN max_spend REAL;
 CREATE INDEX ledger_by_owner ON ledger (owner);
 
 ALTER TABLE batches ADD COLUMN finish_by REAL;     -- seconds from its receipt
+ALTER TABLE batches ADD COLUMN finish_time REAL;   -- likewise, once a batch with a finish_by has ended
+ALTER TABLE batches ADD COLUMN lateness_cost REAL NOT NULL DEFAULT 0;  -- in its last result's violation_cost
 ALTER TABLE results ADD COLUMN encoding TEXT;      -- "data" for a guest's; else JSON or a pickle, as its batch says
 
 CREATE TABLE dependencies (

@@ -1,0 +1,30 @@
+"""What to simulate: a scenario or a recorded workflow, with any nodes and deadline that are given apart."""
+
+from pathlib import Path
+
+from broker.common.errors import InputError
+from broker.common.files import Document
+from broker.common.files.collector import collector_paused
+from broker.simulation.scenario import Scenario, scenario_of
+from broker.simulation.wfformat import is_workflow, workflow_tasks
+
+
+def read_inputs(file: Path, nodes: Path | None = None, finish_by: float | None = None) -> Scenario:
+    with collector_paused():
+        document = Document.read(file)
+        if not is_workflow(document):
+            scenario = scenario_of(document, needs_nodes=nodes is None)
+        elif nodes is None:
+            raise InputError(
+                f"{file} is a workflow, which has no nodes; add --nodes FILE, with a file such as "
+                "`nodes: [{name: fog-1, mips: 1500, slots: 4}]`"
+            )
+        else:
+            scenario = Scenario(tasks=workflow_tasks(document))
+        if nodes is not None:
+            if is_workflow(second := Document.read(nodes)):
+                raise InputError(f"{nodes} is a workflow; --nodes takes a scenario file that lists nodes")
+            other = scenario_of(second)
+            changes = {"nodes": other.nodes, "finish_by": scenario.finish_by or other.finish_by}
+            scenario = scenario.model_copy(update=changes)
+    return scenario.model_copy(update={"finish_by": finish_by}) if finish_by else scenario
