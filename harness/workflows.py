@@ -11,7 +11,9 @@ from broker.simulation.scenario import Scenario, ScenarioNode, ScenarioTask
 MIPS = 1000.0  # of a slot of speed 1
 _FREE = {"memory_price": 0.0, "bandwidth_price": 0.0}
 NODES = [
-    ScenarioNode.model_validate({"name": name, "tier": tier, "mips": speed * MIPS, "cpu_price": price} | _FREE)
+    ScenarioNode.model_validate(
+        {"name": name, "tier": tier, "mips": speed * MIPS, "cpu_price": price} | _FREE
+    )
     for name, tier, speed, price in [
         *((f"fog-{speed}-{n}", "fog", speed, 0.35) for speed in (0.6, 0.8, 1.0, 1.2) for n in range(3)),
         *((f"cloud-{n}", "cloud", 2.5, 1.55) for n in range(4)),

@@ -15,7 +15,7 @@ _Seed = Annotated[int, typer.Option(min=0, help="Seed for all that is random.")]
 
 
 def simulate(
-    file: Annotated[Path, typer.Argument(help="A scenario: nodes and tasks, in YAML or JSON.")],
+    file: Annotated[Path, typer.Argument(help="A scenario in YAML or JSON, or a workflow in WfFormat 1.5.")],
     policy: Annotated[
         list[str] | None,
         typer.Option(
@@ -23,6 +23,12 @@ def simulate(
             "-p",
             help="The policy; min-v if not given. Repeat it, use commas or say 'all' to compare.",
         ),
+    ] = None,
+    nodes: Annotated[
+        Path | None, typer.Option(help="A scenario whose nodes to use. A workflow needs one.")
+    ] = None,
+    finish_by: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="One deadline for all the tasks, such as 10min.")
     ] = None,
     seed: _Seed = 0,
     as_json: Annotated[
@@ -35,9 +41,9 @@ def simulate(
     from broker.cli.tables import print_comparison, print_report
     from broker.scheduling.registry import get_policy
     from broker.simulation import run
-    from broker.simulation.scenario import read_scenario
+    from broker.simulation.inputs import read_inputs
 
-    scenario = read_scenario(file)
+    scenario = read_inputs(file, nodes, None if finish_by is None else _duration(finish_by))
     policies = [get_policy(name) for name in _policy_names(policy or ["min-v"])]
     reports = [run.simulate(scenario, each, seed) for each in policies]
     if as_json:
@@ -48,6 +54,18 @@ def simulate(
         print_report(reports[0], Console())
     if any(task["state"] == "failed" for report in reports for task in report["tasks"]):
         raise typer.Exit(1)
+
+
+def _duration(text: str) -> float:
+    from broker.model.options import OPTION_PARSERS
+
+    try:
+        seconds: float = OPTION_PARSERS["deadline"](text)
+    except InputError as error:
+        raise InputError(
+            f"--finish-by takes a duration, as a simulation has no time of day: {error}"
+        ) from None
+    return seconds
 
 
 def _policy_names(given: list[str]) -> list[str]:

@@ -8,7 +8,15 @@ from rich.table import Table
 from rich.text import Text
 
 from broker.common.terminal import plain
-from broker.model.report import METRICS, Record, finish_lines, format_cost, format_metric, format_seconds, headline
+from broker.model.report import (
+    METRICS,
+    Record,
+    finish_lines,
+    format_cost,
+    format_metric,
+    format_seconds,
+    headline,
+)
 
 _ERRORS_SHOWN = 5
 _ERROR_LENGTH = 300  # characters

@@ -9,6 +9,7 @@ import time
 import weakref
 from collections.abc import Callable, ItemsView, Iterable, Iterator, KeysView, Mapping, Sized, ValuesView
 from concurrent import futures as standard
+from datetime import datetime
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar, Unpack
 
@@ -20,6 +21,7 @@ from broker.client.session import Session, SubmitGate
 from broker.client.task import Task, TaskOptions
 from broker.common import units
 from broker.common.errors import BrokerError, InputError
+from broker.model.finish_by import FinishBy, parse_finish_by, seconds_left
 from broker.model.options import Options, parse_options
 
 P = ParamSpec("P")
@@ -53,10 +55,15 @@ class Executor(standard.Executor):
         return Executor(self._session, parse_options(options).over(self._options))
 
     def _submit(
-        self, calls: Iterable[Call], size: int | None, name: str | None = None, budget: float | None = None
+        self,
+        calls: Iterable[Call],
+        size: int | None,
+        name: str | None = None,
+        budget: float | None = None,
+        finish_by: float | datetime | None = None,
     ) -> Batch:
         with self._gate:
-            batch = self._session.submit(calls, size, self._options, name, budget)
+            batch = self._session.submit(calls, size, self._options, name, budget, finish_by)
             self._track(batch)
         return batch
 
@@ -74,19 +81,29 @@ class Executor(standard.Executor):
         return self._submit([PlainCall(fn, args, kwargs)], 1).futures[0]
 
     def submit_batch(
-        self, tasks: Iterable[Task], *, name: str | None = None, budget: float | None = None
+        self,
+        tasks: Iterable[Task],
+        *,
+        name: str | None = None,
+        budget: float | None = None,
+        finish_by: FinishBy | None = None,
     ) -> Batch:
         """Submit tasks together: all are stored, or none is.
 
         Once their computation and communication have cost `budget`, those still waiting are cancelled.
+        `finish_by` is one deadline for them all: a duration such as "10min", or a time such as "18:00".
         """
-        return self._submit(checked(tasks), _size(tasks), name, _checked_budget(budget))
+        due = _checked_finish_by(finish_by)
+        return self._submit(checked(tasks), _size(tasks), name, _checked_budget(budget), due)
 
-    def estimate(self, tasks: Iterable[Task], *, budget: float | None = None) -> Estimate:
+    def estimate(
+        self, tasks: Iterable[Task], *, budget: float | None = None, finish_by: FinishBy | None = None
+    ) -> Estimate:
         """What `submit_batch(tasks)` would cost now, and when it would finish. Nothing is run or stored."""
         budget, sender = _checked_budget(budget), self._session.sender
+        due = _checked_finish_by(finish_by)
         with contextlib.closing(sender.pack(checked(tasks), self._options, _size(tasks))) as packed:
-            return sender.estimate(packed, budget)
+            return sender.estimate(packed, budget, due)
 
     def map(
         self,
@@ -197,6 +214,13 @@ def _checked_budget(budget: float | None) -> float | None:
         return None if budget is None else units.number(budget)
     except InputError as error:
         raise InputError(f"budget: {error}") from None
+
+
+def _checked_finish_by(finish_by: FinishBy | None) -> float | datetime | None:
+    if finish_by is None:
+        return None
+    seconds_left(due := parse_finish_by(finish_by))  # a time that has passed is refused before any packing
+    return due
 
 
 def checked(tasks: Iterable[Task]) -> Iterable[Task]:

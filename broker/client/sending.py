@@ -4,7 +4,9 @@ import functools
 import hashlib
 import itertools
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,13 @@ def check_pip(pip: Iterable[str] | None) -> list[str]:
         if not isinstance(requirement, str) or not requirement.strip() or requirement.strip().startswith("-"):
             raise InputError(f"pip takes requirements such as 'pillow>=10', not {requirement!r}")
     return [requirement.strip() for requirement in requirements]
+
+
+def _body(packed: PackedBatch, header: dict[str, Any]) -> bytes | Iterator[bytes]:
+    """A `finish_by` becomes seconds only now, so that neither an upload nor a retry moves a time of day."""
+    if isinstance(due := header.get("finish_by"), datetime):
+        header = header | {"finish_by": max(due.timestamp() - time.time(), 0.001)}
+    return packed.body(header)
 
 
 class Sender:
@@ -107,7 +116,9 @@ class Sender:
         length = {"Content-Length": str(packed.blobs[name][1])}
         self._connection.request("PUT", f"/v1/blobs/sha256/{name}", body, headers=length)
 
-    def estimate(self, packed: PackedBatch, budget: float | None) -> Estimate:
+    def estimate(
+        self, packed: PackedBatch, budget: float | None, finish_by: float | datetime | None = None
+    ) -> Estimate:
         """Of blobs, only the sizes are sent. Past those that fit on a line, the broker takes their mean."""
         blobs = itertools.islice(packed.blobs.items(), DIGESTS_AT_ONCE)
         sizes = {digest: size / 1e6 for digest, (_, size) in blobs}
@@ -115,7 +126,7 @@ class Sender:
         header: dict[str, Any] = {"key": "estimate", "budget": budget, "sizes": sizes, **needs}
         if code:
             sizes[needs["code"]] = len(code) / 1e6
-        body = functools.partial(packed.body, header)
+        body = functools.partial(_body, packed, header | {"finish_by": finish_by})
         return read_estimate(self._connection.post_lines("/v1/estimates", body))
 
     def send(self, packed: PackedBatch, header: dict[str, Any]) -> str:
@@ -127,5 +138,5 @@ class Sender:
             return self._send(packed, header)
 
     def _send(self, packed: PackedBatch, header: dict[str, Any]) -> str:
-        body = functools.partial(packed.body, header | self.upload(packed))
+        body = functools.partial(_body, packed, header | self.upload(packed))
         return checked(self._connection.post_lines("/v1/batches", body), Accepted)["id"]

@@ -5,6 +5,7 @@ import secrets
 import threading
 import weakref
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import Any
 from urllib.parse import quote
 
@@ -68,6 +69,7 @@ class Session:
         options: Options,
         name: str | None,
         budget: float | None,
+        finish_by: float | datetime | None = None,
     ) -> Batch:
         key = secrets.token_hex(12)
         try:
@@ -76,7 +78,7 @@ class Session:
                 futures = list(pending.futures.values())
                 self._stream.expect(pending)  # first, since a result can overtake the reply
                 header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
-                pending.id = self.sender.send(packed, header)
+                pending.id = self.sender.send(packed, header | {"finish_by": finish_by})
         except BaseException:
             self._stream.forget(key)
             raise

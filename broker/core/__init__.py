@@ -13,6 +13,7 @@ reaches `core.next_wake`. The live broker and the simulator differ only in how t
     fleet       the nodes present, what fits where, and when each slot will be free
     waiting     where a task waits: blocked, unsized, open (no deadline), or queued for the planner
     lifecycle   admitting tasks and giving each its one final state, with `billing` for its attempts
+    finish_by   revising the deadlines that are `derived` from one for a whole batch
     setups      which nodes install a batch's packages
     absence     how long each node will probably stay
     shares      each submitter's recent use, against their share

@@ -82,8 +82,8 @@ def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None)
         if (name := table.slots[column].node.name) not in options:
             response = float(seen.response[column])
             violation = 0.0
-            if task.deadline:
-                violation = costs.violation_cost(response, task.deadline, task.qos, task.penalty)
+            if task.own_deadline:
+                violation = costs.violation_cost(response, task.own_deadline, task.qos, task.penalty)
             options[name] = {
                 "node": name,
                 "response_time": round(response, 5),

@@ -79,7 +79,7 @@ class Lifecycle:
                 self._commands.append(FindInputs(task))
             return waiting.move(task, Place.HELD)
         if task.booking and self.finish_by.keeps_back(task, now):
-            return waiting.move(task, Place.HELD)
+            return None
         task.needs = fleet.needs_of(task)
         if task.drop and task.own_deadline is not None and not task.expiry_set:
             task.expiry_set = True
@@ -244,6 +244,6 @@ class Lifecycle:
         if end := batch_end(task, now, ran=response is not None):
             violation += end.lateness_cost
         self._commands.append(RecordResult(task, state, response, met, violation, fault, node, outcome, end))
-        self.finish_by.ended(task)
+        self.finish_by.ended(task, self.graph.children.get(task.id, ()))
         if self.graph.children:
             self.graph.ended(task, state, fault)

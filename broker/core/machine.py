@@ -252,5 +252,6 @@ class Core:
 
     def _on_packages_installed(self, event: events.PackagesInstalled, now: float) -> None:
         self.lifecycle.setups.answered(self.fleet.nodes[event.name], event.environment, event.prepared, now)
+        self.lifecycle.finish_by.nodes_changed()
         self.waiting.unblock()
         self._planner.stale = True

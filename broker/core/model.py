@@ -62,7 +62,9 @@ class Place(enum.Enum):
     """Which queue a task is in, or that it has left them all."""
 
     ADMITTING = enum.auto()  # about to be admitted
-    HELD = enum.auto()  # waits for other tasks, for their results to be stored, or for its turn in its batch's schedule
+    HELD = (
+        enum.auto()
+    )  # waits for other tasks, for their results to be stored, or for its turn in its batch's schedule
     BLOCKED = enum.auto()  # fits no node that takes work
     UNSIZED = enum.auto()  # has a deadline, but nothing is known of its size
     WIDE = enum.auto()  # needs several slots of one node at once

@@ -261,9 +261,14 @@ class Planner:
             return
         tasks, response = problem.tasks, predict(problem, plan).response
         rate = tasks.penalty / tasks.deadline + 1e-9 / tasks.deadline
-        rate[[task.paced for task in answered.tasks]] *= 1e-9  # they never crowd out a real deadline
+        for row, task in enumerate(answered.tasks):
+            if task.paced:  # it comes after every real deadline, and does not upset a schedule
+                ahead = task.slot.attempts[:1] if task.slot else []
+                rate[row] *= 1e-9 if ahead and not ahead[0].task.batch.finish_by else 0.0
         self.late = []
-        hopeful = np.flatnonzero((plan.slot != NOWHERE) & (tasks.waited < LATE_TOO_LONG * tasks.deadline))
+        hopeful = np.flatnonzero(
+            (plan.slot != NOWHERE) & (rate > 0) & (tasks.waited < LATE_TOO_LONG * tasks.deadline)
+        )
         for row in hopeful[np.argsort(-rate[hopeful], kind="stable")[: 4 * LATE_TRIED]].tolist():
             expected = response[row] + uncertainty(slots[plan.slot[row]], now)
             if expected > tasks.deadline[row] and len(self.late) < LATE_TRIED:

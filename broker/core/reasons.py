@@ -8,8 +8,8 @@ NAMES_SHOWN = 3
 
 
 def why_waiting(task: Task, fleet: Fleet) -> str:
-    if task.place is Place.HELD and task.deadline is None and task.batch.finish_by and not task.waits:
-        return "its deadline is being worked out from its batch's"
+    if task.place is Place.HELD and task.batch.finish_by and not task.waits:
+        return "it waits for its turn in the schedule that keeps to its batch's finish_by"
     if task.place is Place.HELD:
         return "it waits for the tasks that it depends on"
     if not fleet.nodes:

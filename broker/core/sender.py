@@ -35,6 +35,8 @@ class Sender:
 
     def send(self, task: Task, slot: Slot, now: float, why: str) -> Attempt:
         fleet, node = self._fleet, slot.node
+        if why == "planned" and task.paced and task.booking and task.booking.slot is slot:
+            why = "booked"
         bundle = self.bundles.get(slot)
         leader = bundle.attempts[0] if bundle else None
         if leader and (leader.task.memory != task.memory or leader.task.needs != task.needs):

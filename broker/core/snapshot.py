@@ -13,7 +13,7 @@ from broker.core.model import Blob, Needs, Reservation, Task
 from broker.scheduling.problem import NOWHERE, Floats, Problem, Tasks
 
 LARGE_BLOB = 0.25  # MB; the travel of anything smaller is not worth planning for
-LEEWAY = 0.5  # the part of its length by which a task may be late on the slot that it is booked on
+LEEWAY = 0.1  # of its batch's time left: how late a task may be on its booked slot, and stay there
 
 
 def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -> Problem:
@@ -59,7 +59,15 @@ def snapshot(tasks: Sequence[Task], fleet: Fleet, free_at: Floats, now: float) -
             ready[kind, [slot.column for slot in kept.slots]] += end
     return Problem(
         Tasks(
-            works, memories, traffics, deadlines, levels, penalties, waited, traffics, kind_of.astype(np.int64)
+            works,
+            memories,
+            traffics,
+            deadlines,
+            levels,
+            penalties,
+            waited,
+            traffics,
+            kind_of.astype(np.int64),
         ),
         replace(table.columns, memory=offered, free_at=free_at),
         ready,
@@ -72,13 +80,13 @@ def _booked_slots(
     """The policy sees only the slot that a task is booked on, for as long as it would be in time there."""
     table, columns, ends = fleet.table, {}, dict[int, float]()
     for task in sorted((task for task in tasks if task.booking), key=lambda task: task.due):
-        assert task.booking
+        assert task.booking and task.batch.finish_by
         slot, column = task.booking.slot, task.booking.slot.column
         if table.slots[column : column + 1] != [slot] or slot.reservation:
             continue
-        length = work_of(task) / slot.node.mips
-        end = ends.get(column, now + free_at[column]) + length
-        in_time = end <= min(task.due + LEEWAY * length, task.own_due - slot.node.round_trip)
+        end = ends.get(column, now + free_at[column]) + work_of(task) / slot.node.mips
+        left = task.received + task.batch.finish_by - now
+        in_time = end <= min(task.due + LEEWAY * left, task.own_due - slot.node.round_trip)
         if in_time and table.allowed(task.needs)[column] and fleet.memory_of(task) <= memory[column]:
             columns[task], ends[column] = column, end
     return columns

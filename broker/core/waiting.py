@@ -92,7 +92,7 @@ class Waiting:
 
     def change_deadline(self, task: Task, deadline: float) -> None:
         """A task that is queued by its deadline leaves the queue first, as does one that had none."""
-        queued = self.by_deadline and task.place in (Place.QUEUED, Place.UNSIZED)
+        queued = task.place in (Place.QUEUED, Place.UNSIZED)
         if deadline != task.deadline and (queued or (task.deadline is None and not task.waits)):
             self.reconsider(task)
         task.deadline, task.due = deadline, task.received + deadline
@@ -107,7 +107,11 @@ class Waiting:
 
     def key(self, task: Task) -> float:
         """The order in which the policy takes tasks."""
-        return task.due if self.by_deadline else task.received
+        if self.by_deadline:
+            return task.due
+        if task.booking and task.deadline and task.batch.finish_by:  # as if they had arrived in booked order
+            return task.received + 1e-3 * task.deadline / task.batch.finish_by
+        return task.received
 
     def hold_unsized(self, task: Task) -> None:
         self.move(task, Place.UNSIZED)

@@ -77,7 +77,9 @@ def finish_lines(data: Record) -> list[str]:
     elif time <= finish_by:
         verdict = "missed, as not every task succeeded"
     else:
-        verdict = f"missed by {format_seconds(time - finish_by)}, at a cost of {format_cost(data['lateness_cost'])}"
+        verdict = (
+            f"missed by {format_seconds(time - finish_by)}, at a cost of {format_cost(data['lateness_cost'])}"
+        )
     return [f"Finish by {format_seconds(finish_by)}: {verdict}"]
 
 

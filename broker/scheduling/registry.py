@@ -35,6 +35,7 @@ def warm(policy: Policy) -> None:
 
     from broker.scheduling.outcome import predict
     from broker.scheduling.problem import Problem, Search, Slots, Tasks
+    from broker.scheduling.subdeadlines import Workflow, subdeadlines
 
     # The first task is lost and stands in the second's way, so the rules for overload are loaded too.
     one, zero, deadline = np.ones(2), np.zeros(2), np.array([0.5, 1.5])
@@ -44,3 +45,4 @@ def warm(policy: Policy) -> None:
     plan = policy.plan(problem, Search(steps=1))
     predict(problem, plan)
     policy.plan(problem, Search(steps=1, live=True, previous=plan))
+    list(subdeadlines(Workflow(problem, np.array([[0, 1]]), zero, deadline, zero)))

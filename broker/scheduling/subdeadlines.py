@@ -36,7 +36,7 @@ Steps = Generator[None, None, T]
 
 STRETCH = 1_500_000  # pairs of a task and a slot, or of a task and a child, between yields
 MOST_PASSES, PAIRS_A_SEARCH = 60, 1_000_000
-NOISE = 0.5  # of a task's mean price, in the first pass
+NOISE = 0.7  # of a task's mean price, in the first pass
 
 # The rows of a schedule, which has a column for each task.
 RELEASE, DUE, DOUBT, LIMIT, PRIORITY, READY, START, END, LATEST_START, LATEST_END, PRICE = range(11)
@@ -62,7 +62,6 @@ class Subdeadlines:
     slot: Indices  # NOWHERE if it fits none
     start: Floats
     order: Indices  # every task once: parents before children, and each slot's in turn
-    price: float
 
 
 @helper
@@ -265,7 +264,7 @@ class _Search:
             else:
                 enough, best = count, min(made, best, key=_Schedule.price)
         made, scale = best.copy(), NOISE * best.price() / len(order)
-        passes = min(max(PAIRS_A_SEARCH // self._pairs, 2), MOST_PASSES)
+        passes = min(max(PAIRS_A_SEARCH // self._pairs, 2), 4 * len(order), MOST_PASSES)
         for number in range(passes):
             heads = yield from self._delay(made)
             made.order = self._by(made.times[LATEST_START])
@@ -285,4 +284,5 @@ def subdeadlines(workflow: Workflow) -> Steps[Subdeadlines]:
     # Time to spare is shared out along the schedule, so that the first tasks cannot use it all up.
     end, latest = made.times[END], made.times[LATEST_END]
     stretch = max(float(latest.max()) / max(float(end.max()), 1e-9), 1.0)
-    return Subdeadlines(np.minimum(end * stretch, latest), made.placing[SLOT], made.times[START], made.order, made.price())
+    due = np.where(made.placing[SLOT] == NOWHERE, latest, np.minimum(end * stretch, latest))
+    return Subdeadlines(due, made.placing[SLOT], made.times[START], made.order)

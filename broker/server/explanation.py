@@ -13,6 +13,7 @@ ERROR_LENGTH = 300  # characters
 _WHY = {
     "open": "it has no deadline, so it took the cheapest slot that was free and that no deadline needed",
     "unsized": "its function's size was not known yet, so it took a free slot without waiting for a plan",
+    "booked": "that was its place in the cheapest schedule found that keeps to its batch's finish_by",
     "backlog": "the queue was too long to plan whole, and this slot was one of the cheapest to clear it",
     "rescue": "its planned slot would have been too late, and this one was free and still in time",
     "preempt": "it would otherwise have been late, so a task that could afford to wait was suspended for it",

@@ -152,7 +152,7 @@ class Views:
                 "predicted_at_acceptance": task.predicted_at_acceptance,
             }
         reasons = {} if reasons is None else reasons
-        alike = (task.place, task.needs, task.memory, task.slot)
+        alike = (task.place, not task.waits, task.needs, task.memory, task.slot)
         if alike not in reasons:
             reasons[alike] = why_waiting(task, self._core.fleet)
         return {

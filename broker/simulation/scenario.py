@@ -113,12 +113,16 @@ class Scenario(_Entry):
 
 def read_scenario(path: str | os.PathLike[str]) -> Scenario:
     with collector_paused():
-        document = Document.read(path)
+        return scenario_of(Document.read(path))
+
+
+def scenario_of(document: Document, needs_nodes: bool = True) -> Scenario:
+    with collector_paused():
         try:
             scenario = validate_document(Scenario, document)
         except InputError as error:
             raise InputError(_with_entry_name(str(error), document.data)) from None
-    if not scenario.nodes:
+    if needs_nodes and not scenario.nodes:
         example = "{name: fog-1, mips: 1500}"
         raise document.error(["nodes"], f"nodes: there are none; list at least one, such as {example}")
     _refuse_duplicates(document, "nodes", "name", [node.name for node in scenario.nodes])

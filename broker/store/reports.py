@@ -78,7 +78,9 @@ def status(batch: sqlite3.Row, running: int) -> Record:
 
 def _finish_figures(batch: sqlite3.Row) -> Record:
     time = batch["finish_time"] if batch["size"] else 0.0
-    return finish_figures(batch["finish_by"], time, batch["succeeded"] == batch["size"], batch["lateness_cost"])
+    return finish_figures(
+        batch["finish_by"], time, batch["succeeded"] == batch["size"], batch["lateness_cost"]
+    )
 
 
 def task_records(

@@ -288,6 +288,7 @@ class History:
             "size": size,
         }
         columns |= {"pip": json.dumps(["wheel"] if draw.random() < 0.15 else []), "json": False}
+        columns["finish_by"] = draw.choice((None, None, None, 0.3, 30.0))
         columns["budget"] = draw.choice((None,) * 5 + (8.0,))
         with self.database.transaction():
             number, first = self.batches.begin(columns)

@@ -98,6 +98,7 @@ def check_at_rest(core):
 def check_empty(core):
     assert not core.lifecycle.batches and not core.lifecycle.attempts
     assert not core.fleet.reservations and not core.fleet.suspended and not core.fleet.shares.active
+    assert not core.lifecycle.finish_by.batches
     assert not any(_members(core).values())
     assert not core.waiting.horizon and not core.waiting.backlog and not core.lifecycle.expiries
     for node in core.fleet.nodes.values():

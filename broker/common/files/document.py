@@ -23,11 +23,11 @@ class Document:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], limits: FileLimits | None = None) -> Self:
-        """Read JSON if the name ends in `.json`, and YAML otherwise."""
+        """Read JSON if the name ends in `.json` or `.json.gz`, and YAML otherwise."""
         path, limits = Path(path), limits or FileLimits()
         text = read_text(path, limits).replace("\r\n", "\n").replace("\r", "\n")
         try:
-            if path.suffix.lower() == ".json":
+            if path.name.lower().removesuffix(".gz").endswith(".json"):
                 data, text = parse_json(text, limits)
             else:
                 text = with_ordinary_spaces(text)

@@ -1,9 +1,11 @@
 """A file's bytes as text, whatever encoding it was saved in."""
 
 import codecs
+import gzip
 import logging
 import os
 import re
+import zlib
 from pathlib import Path
 
 from broker.common.errors import InputError
@@ -58,9 +60,9 @@ def _read_bytes(path: Path, limits: FileLimits) -> bytearray:
     most = limits.size * 1e6
     data = bytearray()
     try:
-        with path.open("rb") as file:
+        with gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
-            # A pipe has no size, so count while reading too.
+            # A pipe has no size, and a compressed file grows, so count while reading too.
             while size <= most and (chunk := file.read(_CHUNK)):
                 data += chunk
                 size = max(size, len(data))
@@ -68,11 +70,21 @@ def _read_bytes(path: Path, limits: FileLimits) -> bytearray:
         raise InputError(f"{path}: no such file{_similar_file(path)}") from None
     except IsADirectoryError:
         raise InputError(f"{path}: this is a folder, not a file") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path}: this compressed file is damaged or cut short") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if size > most:
         raise InputError(f"{path}: {limits.too_large()}")
     return data
+
+
+def _is_gzip(path: Path) -> bool:
+    """A browser may have unpacked it, and kept its name."""
+    if not path.name.lower().endswith((".json.gz", ".yaml.gz", ".yml.gz")) or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
 
 
 def _similar_file(path: Path) -> str:

@@ -178,7 +178,17 @@ class Pages:
                     pauses.append((since := attempt.suspended_at - row["received"], now - since))
                 index = task.id - row["first_task"]
                 running.append(
-                    Bar(slot.node.name, slot.number, start, now, "running", 1, index, task.deadline, pauses)
+                    Bar(
+                        slot.node.name,
+                        slot.number,
+                        start,
+                        now,
+                        "running",
+                        1,
+                        index,
+                        task.own_deadline,
+                        pauses,
+                    )
                 )
         return await self._service.database.read(
             lambda sql: charts(name, read_figures(sql, find_batch(sql, name, None), running), linked)

@@ -1,6 +1,7 @@
 """Which unfinished tasks look likely to miss their deadlines. A long queue is judged from a sample."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -49,13 +50,14 @@ def at_risk(core: Core, now: float) -> dict[str, Risk]:
     risks: dict[str, Risk] = {}
     for task, end in _forecast(core, weights, now):
         stranded = task.place is Place.BLOCKED
-        if stranded or (now if end is None else end) > task.due:
+        due = min(task.own_due, task.received + (task.batch.finish_by or math.inf))
+        if stranded or (now if end is None else end) > due:
             batch = cast(StoredBatch, task.batch)
             risk = risks.setdefault(batch.id, Risk(batch.owner, weights[task] == 1))
             risk.tasks += weights[task]
             name, running = task_id(batch.number, task.id - batch.first_task), task.place is Place.SENT
-            late_by = None if end is None else end - task.due
-            risk.soonest.append(TaskAtRisk(task.due - now, name, running, late_by, stranded))
+            late_by = None if end is None else end - due
+            risk.soonest.append(TaskAtRisk(due - now, name, running, late_by, stranded))
     for risk in risks.values():
         risk.soonest = sorted(risk.soonest, key=lambda task: (task.left, len(task.id), task.id))[:TASKS_NAMED]
     return risks
