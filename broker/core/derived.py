@@ -30,6 +30,7 @@ class Derived:
     tasks: list[Task]
     schedule: Subdeadlines
     work: float = 0.0
+    firm: bool = True  # no task waits for something that may never come
 
 
 def derive(
@@ -74,7 +75,8 @@ def derive(
     np.maximum.at(release, children, np.array([*ends.values(), now])[sent] - now)
     # There is no telling when a task of another batch will end, or a node that fits will come.
     within = np.bincount(children[(parents >= 0) | (sent >= 0)], minlength=len(ids))
-    release = np.maximum(release, ((within < waits) | (fits == 0)) * left / 2)
+    open_ended = (within < waits) | (fits == 0)
+    release = np.maximum(release, open_ended * left / 2)
 
     unused = np.zeros(len(ids))
     sizes_only = Tasks(
@@ -85,7 +87,8 @@ def derive(
     found = yield from subdeadlines(Workflow(problem, graph[parents >= 0], release, due, DOUBT * margins))
     # Those that cannot be in time are all due at the end, and keep their order.
     last = finish_by * (1 - 1e-6 * (1 - found.due / max(found.due.max(), 1e-9)))
-    return Derived(waiting, replace(found, due=np.minimum(found.due, last - age)), float(work @ cores))
+    found = replace(found, due=np.minimum(found.due, last - age))
+    return Derived(waiting, found, float(work @ cores), firm=not open_ended.any())
 
 
 def _steady_speed(node: Node) -> float:

@@ -68,7 +68,7 @@ class FinishBy:
         return min(self._revise_at, self._starts[0][0] if self._starts else math.inf)
 
     def add(self, batch: Batch, tasks: Sequence[Task]) -> None:
-        if batch.finish_by is not None and tasks:
+        if batch.finish_by is not None and batch.unfinished and tasks:
             self.batches.setdefault(batch, _Revision(tasks[0].received + batch.finish_by)).at_once = True
             self._consider(batch)
 
@@ -184,7 +184,8 @@ class FinishBy:
                 continue
             task.booking = ahead = None
             if columns[row] != NOWHERE and len(slots) <= MOST_BOOKED:
-                ahead = latest.get(slot := slots[columns[row]])
+                slot = slots[columns[row]]
+                ahead = latest.get(slot) if derived.firm else None
                 task.booking, latest[slot] = Booking(slot, now + starts[row], ahead), task
                 if ahead and ahead.booking:
                     ahead.booking.next = task

@@ -57,12 +57,12 @@ class Lifecycle:
             self.setups.batch_began(batch, tasks[0].wants.environment, now)
         self.check_budget(batch)
         self.accepted.add(tasks, now)
-        self.finish_by.add(batch, tasks)
         for task in tasks:
             batch.tasks[task.id] = task
             if task.parents:
                 self.graph.add(task)
             self.admit(task, now)
+        self.finish_by.add(batch, tasks)
 
     def admit(self, task: Task, now: float) -> None:
         """Put a task where it should wait."""

@@ -49,7 +49,9 @@ def _read(written: str) -> str | date | time:
             return (date if _DATE.fullmatch(text) else datetime).fromisoformat(text.upper())
         except ValueError:
             raise InputError(f"{quote(written)} is not a date and time like 2030-01-31 18:00") from None
-    found = _TIME_OF_DAY.fullmatch({"noon": "12:00", "midnight": "00:00"}.get(text, text))
+    if text in ("noon", "midnight"):
+        return time(12 if text == "noon" else 0)
+    found = _TIME_OF_DAY.fullmatch(text)
     if not found or not (found[4] or ":" in text):
         return written
     hour, minute, second = (int(part or 0) for part in found.groups()[:3])

@@ -97,6 +97,7 @@ def test_lateness_is_charged_once_and_a_derived_deadline_drops_nothing():
     assert (first.state, first.met, first.violation_cost, first.batch_end) == ("succeeded", None, 0, None)
     assert (last.state, last.met) == ("succeeded", True)
     assert last.violation_cost == last.batch_end.lateness_cost == pytest.approx((150 - 5) * 0.3)
+    rig.wait(500)
     invariants.check_empty(rig.core)
 
 
