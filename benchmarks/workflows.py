@@ -11,8 +11,9 @@ import random
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks import contenders
 from benchmarks.deadlines import MACHINES, SHARES, WHOLE_CORE, core_speed, task_for
@@ -30,6 +31,14 @@ MULTIPLES = (1.25, 1.5, 2.0, 4.0)
 Ran = tuple[float, list[tuple[str, float]]]  # the time taken, and each attempt's tier and run time
 
 
+class Trial(NamedTuple):
+    """Costs are shares of HEFT's. Lateness is included."""
+
+    cost: float
+    met: bool
+    floor: float
+
+
 def read(path: Path) -> Graph:
     """Without its data."""
     tasks = workflow_tasks(Document.read(path))
@@ -37,26 +46,37 @@ def read(path: Path) -> Graph:
     return Graph([task.work for task in tasks], [[numbers[name] for name in task.after] for task in tasks])
 
 
-def table(title: str, graphs: Mapping[str, Sequence[Graph]], policy: str, error: float) -> None:
-    """Each cell has the cost as a share of HEFT's, and the deadlines met. There is a graph for each seed."""
+def trial(graph: Graph, seed: int, policy: str, error: float) -> list[Trial]:
+    """One for each deadline."""
+    (makespan, cost), trials = heft(graph), []
+    for column, multiple in enumerate(MULTIPLES):
+        scenario = graph.scenario(multiple * makespan, error, seed * len(MULTIPLES) + column)
+        report = simulate(scenario, get_policy(policy), seed)
+        least = floor(graph, multiple * makespan)
+        trials.append(Trial(report["total_cost"] / cost, report["finish_by_met"], least / cost))
+    return trials
+
+
+def table(title: str, graphs: Mapping[str, Sequence[Graph]], asked: argparse.Namespace) -> None:
+    """Each cell has the mean cost and the deadlines met. There is a graph for each seed."""
+
+    def cell(trials: Sequence[Trial]) -> str:
+        met = sum(one.met for one in trials)
+        return f"{statistics.fmean(one.cost for one in trials):.3f}, {met}/{len(trials)}"
+
     print_heading(title, "Tasks", *(f"{multiple:g} \N{MULTIPLICATION SIGN}" for multiple in MULTIPLES))
-    every: list[list[tuple[float, bool, float]]] = [[] for _ in MULTIPLES]
-
-    def cell(runs: list[tuple[float, bool, float]]) -> str:
-        return f"{statistics.fmean(run[0] for run in runs):.3f}, {sum(run[1] for run in runs)}/{len(runs)}"
-
-    for name, drawn in graphs.items():
-        for seed, graph in enumerate(drawn):
-            makespan, cost = heft(graph)
-            for column, multiple in enumerate(MULTIPLES):
-                deadline = multiple * makespan
-                scenario = graph.scenario(deadline, error, seed * len(MULTIPLES) + column)
-                report = simulate(scenario, get_policy(policy), seed)
-                least = floor(graph, deadline) / cost
-                every[column].append((report["total_cost"] / cost, report["finish_by_met"], least))
-        print_row(name, len(drawn[0].work), *(cell(runs[-len(drawn) :]) for runs in every))
-    print_row("All", "", *map(cell, every))
-    print_row("Floor", "", *(f"{statistics.fmean(run[2] for run in runs):.3f}" for runs in every))
+    every: list[list[Trial]] = []
+    with ProcessPoolExecutor(asked.jobs) as pool:
+        started = {
+            name: [pool.submit(trial, one, seed, asked.policy, asked.error) for seed, one in enumerate(drawn)]
+            for name, drawn in graphs.items()
+        }
+        for name, futures in started.items():
+            every += (rows := [future.result() for future in futures])
+            print_row(name, len(graphs[name][0].work), *map(cell, zip(*rows, strict=True)))
+    columns = list(zip(*every, strict=True))
+    print_row("All", "", *map(cell, columns))
+    print_row("Floor", "", *(f"{statistics.fmean(one.floor for one in column):.3f}" for column in columns))
 
 
 def _step(mode: str) -> Callable[..., tuple[str, float]]:
@@ -129,6 +149,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("path", type=Path, nargs="?", help="without it, only the generated graphs")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--jobs", type=int, help="processes; one a core if not given")
     parser.add_argument("--policy", default="min-v")
     parser.add_argument("--error", type=float, default=0.1, help="of the estimates, log-normal")
     parser.add_argument("--recorded", action="store_true", help="leave out the generated graphs")
@@ -148,15 +169,10 @@ def main() -> None:
             parser.error("--live takes one workflow's file")
         return live(next(iter(recorded.values())), asked.seconds, asked.multiples, asked)
     if recorded:
-        table(
-            "Workflow",
-            {name: [one] * asked.seeds for name, one in recorded.items()},
-            asked.policy,
-            asked.error,
-        )
+        table("Workflow", {name: [one] * asked.seeds for name, one in recorded.items()}, asked)
     if not asked.recorded:
         drawn = {name: [make(random.Random(n)) for n in range(asked.seeds)] for name, make in SHAPES.items()}
-        table("Shape", drawn, asked.policy, asked.error)
+        table("Shape", drawn, asked)
 
 
 if __name__ == "__main__":

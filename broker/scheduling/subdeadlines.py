@@ -270,7 +270,7 @@ class _Search:
             made.order = self._by(made.times[LATEST_START])
             noise = scale * max(1 - (number + 3) / passes, 0.0) ** 2
             yield from self._place(made, heads, np.empty(0), noise)
-            if made.price() < best.price():
+            if made.price() <= best.price() * (1 + 1e-9):  # at the same price, a later pass ends sooner
                 best = made.copy()
         yield from self._delay(best)
         return best

@@ -44,13 +44,15 @@ def to_scenario(report: Record) -> Record:
             }
             given = _given(task, _TASK_KEYS) | _given(options, tuple(options))
             tasks.append({"id": str(task["id"]), "work": work, **given})
-    return {"nodes": nodes, "tasks": tasks}
+    return {"nodes": nodes, "tasks": tasks} | _given(report, ("finish_by",))
 
 
 def to_text(scenario: Record) -> str:
     """JSON, which is YAML too, with a line for each node and task so that it can be edited by hand."""
     sections = (
         f'  "{key}": [\n' + ",\n".join(f"    {json.dumps(entry)}" for entry in entries) + "\n  ]"
+        if isinstance(entries, list)
+        else f'  "{key}": {json.dumps(entries)}'
         for key, entries in scenario.items()
     )
     return "{\n" + ",\n".join(sections) + "\n}\n"

@@ -50,6 +50,13 @@ def test_the_first_task_leaves_time_for_those_after_it(seconds, node):
     assert tasks[0].deadline < tasks[1].deadline < tasks[2].deadline <= seconds
 
 
+def test_slots_of_the_same_price_are_all_used_however_much_time_there_is():
+    rig = Rig()
+    rig.join("four", slots=4)
+    tasks = send(rig, chain(rig, 1e5, *[TEN | {"parents": ()}] * 8))
+    assert sum(task.place is Place.SENT for task in tasks) == 4
+
+
 def test_the_rest_hurry_when_a_task_has_taken_too_long():
     rig = pool()
     first, second = send(rig, chain(rig, 30, TEN, TEN))

@@ -1,5 +1,6 @@
 """`finish_by`, on a real pool."""
 
+import json
 import operator
 import time
 from datetime import datetime, timedelta
@@ -7,6 +8,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from broker import InputError, Task
+from broker.simulation.export import to_scenario, to_text
 
 
 def graph():
@@ -24,6 +26,7 @@ def test_a_graph_is_finished_by_a_time_and_only_own_deadlines_are_counted(client
     assert report.finish_time == report.tasks[-1]["response_time"]
     assert (status["met"], status["missed"], status["violation_cost"]) == (1, 0, 0)
     assert [task["met"] for task in report.tasks] == [None] * 7 + [True]
+    assert json.loads(to_text(to_scenario(report.to_dict())))["finish_by"] == report.finish_by
     assert ": met, in " in str(report)
 
 
