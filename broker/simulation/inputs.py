@@ -14,6 +14,10 @@ def read_inputs(file: Path, nodes: Path | None = None, finish_by: float | None =
         document = Document.read(file)
         if not is_workflow(document):
             scenario = scenario_of(document, needs_nodes=nodes is None)
+            if nodes is not None and not scenario.tasks:
+                raise InputError(
+                    f"{file} has no tasks: it should be a workflow, or a scenario that lists some"
+                )
         elif nodes is None:
             raise InputError(
                 f"{file} is a workflow, which has no nodes; add --nodes FILE, with a file such as "

@@ -148,6 +148,9 @@ def test_a_workflow_needs_nodes_a_whole_file_and_a_duration(nodes, tmp_path):
         read_inputs(path)
     with pytest.raises(InputError, match="no time of day"):
         broker("simulate", path, "--nodes", nodes, "--finish-by", "6pm")
+    path.write_bytes(b"")
+    with pytest.raises(InputError, match="has no tasks"):
+        read_inputs(path, nodes)
     path.write_bytes(packed[:-20])
     with pytest.raises(InputError, match="cut short"):
         read_inputs(path, nodes)
