@@ -17,8 +17,11 @@ AT_ONCE = 2000  # tasks read or given deadlines in one event
 LEAST_MARGIN = 0.125  # a spread is understated, since the speeds that it is measured by follow the same runs
 PADDING = 0.25  # margins added to every task's work
 DOUBT = 2.2  # further margins by which any one task may overrun, and the batch still be in time
+HELD_DOUBT = (
+    1.3  # times as much until it is ready, or a small delay before it would force it onto a dear slot
+)
 STEADY = 0.7  # the benchmark's say in a node's speed
-RESERVE = 0.015  # of `finish_by`, for delays that no estimate holds
+RESERVE = 0.01  # of `finish_by`, for delays that no estimate holds
 LEAST_RESERVE = 0.25  # seconds, or a tenth of `finish_by` if that is less
 KEPT_FOR_UNKNOWN = 0.5  # the part of the time that is kept for later tasks of unknown size
 
@@ -84,7 +87,8 @@ def derive(
     )
     problem, graph = Problem(sizes_only, slots, np.array(ready)), np.column_stack([parents, children])
     due = np.minimum(own_due - now, left)
-    found = yield from subdeadlines(Workflow(problem, graph[parents >= 0], release, due, DOUBT * margins))
+    doubt = DOUBT * margins * np.where(waits > 0, HELD_DOUBT, 1.0)
+    found = yield from subdeadlines(Workflow(problem, graph[parents >= 0], release, due, doubt))
     # Those that cannot be in time are all due at the end, and keep their order.
     last = finish_by * (1 - 1e-6 * (1 - found.due / max(found.due.max(), 1e-9)))
     found = replace(found, due=np.minimum(found.due, last - age))
