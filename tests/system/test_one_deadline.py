@@ -9,6 +9,7 @@ import pytest
 
 from broker import InputError, Task
 from broker.simulation.export import to_scenario, to_text
+from tests import docs
 
 
 def graph():
@@ -45,6 +46,10 @@ def test_a_batch_with_a_failed_task_has_not_met_it_and_an_empty_one_has(client):
     assert batch.futures[0].exception(60)
     assert "missed, as not every task succeeded" in str(batch.report())
     assert client.submit_batch([], finish_by="1h").report().finish_by_met
+
+
+def test_the_example_in_the_manual_runs(pool, tmp_path):
+    assert docs.run("docs/finish-by.md", "python", tmp_path, pool.environment).split() == ["255", "True"]
 
 
 def test_a_time_that_has_passed_is_refused(client):
