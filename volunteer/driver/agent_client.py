@@ -1,8 +1,8 @@
 """The driver's side of one node: its agent, its measurements, and its jobs."""
 
+import itertools
 import asyncio
 import contextlib
-import itertools
 import statistics
 import time
 from collections import deque
