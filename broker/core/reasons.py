@@ -15,6 +15,8 @@ def why_waiting(task: Task, fleet: Fleet) -> str:
             return "a guest's result waits to be checked by another run"
         checkers = "a member or another owner's guest" if task.wants.guests else "a member"
         return f"a guest's result waits to be checked, and nobody present can do it: that takes {checkers}"
+    if task.place is Place.HELD and task.batch.finish_by and not task.waits:
+        return "it waits for its turn in the schedule that keeps to its batch's finish_by"
     if task.place is Place.HELD:
         return "it waits for the tasks that it depends on"
     if not fleet.nodes:

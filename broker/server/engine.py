@@ -173,6 +173,10 @@ class Engine:
             case commands.RecordAttempt(printed=None) if (live := self.output.of(command.attempt.id))[1]:
                 command.printed, command.printed_length = live  # its node has gone, or has yet to answer
                 self.journal.add(command)
+            case commands.RecordResult(batch_end=end) if end and command.task.batch.unfinished:
+                # Results of its batch have just been taken back, so it was not the last after all.
+                command.violation_cost, command.batch_end = command.violation_cost - end.lateness_cost, None
+                self.journal.add(command)
             case commands.RecordAttempt() | commands.RecordResult() | commands.RecordPrinted():
                 self.journal.add(command)
             case commands.Dispatch() if self.journal.blocked:

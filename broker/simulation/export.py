@@ -46,7 +46,8 @@ def to_scenario(report: Record) -> Record:
             given = _given(task, _TASK_KEYS) | _given(options, tuple(options))
             tasks.append({"id": str(task["id"]), "work": work, **given})
     energy_price = max(node.get("energy_price") or 0.0 for node in report["nodes"])
-    return ({"prices": {"energy": energy_price}} if energy_price else {}) | {"nodes": nodes, "tasks": tasks}
+    prices = {"prices": {"energy": energy_price}} if energy_price else {}
+    return prices | {"nodes": nodes, "tasks": tasks} | _given(report, ("finish_by",))
 
 
 def to_text(scenario: Record) -> str:

@@ -10,7 +10,7 @@ from broker.core import commands, events
 from broker.core.graph import dependency_fault
 from broker.core.machine import Core
 from broker.core.model import Attempt, Batch, CoreConfig, Needs, Round, SavedState, Task
-from broker.model.report import Record, summarise
+from broker.model.report import Record, finish_figures, summarise
 from broker.scheduling.problem import Policy
 from broker.simulation.clock import Clock
 from broker.simulation.presence import Presence
@@ -85,7 +85,18 @@ class _Simulation:
         for attempt in core.lifecycle.if_interrupted(clock.now, least=1e-9):
             self._record_attempt(commands.RecordAttempt(attempt, None, None))
         explain_unfinished(scenario, self._records)
-        return summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
+        report = summarise(self._policy.name, self._records, self._plan_time, nodes=node_records(scenario))
+        return report | self._finish_figures()
+
+    def _finish_figures(self) -> Record:
+        """Of several batches, the one that took longest gives the time."""
+        ends = [result.batch_end for result in self._ended.values() if result.batch_end]
+        return finish_figures(
+            self._scenario.finish_by,
+            max((end.finish_time for end in ends), default=0.0),
+            all(record["state"] == "succeeded" for record in self._records),
+            sum((end.lateness_cost for end in ends), 0.0),
+        )
 
     def _start(self, node: ScenarioNode) -> VirtualNode:
         self._nodes[node.name] = VirtualNode(node, self._clock, self._tell, self._save)
