@@ -1,9 +1,11 @@
-"""fog-broker, plain Ray and Dask behind one small interface, each driven from a process of its own."""
+"""fog-broker and its peers behind one small interface, each driven from a process of its own."""
 
 import asyncio
 import contextlib
+import importlib
 import multiprocessing
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -11,6 +13,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, Protocol
 
 from benchmarks.stage import Machine, Stage, network
@@ -35,11 +38,16 @@ class Contender(Protocol):
 
 
 class Ours:
-    def __init__(self, home: str) -> None:
+    def __init__(self, home: str, packages: str | None, options: dict[str, Any]) -> None:
+        """`packages` is the folder where another release is installed, if that is to be used."""
+        if packages:
+            sys.path.insert(0, packages)
+            for name in [name for name in sys.modules if name.partition(".")[0] in ("broker", "volunteer")]:
+                del sys.modules[name]
         from broker import Client
 
         os.environ["BROKER_HOME"] = home
-        self.client = Client()
+        self.client = Client(**options)
 
     def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
         from broker import Task
@@ -120,6 +128,45 @@ class Dask:
         return list(self._client.gather(futures))
 
 
+class TaskVine:
+    """Function calls in a library that stays running and does not fork, which is its quickest way."""
+
+    PORT = 9123
+
+    def __init__(self, packages: str, folder: str) -> None:
+        sys.path.append(packages)
+        os.chdir(folder)
+        self._vine: Any = importlib.import_module("ndcctools.taskvine")
+        self._manager = self._vine.Manager(self.PORT)
+        library = self._manager.create_library_from_functions(
+            "calls", call, add_env=False, exec_mode="direct"
+        )
+        library.set_cores(1)
+        library.set_function_slots(1)
+        self._manager.install_library(library)
+
+    def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
+        raise NotImplementedError("it is compared only on overhead")
+
+    def one(self, function: Callable[..., Any], argument: Any) -> Any:
+        return self.many(function, [argument])[0]
+
+    def many(self, function: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        calls = [self._vine.FunctionCall("calls", "call", function, argument) for argument in arguments]
+        for one in calls:
+            self._manager.submit(one)
+        while not self._manager.empty():
+            done = self._manager.wait(5)
+            assert done is None or done.successful(), done.result
+        return [one.output for one in calls]
+
+    each = many
+
+
+def call(function, argument):  # type: ignore[no-untyped-def]  # TaskVine copies its source, without imports
+    return function(argument)
+
+
 _contender: Any = None
 
 
@@ -146,8 +193,37 @@ def _apart(kind: Callable[..., Contender], *details: Any) -> Iterator[Runner]:
                 child.kill()
 
 
-def ours(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
-    return _apart(Ours, str(stage.pool.home))
+def _packages_of(python: str | Path) -> str:
+    code = "import sysconfig; print(sysconfig.get_path('purelib'))"
+    return subprocess.run([python, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
+
+
+def ours(stage: Stage, **options: Any) -> contextlib.AbstractContextManager[Runner]:
+    other = stage.pool.python != sys.executable
+    return _apart(Ours, str(stage.pool.home), _packages_of(stage.pool.python) if other else None, options)
+
+
+@contextlib.contextmanager
+def taskvine(workers: int) -> Iterator[Runner]:
+    """From the environment whose `vine_worker` is on the PATH, on a host that has only loopback."""
+    programs = Path(shutil.which("vine_worker") or "").parent
+    with network() as net:
+        host = net.loopback_only("vine")
+        environment = {"CCTOOLS_IP_MODE": "IPV4", "PATH": f"{programs}{os.pathsep}{os.defpath}"}
+        for number in range(workers):
+            flags = [
+                "--cores",
+                "1",
+                "--transfer-port",
+                str(9200 + number),
+                "--workspace",
+                str(host.home / str(number)),
+            ]
+            command = [str(programs / "vine_worker"), *flags, "127.0.0.1", str(TaskVine.PORT)]
+            host.popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        os.environ["CCTOOLS_IP_MODE"] = "IPV4"
+        with host.inside(), _apart(TaskVine, _packages_of(programs / "python"), str(host.home)) as runner:
+            yield runner
 
 
 def plain_ray(stage: Stage) -> contextlib.AbstractContextManager[Runner]:

@@ -235,7 +235,7 @@ def main() -> None:
                 trials = [run_one(draw(seed, waves, load), asked.error, seed) for seed in seeds]
                 _print_trials(load, _name(policy, preempt, mode), trials)
         elif modes or any(map(wanted, peers)):
-            with stage(MACHINES, policy, preempt) as set_up:
+            with stage(MACHINES, policy, preempt, for_ray=bool(peers)) as set_up:
                 for mode in modes:
                     with contenders.ours(set_up) as run:
                         measure(_name(policy, preempt, mode), run, mode)

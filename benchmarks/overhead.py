@@ -1,10 +1,12 @@
-"""What does going through the broker cost, against plain Ray and Dask on the same two slots?"""
+"""What does going through the broker cost, against plain Ray, Dask and TaskVine on the same two slots?"""
 
 import argparse
 import contextlib
+import shutil
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 from benchmarks import contenders
@@ -57,6 +59,24 @@ def submit_loop(contender: Contender, count: int) -> float:
     return count / (time.perf_counter() - began)
 
 
+def urgent_time(contender: Any) -> float:
+    began = time.perf_counter()
+    contender.client.options(deadline=0.5).submit(functions()[0], 0).result()
+    return 1000 * (time.perf_counter() - began)
+
+
+def urgent_times(flooder: Runner, other: Runner, count: int) -> list[float]:
+    """Milliseconds for one client's urgent tasks, five a second, while another's `map` runs."""
+    other(urgent_time)
+    times = []
+    with ThreadPoolExecutor(1) as aside:
+        flood = aside.submit(flooder, throughput, count)
+        while not wait([flood], 0.2).done:
+            times.append(other(urgent_time))
+        flood.result()
+    return times
+
+
 def share_argument(contender: Any) -> None:
     argument = bytes(range(250)) * 200_000
     futures = contender.start(len, [(argument, {})] * 100)
@@ -66,7 +86,11 @@ def share_argument(contender: Any) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="fewer rounds")
-    rounds, count = 1 if parser.parse_args().short else 3, 10_000
+    parser.add_argument(
+        "--baseline", metavar="PYTHON", help="one with another release installed, to run beside"
+    )
+    asked = parser.parse_args()
+    rounds, count = 1 if asked.short else 3, 10_000
     near = dict.fromkeys(("a", "b"), Machine(tunnelled=False))
     runners: dict[str, Runner] = {}
 
@@ -85,18 +109,29 @@ def main() -> None:
         apart = stack.enter_context(stage(dict.fromkeys(near, Machine())))
         tunnelled = enter("fog-broker, through the gateway", contenders.ours(apart))
         together = stack.enter_context(stage(near))
-        enter("fog-broker, on one host", contenders.ours(together))
-        enter("plain Ray, on one host", contenders.plain_ray(together))
+        floods = {"fog-broker": (enter("fog-broker, on one host", contenders.ours(together)), together)}
+        enter("fog-broker, buffered", contenders.ours(together, buffered=True))
+        if asked.baseline:
+            earlier = stack.enter_context(stage(near, python=asked.baseline))
+            floods["the baseline"] = (enter("the baseline, on one host", contenders.ours(earlier)), earlier)
+        enter("plain Ray, on one host", contenders.plain_ray(stack.enter_context(stage(near, for_ray=True))))
         enter("Dask, on one host", contenders.dask(near))
+        if shutil.which("vine_worker"):
+            enter("TaskVine, on one host", contenders.taskvine(len(near)))
 
         times, rates = in_turns(5 * rounds, latency), in_turns(rounds, throughput, count)
-        loops, busy = in_turns(rounds, submit_loop, 2000), in_turns(rounds, busy_percent, 2, 60)
+        loops, busy = in_turns(rounds, submit_loop, 2000), in_turns(rounds, busy_percent, 2, 40)
         print_heading(
             "", "One empty task, ms", "map, a second", "submit loop, a second", "100 ms tasks, % busy"
         )
         for name in runners:
             figures = spread(rates[name]), spread(loops[name]), spread(busy[name], ".1f")
             print_row(name, spread(times[name], ".1f"), *figures)
+
+        print_heading("", "An urgent task behind 100,000 empty ones, ms")
+        for name, (flooder, set_up) in floods.items():
+            with set_up.broker_host.inside(), contenders.ours(set_up) as other:
+                print_row(name, spread(urgent_times(flooder, other, 100_000)))
 
         before = {name: host.traffic()[0] for name, host in apart.hosts.items()}
         tunnelled(share_argument)

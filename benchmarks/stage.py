@@ -29,6 +29,7 @@ class Machine:
 class Stage:
     pool: Any
     hosts: Mapping[str, Host]
+    broker_host: Host
 
     def process(self, ending: str) -> psutil.Process:
         """The first of the broker's processes with an argument that ends so."""
@@ -47,15 +48,26 @@ def network() -> Iterator[Network]:
 
 @contextlib.contextmanager
 def stage(
-    machines: Mapping[str, Machine], policy: str | None = None, preempt: bool = True
+    machines: Mapping[str, Machine],
+    policy: str | None = None,
+    preempt: bool = True,
+    for_ray: bool = False,
+    python: str = sys.executable,
 ) -> Iterator[Stage]:
-    """Inside it, this thread and all that it starts are on the broker's host."""
+    """Inside it, this thread and all that it starts are on the broker's host.
+
+    `python` may have another release.
+    """
     with network() as net:
         server = net.host("broker")
         hosts = {name: net.host(name) for name, machine in machines.items() if machine.tunnelled}
         settings = {"BROKER_PREEMPT": str(preempt).lower()}
         # Ray, as a peer, joins this cluster as a second driver, which it cannot do from outside a sandbox.
-        with server.inside(), Pool(net.folder / "pool", BROKER_SANDBOX="false", **settings) as pool:
+        with (
+            server.inside(),
+            Pool(net.folder / "pool", BROKER_SANDBOX=str(not for_ray).lower(), **settings) as pool,
+        ):
+            pool.python = python
             pool.start_broker("--host", "0.0.0.0", *(["--policy", policy] if policy else []))
             for name, machine in machines.items():
                 ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
@@ -65,7 +77,7 @@ def stage(
                 with hosts.get(name, server).inside():
                     pool.spawn(name, "volunteer", "join", ticket, *terms, "--cores", 1, "--on-battery")
                 pool.wait_ready(name)
-            yield Stage(pool, hosts)
+            yield Stage(pool, hosts, server)
 
 
 def spread(values: Sequence[float], form: str = ",.0f") -> str:

@@ -60,6 +60,7 @@ class Pool:
             "VOLUNTEER_HOME": str(self.folder / "volunteers"),
             **environment,
         }
+        self.python = sys.executable
         self.processes = {}  # "broker", and each volunteer by name
         self._clients = []
 
@@ -75,7 +76,7 @@ class Pool:
     def run(self, program, *arguments, check=True, timeout=120, cwd=None, **environment):
         """Run `broker` or `volunteer` to its end."""
         done = subprocess.run(
-            [sys.executable, "-P", "-m", program, *map(str, arguments)],
+            [self.python, "-P", "-m", program, *map(str, arguments)],
             env=self.environment | environment,
             cwd=cwd or self.folder,
             capture_output=True,
