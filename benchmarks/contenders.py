@@ -134,6 +134,9 @@ class TaskVine:
     PORT = 9123
 
     def __init__(self, packages: str, folder: str) -> None:
+        def call(function: Callable[..., Any], argument: Any) -> Any:  # local, and so pickled whole
+            return function(argument)
+
         sys.path.append(packages)
         os.chdir(folder)
         self._vine: Any = importlib.import_module("ndcctools.taskvine")
@@ -161,10 +164,6 @@ class TaskVine:
         return [one.output for one in calls]
 
     each = many
-
-
-def call(function, argument):  # type: ignore[no-untyped-def]  # TaskVine copies its source, without imports
-    return function(argument)
 
 
 _contender: Any = None

@@ -89,10 +89,10 @@ class Pool:
     def json(self, program, *arguments, **options):
         return json.loads(self.run(program, *arguments, "--json", **options).stdout)
 
-    def spawn(self, name, program, *arguments, python=sys.executable, **environment):
+    def spawn(self, name, program, *arguments, python=None, **environment):
         with (self.folder / f"{name}.log").open("w") as log:
             self.processes[name] = subprocess.Popen(
-                [python, "-P", "-m", program, *map(str, arguments)],
+                [python or self.python, "-P", "-m", program, *map(str, arguments)],
                 env=self.environment | environment,
                 cwd=self.folder,
                 stdin=subprocess.DEVNULL,

@@ -100,17 +100,24 @@ class Defaults(_Section):
     tier: Annotated[Annotated[Literal["fog", "cloud"], Parsed(OPTION_PARSERS["tier"])] | None, _ANY] = Field(
         default=None, description="Run only on fog or only on cloud nodes"
     )
+    cores: Annotated[int, Parsed(OPTION_PARSERS["cores"])] = Field(
+        default=1, description="Slots of one node that it takes"
+    )
+    preemptible: bool = Field(default=True, description="Whether an urgent task may suspend it")
+    checkpoint_every: Annotated[
+        Annotated[float, Parsed(OPTION_PARSERS["checkpoint_every"])] | None, _NONE
+    ] = Field(default=None, description="How often a checkpoint is due; 60 s if not set")
     guests: bool = Field(default=False, description="Whether it may go to a guest, whose owner can read it")
     verify: Annotated[Literal["always", "adaptive", "never"], Parsed(OPTION_PARSERS["verify"])] = Field(
         default="adaptive", description="When a guest's result is checked by another run"
     )
+    tolerance: Number = Field(default=0.0, description="By how much two runs' floats may differ, and agree")
 
     def options(self) -> Options:
-        unusual: dict[str, Any] = {
-            "guests": self.guests or None,
-            "verify": None if self.verify == "adaptive" else self.verify,
-        }
-        return Options(**dict(self) | unusual)
+        """Those that a stored task has no column for are left out while they have their usual values."""
+        later = ("cores", "preemptible", "guests", "verify", "tolerance")
+        usual = {name for name in later if getattr(self, name) == Defaults.model_fields[name].default}
+        return Options(**{name: value for name, value in self if name not in usual})
 
 
 class Limits(_Section):
