@@ -43,7 +43,11 @@ class Dispatcher:
         if not table.slots:
             return math.inf
         wants = table.wants_at if waiting.open or waiting.backlog else table.wants_at[table.has_plan]
-        return float(min(wants[wants > now].min(initial=math.inf), table.watch_at.min()))
+        return float(min(wants[wants > now].min(initial=self._next_look), table.watch_at.min()))
+
+    @property
+    def _next_look(self) -> float:
+        return self._stragglers.next_look if self._fleet.of_guest and self._lifecycle.attempts else math.inf
 
     def fill(self, now: float) -> None:
         """Idle slots get one task each before any slot gets a second."""
@@ -52,6 +56,8 @@ class Dispatcher:
             return
         for column in np.flatnonzero(table.watch_at <= now).tolist():
             self._stragglers.watch(table.slots[column], now)
+        if self._fleet.of_guest and self._stragglers.next_look <= now:
+            self._stragglers.watch_stranded(now)
         if waiting.wide or self._fleet.reservations:
             self._reservations.serve(now)
             self._fill_withheld(now)

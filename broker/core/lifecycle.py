@@ -139,9 +139,12 @@ class Lifecycle:
 
     def _abort(self, task: Task, now: float) -> None:
         for attempt in task.attempts:
-            self.close(attempt, "cancelled", now)
-            self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
-            self.check_budget(task.batch)
+            self.abort(attempt, now)
+
+    def abort(self, attempt: Attempt, now: float) -> None:
+        self.close(attempt, "cancelled", now)
+        self._commands.append(Abort(attempt.slot.node.name, [attempt.id]))
+        self.check_budget(attempt.task.batch)
 
     def inputs_found(self, task: Task, blobs: tuple[Blob, ...], inputs: Inputs, now: float) -> None:
         if task.place is Place.HELD and task.inputs is None:

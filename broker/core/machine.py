@@ -39,7 +39,7 @@ class Core:
         self.lifecycle = lifecycle = Lifecycle(config, fleet, waiting, self._commands)
         self._planner = planner = Planner(policy, config, fleet, waiting, self._commands)
         sender = Sender(config, fleet, waiting, lifecycle, self._commands, first_attempt)
-        self._stragglers = Stragglers(fleet, planner, sender, self._commands)
+        self._stragglers = Stragglers(fleet, lifecycle, planner, sender, self._commands)
         self._preemption = Preemption(fleet, waiting, sender, self._commands)
         self._dispatcher = Dispatcher(fleet, waiting, lifecycle, planner, sender, self._stragglers)
         self.verification = Verification(config, fleet, waiting, lifecycle, self._commands)

@@ -39,7 +39,7 @@ class Outcomes:
 
     def ended(self, outcomes: Sequence[Outcome], node: str | None, now: float) -> None:
         touched: dict[Slot, None] = {}
-        aborted = False
+        unexcused = False  # whether a guest has given up on an attempt without a reason that the broker knows
         for outcome in outcomes:
             attempt = self._lifecycle.attempts.get(outcome["id"])
             if attempt is None or node not in (None, attempt.slot.node.name):
@@ -47,7 +47,7 @@ class Outcomes:
             del self._lifecycle.attempts[attempt.id]
             slot = attempt.slot
             touched[slot] = None
-            aborted |= attempt.ending is not None
+            unexcused |= not _is_excused(attempt, outcome)
             if attempt.as_data:
                 outcome["data"] = True
             if slot.node.guest:
@@ -78,7 +78,7 @@ class Outcomes:
             endings = {outcome["ending"] for outcome in outcomes}
             if endings & {"succeeded", "raised"}:
                 guest.fruitless = 0
-            elif endings != {"cancelled"} or not aborted:
+            elif unexcused:
                 guest.fruitless += 1
             if guest.fruitless >= MOST_FRUITLESS:
                 self.suspects.add(reporter.name)
@@ -285,6 +285,15 @@ class Outcomes:
 def _is_answer(task: Task, outcome: Outcome) -> bool:
     last_try = not task.retry_errors or task.charged >= task.retries
     return outcome["ending"] == "succeeded" or (outcome["ending"] == "raised" and last_try)
+
+
+def _is_excused(attempt: Attempt, outcome: Outcome) -> bool:
+    """It was told to stop, or it handed back what it had no chance to run."""
+    slot = attempt.slot
+    if outcome["ending"] not in ("returned", "cancelled"):
+        return False
+    unable = slot.frozen or slot.node.state == "draining" or slot.attempts[0] is not attempt
+    return attempt.ending is not None or unable
 
 
 def _limit_claims(attempt: Attempt, outcome: Outcome, now: float) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from broker.core.choice import predict_slots
 from broker.core.commands import Abort, Command
 from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.lifecycle import Lifecycle
 from broker.core.model import Attempt, Node, Slot, Task
 from broker.core.planner import Planner
 from broker.core.sender import Sender, may_wait_on_node
@@ -18,11 +19,26 @@ LEAST_PROGRESS = 0.01  # to predict an attempt's end from
 RESTART_MARGIN = 1.5  # a frozen task starts again while this many times its run time is left of its deadline
 
 
+def _patience(attempt: Attempt) -> float:
+    task = attempt.task
+    return GUEST_PATIENCE + (
+        GUEST_OVERRUN * work_of(task) / attempt.slot.node.mips if is_sized(task) else 0.0
+    )
+
+
+def _trust(node: Node) -> int:
+    return int(node.guest.trusted) if node.guest else 2
+
+
 class Stragglers:
     """Corrects what is expected of attempts, and starts a task again elsewhere when that is worth it."""
 
-    def __init__(self, fleet: Fleet, planner: Planner, sender: Sender, commands: list[Command]) -> None:
+    def __init__(
+        self, fleet: Fleet, lifecycle: Lifecycle, planner: Planner, sender: Sender, commands: list[Command]
+    ) -> None:
         self.next_wake = math.inf
+        self.next_look = -math.inf  # when `watch_stranded` is due
+        self._lifecycle = lifecycle
         self._fleet, self._planner, self._sender, self._commands = fleet, planner, sender, commands
         self._replaced: list[tuple[Attempt, Attempt]] = []  # a frozen attempt, and the one sent in its place
 
@@ -38,29 +54,43 @@ class Stragglers:
         self._fleet.retime(slot)
         if first.ending is None:
             self._second_attempt(first, now)
-            if slot.node.guest:
-                self._back_up(first, now)
+            doubted = (guest := slot.node.guest) and (not guest.trusted or is_sized(first.task))
+            if doubted and first.run_time_at(now) >= _patience(first):
+                self._back_up(first.task, now)
 
-    def _back_up(self, attempt: Attempt, now: float) -> None:
-        """A guest may be sitting on the task, deadline or none, so an idle slot starts it too: a member's
-        first.
+    def watch_stranded(self, now: float) -> None:
+        """A guest could sit on those that `watch` never sees: on a node that rests, or behind an aborted one.
+
+        A frozen attempt is first left to `replace_frozen`.
         """
-        task, node, table = attempt.task, attempt.slot.node, self._fleet.table
-        patience = GUEST_PATIENCE + (GUEST_OVERRUN * work_of(task) / node.mips if is_sized(task) else 0.0)
-        believed = node.guest and node.guest.trusted and not is_sized(task)
-        if (
-            attempt.run_time_at(now) < patience
-            or believed
-            or task.attempts != (attempt,)
-            or task.batch.stopped
-        ):
+        self.next_look = now + GUEST_PATIENCE
+        for attempt in list(self._lifecycle.attempts.values()):
+            slot = attempt.slot
+            if not slot.node.guest or attempt.ending or (slot.frozen and len(attempt.task.attempts) == 1):
+                continue
+            unseen = slot.frozen or slot.node.state != "ready" or slot.attempts[0].ending
+            if unseen and now - attempt.sent >= _patience(attempt):
+                self._back_up(attempt.task, now)
+
+    def _back_up(self, task: Task, now: float) -> None:
+        """A guest may be sitting on the task, deadline or none, so an idle slot starts it too.
+
+        A member's goes first. If a second guest sits on it too, a more trusted node takes its place.
+        """
+        table, owners = self._fleet.table, [attempt.slot.node.guest for attempt in task.attempts]
+        second = task.attempts[1] if len(owners) > 1 else None
+        if task.batch.stopped or not all(owners) or (second and now - second.sent < _patience(second)):
             return
         seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
         idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits & (task.wants.cores == 1))
         slots = [table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist()]
-        able = (slot for slot in slots if slot.node.guest is not node.guest and self._has_room(task, slot))
-        if best := max(able, key=lambda s: s.node.guest.streak if s.node.guest else math.inf, default=None):
-            self._sender.send(task, best, now, "second")
+        able = (slot for slot in slots if slot.node.guest not in owners and self._has_room(task, slot))
+        best = max(able, key=lambda s: s.node.guest.streak if s.node.guest else math.inf, default=None)
+        if best is None or (second and _trust(best.node) <= _trust(second.slot.node)):
+            return
+        if second:
+            self._lifecycle.abort(second, now)
+        self._sender.send(task, best, now, "second")
 
     def reestimate(self, node: Node, now: float) -> None:
         """The node has turned out slower than was thought when its attempts were sent."""

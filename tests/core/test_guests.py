@@ -234,3 +234,60 @@ def test_plans_count_the_replica_of_a_guest_that_is_always_checked(rig):
     rig.join("member", price=1.0)
     [task] = submit(rig, work=1000.0, deadline=60.0)
     assert where(task) == ["member"]
+
+
+def serve(rig, name, seconds):
+    """This node ends whatever it is given, and the others say nothing."""
+    for _ in range(seconds):
+        rig.wait(1)
+        for slot in rig.core.fleet.nodes[name].slots:
+            if slot.attempts:
+                rig.end(slot.attempts[0])
+
+
+def test_a_guest_cannot_keep_a_task_by_draining_for_ever(rig):
+    guest(rig, "a", streak=50)
+    [task] = submit(rig)
+    rig.tell(events.NodeDraining("a"))
+    rig.join("member")
+    serve(rig, "member", 60)
+    assert rig.state(task) == "succeeded"
+
+
+def test_a_guest_cannot_keep_the_tasks_behind_one_that_it_was_told_to_stop(rig):
+    rig.join("a", guest=Guest("key", streak=50, checked_share=0.0))
+    tasks = submit(rig, 20, work=0.1)
+    assert len(rig.core.fleet.nodes["a"].slots[0].attempts) > 2
+    rig.join("member")
+    serve(rig, "member", 400)
+    assert {rig.state(task) for task in tasks} == {"succeeded"}
+
+
+def test_two_guests_cannot_keep_a_task_between_them(rig):
+    guest(rig, "a"), guest(rig, "b", price=0.2)
+    [task] = submit(rig, work=10.0)
+    rig.wait(30)
+    assert where(task) == ["a", "b"]
+    rig.join("member")
+    serve(rig, "member", 60)
+    assert rig.state(task) == "succeeded"
+
+
+@pytest.mark.parametrize("news", [events.NodeLending("a", 0), events.NodeDraining("a")])
+def test_a_guest_of_many_slots_is_not_quarantined_for_its_owner_s_return(rig, news):
+    rig.join("a", slots=16, memory=1e5, guest=Guest("key", confirmed=100))
+    tasks = submit(rig, 16)
+    rig.tell(news)
+    for task in tasks:
+        rig.end_on(task, "a", "returned")
+    assert not rig.core.quarantined
+
+
+def test_a_guest_is_not_quarantined_for_handing_back_what_waited_behind_a_long_task(rig):
+    rig.join("a", guest=Guest("key", streak=50, checked_share=0.0))
+    submit(rig, 20, work=0.1)
+    waiting = rig.core.fleet.nodes["a"].slots[0].attempts[1:]
+    assert len(waiting) >= 10
+    for attempt in waiting:
+        rig.end(attempt, "returned", seconds=0.0)
+    assert not rig.core.quarantined
