@@ -6,6 +6,7 @@ It can speak only of the nodes and the jobs that were given to it. What breaks t
 
 import asyncio
 import contextlib
+import math
 import os
 import secrets
 import time
@@ -27,6 +28,7 @@ from broker.model.settings import Limits
 
 LARGEST_FRAME = 8 << 20  # bytes
 MESSAGES_A_SECOND, MESSAGES_AT_ONCE = 1000.0, 2000.0  # beyond these, reading pauses
+MOST_UNREAD = 32 << 20  # bytes of orders; beyond these, reading pauses
 MOST_NODES = 256  # of a lent cluster
 LONGEST_TEXT, MOST_LISTED = 25_000, 100
 ECHO_PERIOD, ECHO_TIMEOUT = 60.0, 60.0
@@ -93,7 +95,18 @@ class Relay:
                 weight = max(1.0, min(time.monotonic() - began, 0.1) * 4 * MESSAGES_A_SECOND)
                 if (pause := bucket.take(weight)) or not count % 20:
                     await asyncio.sleep(pause)
+                await self._orders_read()
         raise ConnectionError
+
+    async def _orders_read(self) -> None:
+        """Its reports bring more orders, which must not pile up here."""
+        least, since = math.inf, 0.0
+        while (unread := self._writer.channel.get_write_buffer_size()) > MOST_UNREAD:
+            if unread < least:
+                least, since = unread, time.monotonic()
+            elif time.monotonic() - since > ECHO_TIMEOUT:
+                raise BrokerError("its driver does not read what it is sent")
+            await asyncio.sleep(0.05)
 
     async def receive(self, message: driver.Alive | driver.FromNode) -> None:
         if isinstance(message, driver.Alive):

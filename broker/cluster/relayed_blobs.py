@@ -15,6 +15,7 @@ from broker.common.messages.codec import BadMessage
 from broker.common.messages.jobs import Payload, blobs_of, fetched_name
 
 BLOCK = 4096  # bytes that any file takes of a disk
+EMPTY = hashlib.sha256().hexdigest()
 Kind = Literal["result", "checkpoint"]
 
 
@@ -80,16 +81,20 @@ class RelayedBlobs:
         files = payload.get("files", [])
         if len(dict(files)) != len(files) or any(blobs[digest] != size for digest, size in files):
             return False
+        if any(
+            written.get(digest, 0) != size or (digest == EMPTY) != (not size)
+            for digest, size in blobs.items()
+        ):
+            return False
         try:
             for digest, size in blobs.items():
-                if written.get(digest, 0) != size:
-                    return False
-                with (path := self._partial(kind, job, digest)).open("a+b") as file:
+                with self._partial(kind, job, digest).open("a+b") as file:
                     os.fsync(file.fileno())
                     length, _ = file.seek(0, 2), file.seek(0)
                     if (length, hashlib.file_digest(file, "sha256").hexdigest()) != (size, digest):
                         return False
-                path.rename(self._incoming / fetched_name(kind, job, digest))
+            for digest in blobs:  # only now, since `forget` removes none that has its name
+                self._partial(kind, job, digest).rename(self._incoming / fetched_name(kind, job, digest))
         except OSError:
             return False
         return True

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from broker.common.messages import driver
-from broker.common.messages.jobs import Checkpoint, Job
+from broker.common.messages.jobs import Checkpoint, Job, blobs_of, fetched_name
 from broker.core import commands, events
 from broker.core.estimator import Estimate
 from broker.core.guests import Guest
@@ -121,7 +121,10 @@ class Engine:
             except (sqlite3.OperationalError, OSError) as error:
                 log.warning("A checkpoint could not be stored, so the one before it stays: %s", error)
             else:
-                self.tell(events.CheckpointSaved(attempt.id, state))
+                return self.tell(events.CheckpointSaved(attempt.id, state))
+        for digest in blobs_of(checkpoint.payload):  # the sweep spares them while the node has the attempt
+            with contextlib.suppress(OSError):
+                (self._blobs.incoming / fetched_name("checkpoint", checkpoint.id, digest)).unlink()
 
     def save_state(self) -> None:
         """What only the core knows, and should outlive a kill. Call it every few seconds."""

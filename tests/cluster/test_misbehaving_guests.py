@@ -16,6 +16,7 @@ from broker import File, Task, TaskError
 from broker.common.messages import driver
 from broker.common.messages import gateway as protocol
 from broker.common.messages.codec import encode_frame
+from broker.common.messages.jobs import Checkpoint
 from broker.common.ssh import asyncssh
 from harness.pool import Pool, wait_for
 from harness.stand_in import StandIn, absolute, succeeded
@@ -193,6 +194,23 @@ def test_a_guest_that_stalls_is_dropped_and_its_task_runs_elsewhere_with_no_retr
     wait_for(lambda: pool.state(guest.name) == "lost")
     strangers.join()
     assert future.result(60) == 4
+
+
+def test_checkpoints_that_are_not_kept_take_no_room(pool, strangers):
+    def save(job):
+        for data in (b"one", b"two"):
+            digest = hashlib.sha256(data).hexdigest()
+            guest.report(driver.WritePiece(0, "checkpoint", job, digest, 0, data))
+            guest.report(driver.Checkpointed(Checkpoint(job, {"digest": digest, "size": 3}, 0.0)))
+        guest.report(driver.WritePiece(1, "checkpoint", 0, digest, 0, b""))
+
+    guest = strangers.join(lambda job: None)
+    future = pool.client().options(guests=True, tier="fog").submit(abs, 1)
+    [run] = wait_for(lambda: [order for order in guest.orders if isinstance(order, driver.Run)])
+    future.cancel(force=True)
+    strangers.loop.call_soon_threadsafe(save, run.jobs[0]["id"])
+    wait_for(lambda: driver.Piece(1, b"") in guest.orders)
+    assert not list((pool.home / "incoming").glob("checkpoint-*"))
 
 
 def test_a_guest_s_prices_are_capped_and_a_ticket_limits_the_rate_of_joins(pool, strangers):
