@@ -83,6 +83,9 @@ class Engine:
         self._gathering: asyncio.TimerHandle | None = None
         self._last_admitted: tuple[str | None, str] = (None, "")  # its channel, and its id
         self._admitting: dict[str, asyncio.Task[None]] = {}
+        self._retracted: dict[
+            str, set[int]
+        ] = {}  # of those batches: tasks that the core has had back already
         self._background: set[asyncio.Task[None]] = set()
 
     def tell(self, event: events.Event) -> None:
@@ -227,6 +230,8 @@ class Engine:
             for number, ids in again.items():
                 batch = cast(StoredBatch, batches[number])
                 batch.unfinished += len(ids)
+                if batch.id in self._admitting:
+                    self._retracted.setdefault(batch.id, set()).update(ids)
                 chunks = self.batches.tasks_of(batch, self.estimate_of, only=ids)
                 self.tell(events.TasksArrived(batch, [task for chunk in chunks for task in chunk]))
 
@@ -319,10 +324,12 @@ class Engine:
     async def _admit_rest(self, batch: StoredBatch, chunks: Iterator[list[Task]]) -> None:
         try:
             for tasks in chunks:
-                self.tell(events.TasksArrived(batch, tasks))
+                had = self._retracted.get(batch.id, ())
+                self.tell(events.TasksArrived(batch, [task for task in tasks if task.id not in had]))
                 await asyncio.sleep(0.002)  # several turns of the loop, which a request needs to get through
         finally:
             del self._admitting[batch.id]
+            self._retracted.pop(batch.id, None)
 
     async def cancel(self, row: sqlite3.Row, indexes: list[int] | None, running_too: bool, why: str) -> None:
         """Returns once the cancellation would survive a crash."""

@@ -19,7 +19,7 @@ from broker.core.model import Batch, Blob, Needs, Task, disk_needed
 from broker.model.refusals import MissingBlob, NotFound
 from broker.store.checkpoints import checkpoints_between
 from broker.store.database import Database
-from broker.store.dependencies import NEEDED, Parents, parents_between
+from broker.store.dependencies import NEEDED, Parents, depended_on, parents_between
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
 VISIBLE = "received NOT NULL AND NOT removed"
@@ -182,6 +182,7 @@ class Batches:
             rows = self._sql.execute(_UNFINISHED, (batch.number, *span)).fetchall()
             saved = checkpoints_between(self._sql, *span)
             linked = parents_between(self._sql, *span, unwritten())
+            feeding = depended_on(self._sql, *span)  # the core may not have their children yet
             kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs, dict[str, Any]]] = {}
             tasks = []
             for row in rows:
@@ -202,6 +203,7 @@ class Batches:
                     kinds[kind] = (estimate_of(estimate_key(key, wants.cores)), blobs, wants, more)
                 estimate, blobs, wants, more = kinds[kind]
                 checkpoint, parents = saved.get(number), linked.get(number, _NO_PARENTS)
+                verify = more.get("verify", "adaptive")
                 features: Features = ((), ())
                 if found:
                     sizes = json.loads(found)
@@ -227,7 +229,7 @@ class Batches:
                         timeout=timeout,
                         preemptible=more.get("preemptible", True),
                         checkpoint_every=more.get("checkpoint_every"),
-                        verify=more.get("verify", "adaptive"),
+                        verify="always" if number in feeding and verify != "never" else verify,
                         tolerance=more.get("tolerance", 0.0),
                         checkpoint=checkpoint,
                         charged=charged,

@@ -65,6 +65,11 @@ def parents_between(
     return found
 
 
+def depended_on(sql: sqlite3.Connection, first: int, last: int) -> set[int]:
+    query = "SELECT DISTINCT parent FROM dependencies WHERE parent BETWEEN ? AND ?"
+    return {row[0] for row in sql.execute(query, (first, last))}
+
+
 def parent_ids(sql: sqlite3.Connection, first: int, last: int) -> dict[int, list[str]]:
     """The ids that users know, such as b12.0, of what each of these tasks depends on."""
     found: defaultdict[int, dict[str, None]] = defaultdict(dict)
