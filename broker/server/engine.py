@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from broker.common.messages import driver
-from broker.common.messages.jobs import Checkpoint, Job
+from broker.common.messages.jobs import Checkpoint, Job, blobs_of, fetched_name
 from broker.core import commands, events
 from broker.core.estimator import Estimate
 from broker.core.guests import Guest
@@ -83,6 +83,9 @@ class Engine:
         self._gathering: asyncio.TimerHandle | None = None
         self._last_admitted: tuple[str | None, str] = (None, "")  # its channel, and its id
         self._admitting: dict[str, asyncio.Task[None]] = {}
+        self._retracted: dict[
+            str, set[int]
+        ] = {}  # of those batches: tasks that the core has had back already
         self._background: set[asyncio.Task[None]] = set()
 
     def tell(self, event: events.Event) -> None:
@@ -121,7 +124,10 @@ class Engine:
             except (sqlite3.OperationalError, OSError) as error:
                 log.warning("A checkpoint could not be stored, so the one before it stays: %s", error)
             else:
-                self.tell(events.CheckpointSaved(attempt.id, state))
+                return self.tell(events.CheckpointSaved(attempt.id, state))
+        for digest in blobs_of(checkpoint.payload):  # the sweep spares them while the node has the attempt
+            with contextlib.suppress(OSError):
+                (self._blobs.incoming / fetched_name("checkpoint", checkpoint.id, digest)).unlink()
 
     def save_state(self) -> None:
         """What only the core knows, and should outlive a kill. Call it every few seconds."""
@@ -224,6 +230,8 @@ class Engine:
             for number, ids in again.items():
                 batch = cast(StoredBatch, batches[number])
                 batch.unfinished += len(ids)
+                if batch.id in self._admitting:
+                    self._retracted.setdefault(batch.id, set()).update(ids)
                 chunks = self.batches.tasks_of(batch, self.estimate_of, only=ids)
                 self.tell(events.TasksArrived(batch, [task for chunk in chunks for task in chunk]))
 
@@ -316,10 +324,12 @@ class Engine:
     async def _admit_rest(self, batch: StoredBatch, chunks: Iterator[list[Task]]) -> None:
         try:
             for tasks in chunks:
-                self.tell(events.TasksArrived(batch, tasks))
+                had = self._retracted.get(batch.id, ())
+                self.tell(events.TasksArrived(batch, [task for task in tasks if task.id not in had]))
                 await asyncio.sleep(0.002)  # several turns of the loop, which a request needs to get through
         finally:
             del self._admitting[batch.id]
+            self._retracted.pop(batch.id, None)
 
     async def cancel(self, row: sqlite3.Row, indexes: list[int] | None, running_too: bool, why: str) -> None:
         """Returns once the cancellation would survive a crash."""
