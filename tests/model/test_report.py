@@ -87,3 +87,8 @@ def test_a_name_outside_the_terminals_encoding_is_spelt_out():
     console = Console(file=io.TextIOWrapper(written, encoding="ascii"))
     print_report(summarise("p", [task(node="zoë")], 0), console)
     assert rb"zo\xeb" in written.getvalue()
+
+
+def test_a_report_on_guests_results_prints_without_a_deadline_for_the_batch():
+    data = summarise("p", [task(checked="confirmed")], 0)
+    assert "Guests' results: 1 confirmed." in printed(print_report, data)
