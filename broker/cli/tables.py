@@ -12,6 +12,7 @@ from broker.model.report import (
     METRICS,
     Record,
     check_lines,
+    difference_lines,
     finish_lines,
     format_cost,
     format_metric,
@@ -44,9 +45,8 @@ def print_report(data: Record, console: Console) -> None:
     if data.get("nodes"):
         console.print()
         console.print(_node_table(data["nodes"]))
-    differing = {task["node"]: task["differences"] for task in data["tasks"] if task.get("differences")}
-    for node, differences in list(differing.items())[:_ERRORS_SHOWN]:
-        console.print(_inert(f"On {node}, {'; '.join(differences)}.", "yellow"), soft_wrap=True)
+    for line in difference_lines(data):
+        console.print(_inert(line, "yellow"), soft_wrap=True)
     _print_errors(data["tasks"], console)
 
 

@@ -24,6 +24,7 @@ METRICS = {
     "deadlines_met_percent": "Deadlines met",
     "makespan": "Makespan",
 }
+_DIFFERING_SHOWN = 5  # nodes
 _HTML_ROWS = 20
 _HTML_COLUMNS = ("id", "state", "node", "deadline", "response_time", "met", *COSTS, "error")
 _HTML_CELL = 200  # characters
@@ -80,6 +81,12 @@ def check_lines(data: Record) -> list[str]:
         counts["suspect"]
     )
     return [f"Guests' results: {told}.{warning}"] if told else []
+
+
+def difference_lines(data: Record) -> list[str]:
+    """The nodes whose packages were not at the submitter's versions."""
+    differing = {task["node"]: task["differences"] for task in data["tasks"] if task.get("differences")}
+    return [plain(f"On {node}, {'; '.join(found)}.") for node, found in differing.items()][:_DIFFERING_SHOWN]
 
 
 def finish_lines(data: Record) -> list[str]:
@@ -218,10 +225,10 @@ class Report:
         lines = [f"  {label:<20}{format_metric(self._data, key):>12}" for key, label in METRICS.items()]
         if self._data.get("energy"):
             lines.append(f"  {'Energy':<14}{format_total_energy(self._data):>18}")
-        lines += finish_lines(self._data) + check_lines(self._data)
-        differing = {task["node"]: task["differences"] for task in self.tasks if task.get("differences")}
-        lines += [plain(f"On {node}, {'; '.join(found)}.") for node, found in list(differing.items())[:5]]
-        return "\n".join([headline(self._data), *lines])
+        return "\n".join([headline(self._data), *lines, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        return finish_lines(self._data) + check_lines(self._data) + difference_lines(self._data)
 
     def __repr__(self) -> str:
         cost, met = (format_metric(self._data, key) for key in ("total_cost", "deadlines_met_percent"))
@@ -234,7 +241,7 @@ class Report:
             [
                 f"<p><strong>{html.escape(headline(self._data))}</strong></p>",
                 _html_table(METRICS.values(), [[format_metric(self._data, key) for key in METRICS]]),
-                *(f"<p>{html.escape(line)}</p>" for line in finish_lines(self._data)),
+                *(f"<p {_NOT_MATHS}>{html.escape(line)}</p>" for line in self._notes()),
                 _html_table(_HTML_COLUMNS, rows) if self.tasks else "",
                 f"<p>{hidden:,} more in <code>.tasks</code></p>" if hidden > 0 else "",
             ]

@@ -1,3 +1,4 @@
+import html
 import io
 import json
 
@@ -92,3 +93,11 @@ def test_a_name_outside_the_terminals_encoding_is_spelt_out():
 def test_a_report_on_guests_results_prints_without_a_deadline_for_the_batch():
     data = summarise("p", [task(checked="confirmed")], 0)
     assert "Guests' results: 1 confirmed." in printed(print_report, data)
+
+
+def test_every_form_of_a_report_warns_of_suspect_results_and_other_packages():
+    data = summarise("p", [task(checked="suspect", differences=[f"numpy is 1.0, not 2.0 {HOSTILE}"])], 0)
+    page = Report(data)._repr_html_()
+    assert "<script>" not in page
+    for text in (printed(print_report, data), str(Report(data)), html.unescape(page)):
+        assert "may be wrong" in text and "On a, numpy is 1.0, not 2.0" in text and "\x1b" not in text
