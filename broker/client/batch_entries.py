@@ -1,6 +1,5 @@
 """Turns the entries of a batch file into tasks: finds their files, and the tasks that their ids name."""
 
-import graphlib
 import itertools
 import math
 import re
@@ -13,10 +12,10 @@ from broker.client.parameters import Parameters
 from broker.client.path_patterns import Paths
 from broker.client.task import Task
 from broker.common.errors import InputError
+from broker.common.graphs import parents_first
 from broker.common.spelling import closest, quote
 from broker.model.options import Options
 
-CYCLE_SHOWN = 8
 Names = Mapping[str, str | Sequence[str]]
 
 
@@ -148,11 +147,9 @@ class _Graph:
     def _sorted(self) -> list[int]:
         entries = self._entries
         parents = {index: list(self._parents(entry)) for index, entry in entries.items()}
-        try:
-            return list(graphlib.TopologicalSorter(parents).static_order())
-        except graphlib.CycleError as error:
-            cycle = [entries[index] for index in reversed(error.args[1])]
-        names = [quote(entry.id) for entry in cycle]
-        shown = names if len(names) <= CYCLE_SHOWN else [*names[: CYCLE_SHOWN - 1], "…", names[-1]]
-        problem = f"tasks depend on each other in a cycle: {' needs '.join(shown)}"
-        raise cycle[0].error(cycle[0].place, ["after" if cycle[0].after else "results"], problem)
+
+        def refusal(index: int, problem: str) -> InputError:
+            entry = entries[index]
+            return entry.error(entry.place, ["after" if entry.after else "results"], problem)
+
+        return parents_first(parents, lambda index: quote(entries[index].id), refusal)

@@ -1,14 +1,12 @@
 """Checks what the tasks of an arriving batch depend on."""
 
-import graphlib
 import sqlite3
 from collections.abc import Iterator
 
+from broker.common.graphs import parents_first
 from broker.model.refusals import Invalid, NotFound
 from broker.server.schema import TaskLine
 from broker.store.batches import Batches, find_batch
-
-CYCLE_SHOWN = 8
 
 
 class IncomingDependencies:
@@ -64,12 +62,7 @@ class IncomingDependencies:
             yield index, parent, other is not None, name is not None
 
     def refuse_cycles(self) -> None:
-        try:
-            graphlib.TopologicalSorter(self._within).prepare()
-        except graphlib.CycleError as error:
-            cycle = list(map(str, reversed(error.args[1])))
-            shown = cycle if len(cycle) <= CYCLE_SHOWN else [*cycle[: CYCLE_SHOWN - 1], "…", cycle[-1]]
-            raise Invalid(f"tasks depend on each other in a cycle: {' needs '.join(shown)}") from None
+        parents_first(self._within, str, lambda _, problem: Invalid(problem))
 
     def write(self, number: int, first: int) -> None:
         """Call inside a transaction, with the batch's number and its first task's id."""
