@@ -1,13 +1,12 @@
 """The submitter's files that a batch names, each hashed once and then read from where it lies."""
 
 import contextlib
-import shutil
 import tempfile
 import time
 from pathlib import Path
 
 from broker.common.errors import InputError
-from broker.common.task_files import PIECE, StoredFile, describe, write_folder
+from broker.common.task_files import StoredFile, describe, write_blob
 
 
 class LocalFiles:
@@ -33,11 +32,7 @@ class LocalFiles:
                     return known[1]
                 source = Path(self._copies(), "copy")
                 with source.open("wb") as copy:
-                    if path.is_dir():
-                        write_folder(path, copy)
-                    else:
-                        with path.open("rb") as original:
-                            shutil.copyfileobj(original, copy, PIECE)
+                    write_blob(path, copy)
             with source.open("rb") as blob:
                 stored = describe(path, blob)
             if source is not path:

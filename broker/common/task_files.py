@@ -172,8 +172,17 @@ def is_executable(path: Path) -> bool:
     return bool(path.stat().st_mode & stat.S_IXUSR)
 
 
-def write_folder(folder: Path, out: IO[bytes], check: Callable[[Path], None] = lambda path: None) -> None:
-    """Equal folders give equal bytes. `check` may refuse a path."""
+def write_blob(path: Path, out: IO[bytes], check: Callable[[Path], None] = lambda path: None) -> None:
+    """`check` may refuse a path that lies in a folder."""
+    if path.is_dir():
+        _write_folder(path, out, check)
+    else:
+        with path.open("rb") as source:
+            shutil.copyfileobj(source, out, PIECE)
+
+
+def _write_folder(folder: Path, out: IO[bytes], check: Callable[[Path], None]) -> None:
+    """Equal folders give equal bytes."""
     with zipfile.ZipFile(out, "w") as archive:
         for path in _walk(folder):
             check(path)
@@ -188,7 +197,7 @@ def write_folder(folder: Path, out: IO[bytes], check: Callable[[Path], None] = l
 
 
 def describe(path: Path, blob: IO[bytes]) -> StoredFile:
-    """`blob` is the file itself, or what `write_folder` made of the folder."""
+    """`blob` is the file itself, or what `write_blob` made of it."""
     blob.seek(0)
     digest = hashlib.file_digest(blob, "sha256").hexdigest()  # type: ignore[call-overload]
     return StoredFile(

@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import pickle
-import shutil
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -85,11 +84,7 @@ class PayloadWriter:
         if path not in self._files:
             self._check(path)
             with (partial := self._scratch.out / "file").open("w+b") as blob:
-                if path.is_dir():
-                    task_files.write_folder(path, blob, self._check)
-                else:
-                    with path.open("rb") as source:
-                        shutil.copyfileobj(source, blob, task_files.PIECE)
+                task_files.write_blob(path, blob, self._check)
                 stored = self._files[path] = task_files.describe(path, blob)
             partial.rename(self._scratch.out / stored.digest)
         return self._files[path]
