@@ -1,6 +1,6 @@
-"""When lost tasks should give way, and when they have done so for long enough.
+"""When hopeless tasks should give way, and when they have done so for long enough.
 
-A task is lost if it would be late even running first on its best slot. The others are savable.
+A task is hopeless if it would be late even running first on its best slot. The others are savable.
 """
 
 import numpy as np
@@ -10,26 +10,29 @@ from broker.scheduling.problem import Problem
 
 Mask = NDArray[np.bool_]
 
-LOST_A_SLOT = 2
+HOPELESS_A_SLOT = 2
 SHARE_OF_TIME_LEFT = 0.5
 STARVATION_LIMIT = 10.0  # deadlines
 
 
-def is_overloaded(problem: Problem, lost: Mask, savable: Mask) -> bool:
-    """Whether the lost tasks are a backlog, by number or by work, and there is anything to save from it.
+def is_overloaded(problem: Problem, hopeless: Mask, savable: Mask) -> bool:
+    """Whether hopeless tasks are a backlog, by number or by work, and there is anything to save from it.
 
-    One stray lost task is not: running it soon is usually much cheaper than sparing the tasks behind it.
+    One such task is not: running it soon is usually much cheaper than sparing the tasks behind it.
     """
     if not savable.any():
         return False
     tasks = problem.tasks
-    backlog = tasks.work[lost].sum() / problem.slots.mips.sum()
+    backlog = tasks.work[hopeless].sum() / problem.slots.mips.sum()
     time_left = (tasks.deadline - tasks.waited)[savable].mean()
-    return bool(lost.sum() >= LOST_A_SLOT * len(problem.slots) or backlog >= SHARE_OF_TIME_LEFT * time_left)
+    many = hopeless.sum() >= HOPELESS_A_SLOT * len(problem.slots)
+    return bool(many or backlog >= SHARE_OF_TIME_LEFT * time_left)
 
 
-def is_starving(problem: Problem, lost: Mask, savable: Mask) -> bool:
+def is_starving(problem: Problem, hopeless: Mask, savable: Mask) -> bool:
     """Patience counts in the longer of a task's own deadline and the mean of those that it gives way to."""
     tasks = problem.tasks
     usual = tasks.deadline[savable].mean() if savable.any() else 0.0
-    return bool((tasks.waited[lost] > STARVATION_LIMIT * np.maximum(tasks.deadline[lost], usual)).any())
+    return bool(
+        (tasks.waited[hopeless] > STARVATION_LIMIT * np.maximum(tasks.deadline[hopeless], usual)).any()
+    )

@@ -37,7 +37,7 @@ def warm(policy: Policy) -> None:
     from broker.scheduling.problem import Problem, Search, Slots, Tasks
     from broker.scheduling.subdeadlines import Workflow, subdeadlines
 
-    # The first task is lost and stands in the second's way, so the rules for overload are loaded too.
+    # The first task is hopeless and stands in the second's way, so the rules for overload are loaded too.
     one, zero, deadline = np.ones(2), np.zeros(2), np.array([0.5, 1.5])
     tasks = Tasks(one, one, one, deadline, one, one, waited=zero, transfer=zero, kind=np.zeros(2, np.int64))
     slots = Slots(one[:1], one[:1], zero[:1], one[:1], one[:1], one[:1], one[:1], free_at=zero[:1])

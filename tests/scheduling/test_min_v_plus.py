@@ -93,7 +93,7 @@ def overloaded(waited):
 
 
 @pytest.mark.parametrize("steps", [0, None])
-def test_live_a_backlog_of_lost_tasks_gives_way_to_savable_ones(steps):
+def test_live_a_backlog_of_hopeless_tasks_gives_way_to_savable_ones(steps):
     problem = overloaded(waited=1)
     assert predict(problem, greedy(problem)).deadlines_met == 0
     for seed in range(20):
@@ -101,11 +101,11 @@ def test_live_a_backlog_of_lost_tasks_gives_way_to_savable_ones(steps):
 
 
 @pytest.mark.parametrize("steps", [0, None])
-def test_live_lost_tasks_still_go_first_as_far_as_that_harms_no_other(steps):
+def test_live_hopeless_tasks_still_go_first_as_far_as_that_harms_no_other(steps):
     problem = build([{"deadline": 0.5}] * 4 + [{"deadline": 3.5}], [{}])
     assert plan(problem, live=True, steps=steps).order.tolist().index(4) == 2
 
 
-def test_live_a_lost_task_that_has_waited_very_long_goes_first_in_some_rounds():
+def test_live_a_hopeless_task_that_has_waited_very_long_goes_first_in_some_rounds():
     firsts = [plan(overloaded(waited=100), live=True, steps=0, seed=seed).order[0] for seed in range(200)]
     assert 10 < sum(first < 4 for first in firsts) < 45

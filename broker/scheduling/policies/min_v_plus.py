@@ -3,8 +3,8 @@
 The objective is total cost plus a charge for each late task. Without the charge, a search spends every task's
 QoS tolerance, and misses deadlines by a little to save a little.
 
-Live, two rules come first. Under overload, if lost tasks make Min-V miss other deadlines, they give way: the
-plan to beat is then Min-V's for the savable tasks, with the lost ones fitted around it. And once a lost task
+Live, two rules come first. Under overload, if hopeless tasks make Min-V miss other deadlines, they give way:
+the plan to beat is then Min-V's for the savable tasks, with the hopeless ones fitted around it. And once one
 has waited very long, a share of the rounds are plain Min-V's, which runs the longest overdue first.
 """
 
@@ -59,14 +59,14 @@ def plan(problem: Problem, search: Search) -> Plan:
 
     if search.live and best.late:
         savable = could_meet(problem)
-        lost = placed & ~savable
-        if is_starving(problem, lost, savable) and random.Random(search.seed).random() < STARVED_SHARE:
+        hopeless = placed & ~savable
+        if is_starving(problem, hopeless, savable) and random.Random(search.seed).random() < STARVED_SHARE:
             return greedy
-        if is_overloaded(problem, lost, savable):
-            spared = _judge(problem, _lost_last(problem, greedy, lost))
+        if is_overloaded(problem, hopeless, savable):
+            spared = _judge(problem, _hopeless_last(problem, greedy, hopeless))
             if spared.late < best.late:
                 insertion_charge += spared.cost  # more than making any task late could save
-                around = Plan(np.where(lost, NOWHERE, spared.plan.slot), spared.plan.order)
+                around = Plan(np.where(hopeless, NOWHERE, spared.plan.slot), spared.plan.order)
                 fitted = _completed(problem, around, greedy.order, insertion_charge)
                 best = fitted if fitted and fitted.beats(spared, _goal(spared, charge)) else spared
 
@@ -87,8 +87,8 @@ def _goal(yardstick: _Judged, charge: float) -> Goal:
     return Goal(charge, yardstick.cost * (1.0 + _ROUNDING), yardstick.late)
 
 
-def _lost_last(problem: Problem, greedy: Plan, lost: Mask) -> Plan:
-    return min_v.assign(problem, greedy.order[lost[greedy.order].argsort(kind="stable")])
+def _hopeless_last(problem: Problem, greedy: Plan, hopeless: Mask) -> Plan:
+    return min_v.assign(problem, greedy.order[hopeless[greedy.order].argsort(kind="stable")])
 
 
 def _completed(problem: Problem, partial: Plan, order: Indices, charge: float) -> _Judged | None:

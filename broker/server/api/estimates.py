@@ -265,16 +265,16 @@ def _answer(
     budget, deadlines, more = header.budget, asked.deadlines + bool(header.finish_by and asked.count), []
     if asked.is_graph:
         seen: Forecast = (whole := forecast_graph(cluster, graph, above, header.finish_by))
-        unplaced, lost = whole.stranded, whole.stranded_deadlines
-        lost += bool(header.finish_by) and (whole.misses_finish_by or len(graph) < asked.count)
+        unplaced, missed = whole.stranded, whole.stranded_deadlines
+        missed += bool(header.finish_by) and (whole.misses_finish_by or len(graph) < asked.count)
         if (behind := unplaced - sum(not cluster.fleet.fits_somewhere(task) for task in graph)) > 0:
             more.append(f"{_tasks(behind)} would wait for a task that fits no node.")
         if doomed := asked.count - len(graph):
             more.append(f"{_tasks(doomed)} would fail at once, for depending on one that did not succeed.")
-            lost += asked.deadlines - sum(task.deadline is not None for task in graph)
+            missed += asked.deadlines - sum(task.deadline is not None for task in graph)
     else:
         seen = forecast(cluster, asked.tasks, asked.weight)
-        unplaced, lost = asked.unplaced, asked.unplaced_deadlines
+        unplaced, missed = asked.unplaced, asked.unplaced_deadlines
     guesses, remarks = _guesses(asked, seen), _remarks(asked, cluster, seen) + more
     price = seen.computation_cost + seen.communication_cost
     if budget is not None and price > budget:
@@ -291,7 +291,7 @@ def _answer(
         "violation_cost": seen.violation_cost,
         "finish_time": seen.finish_time if asked.count else 0.0,
         "deadlines": deadlines,
-        "deadlines_at_risk": min(round(seen.at_risk) + lost, deadlines),
+        "deadlines_at_risk": min(round(seen.at_risk) + missed, deadlines),
         "unplaced": unplaced,
         "guessing": bool(guesses),
         "notes": guesses + remarks,
