@@ -238,10 +238,8 @@ def results(
         for row in rows:
             _print_result(row)
     if save:
-        count, waiting = (
-            sum(len(row["saved"]) for row in rows),
-            sum(row["state"] in STATES[:2] for row in rows),
-        )
+        count = sum(len(row["saved"]) for row in rows)
+        waiting = sum(row["state"] in STATES[:2] for row in rows)
         rest = f" Run this again for the tasks that have yet to finish ({waiting:,})." if waiting else ""
         print(plain(f"Saved {count:,} file{'s' * (count != 1)} in {save}.{rest}"), file=sys.stderr)
     if any(row["state"] in STATES[3:] or (save and row["error"]) for row in rows):

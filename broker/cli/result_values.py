@@ -76,9 +76,6 @@ def save(value: Any, folder: Path, task: str) -> list[str]:
         if isinstance(value, CommandResult) and value.stdout:
             (target := free("stdout.txt")).parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(value.stdout.encode(errors="surrogateescape"))
-    except (
-        OSError,
-        zipfile.BadZipFile,
-    ) as error:  # which should not keep other tasks' files from being saved
+    except (OSError, zipfile.BadZipFile) as error:  # so that other tasks' files are still saved
         raise TaskError(f"its files cannot be saved in {folder / task}: {error}") from None
     return saved

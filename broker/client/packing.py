@@ -301,10 +301,8 @@ class PackedBatch:
     def body(self, header: dict[str, Any]) -> bytes | Iterator[bytes]:
         if self._intermediate:
             header = {**header, "intermediate": self._intermediate}
-        first, last = (
-            json.dumps({**header, "size": self.count}).encode() + b"\n",
-            "".join(self._lines).encode(),
-        )
+        first = json.dumps({**header, "size": self.count}).encode() + b"\n"
+        last = "".join(self._lines).encode()
         if (file := self._line_file) is None:
             return first + last
 

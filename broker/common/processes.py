@@ -87,11 +87,10 @@ def kill_descendants(pid: int) -> None:
 
 
 def lower_session(pid: int) -> bool:
-    """Niceness counts only within a session, unless the session is lowered too. False if it is to be tried
-    again.
+    """Niceness counts only within a session, unless the session is lowered too.
 
     At 10, a task gets a tenth of a core that a busy program wants, and so still ends. The kernel takes only
-    one such change in 100 ms from ordinary users, all told.
+    one such change in 100 ms from ordinary users, all told, so False means that it is to be tried again.
     """
     path = f"/proc/{pid}/autogroup"
     try:
@@ -104,9 +103,7 @@ def lower_session(pid: int) -> bool:
 
 
 def lower_task_sessions(pid: int) -> None:
-    """For the sessions below `pid` that tasks have started, and for runners whose sandbox keeps /proc from
-    them.
-    """
+    """For sessions that tasks below `pid` have started, and runners whose sandbox hides /proc."""
     for child in descendants(pid):
         with contextlib.suppress(OSError):
             if os.getsid(child) == child and os.getpriority(os.PRIO_PROCESS, child) == TASK_NICENESS:

@@ -17,9 +17,8 @@ AT_ONCE = 2000  # tasks read or given deadlines in one event
 LEAST_MARGIN = 0.125  # a spread is understated, since the speeds that it is measured by follow the same runs
 PADDING = 0.25  # margins added to every task's work
 DOUBT = 2.2  # further margins by which any one task may overrun, and the batch still be in time
-HELD_DOUBT = (
-    1.3  # times as much until it is ready, or a small delay before it would force it onto a dear slot
-)
+# Times as much doubt until a task is ready, or a small delay before it would force it onto a dear slot.
+HELD_DOUBT = 1.3
 STEADY = 0.7  # the benchmark's say in a node's speed
 RESERVE = 0.01  # of `finish_by`, for delays that no estimate holds
 LEAST_RESERVE = 0.25  # seconds, or a tenth of `finish_by` if that is less

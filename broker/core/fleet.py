@@ -193,10 +193,8 @@ class Table:
         where = self._columns_of(node)
         changed = {}
         for name in ("mips", "memory", "round_trip", "bandwidth"):
-            column, value = (
-                getattr(self.columns, name),
-                getattr(node, "planned_mips" if name == "mips" else name),
-            )
+            column = getattr(self.columns, name)
+            value = getattr(node, "planned_mips" if name == "mips" else name)
             if column[where.start] != value:
                 changed[name] = column = column.copy()
                 column[where] = value

@@ -114,10 +114,8 @@ class _Scheduler:
 
         Queued tasks go ahead of them if they are due before `by` and before the last of their deadlines.
         """
-        made, weight = (
-            _Schedule(self._cluster.free_at.copy(), self._cluster.free_at.copy()),
-            self._cluster.weight,
-        )
+        made = _Schedule(self._cluster.free_at.copy(), self._cluster.free_at.copy())
+        weight = self._cluster.weight
         by = min(by, self.due[self.own].max())
         turns: defaultdict[Batch, deque[int]] = defaultdict(deque)
         for row in sorted(range(len(self._parents), len(self.tasks)), key=self.due.__getitem__):
@@ -179,10 +177,8 @@ class _Scheduler:
             used = sorted(beside, key=made.free.__getitem__)[: task.wants.cores]
             begins = max(begins, made.free[used].max())
             cautiously_begins = max(cautiously_begins, made.cautiously_free[used].max())
-        free, cautiously_free = (
-            begins + weight * (run_time[best] + travel[best]),
-            cautiously_begins + cautious_time[best],
-        )
+        free = begins + weight * (run_time[best] + travel[best])
+        cautiously_free = cautiously_begins + cautious_time[best]
         if task.drop and free + slots.round_trip[best] > self.due[row]:
             return made.dropped.add(row)
         for column in used:
@@ -224,10 +220,8 @@ def forecast_graph(
     made = scheduler.schedule_within(finish_by) if finish_by else scheduler.schedule(scheduler.due)
 
     rows, columns = [row for row in scheduler.own if row in made.slot], fleet.table.columns
-    tasks, slots = (
-        [scheduler.tasks[row] for row in rows],
-        np.array([made.slot[row] for row in rows], np.int64),
-    )
+    tasks = [scheduler.tasks[row] for row in rows]
+    slots = np.array([made.slot[row] for row in rows], np.int64)
     memory = np.array([max(task.memory or 0.0, expected_memory(task)) for task in tasks])
     run_time = scheduler.work[rows] / columns.mips[slots] * [task.wants.cores for task in tasks]
     computation = costs.computation_cost(
@@ -244,6 +238,7 @@ def forecast_graph(
     if finish_by and finish_time:
         last = scheduler.tasks[max(rows, key=made.end.__getitem__)]  # which prices the batch's lateness
         violation += costs.violation_cost(finish_time, finish_by, last.qos, last.penalty)
+    late = scheduler.last(made.cautious_end) > (finish_by or math.inf)
     return GraphForecast(
         computation_cost=float(computation.sum()),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
@@ -255,6 +250,5 @@ def forecast_graph(
         queue_guessed=cluster.unsized_running or not all(map(is_sized, scheduler.queue + ancestors.waiting)),
         stranded=len(stranded),
         stranded_deadlines=stranded_deadlines,
-        misses_finish_by=len(rows) < len(asked)
-        or scheduler.last(made.cautious_end) > (finish_by or math.inf),
+        misses_finish_by=late or len(rows) < len(asked),
     )

@@ -55,9 +55,7 @@ class Needs(NamedTuple):
     disk: float = 0.0
     cores: int = 1
     guests: bool = False
-    apart_from: frozenset[str] = (
-        frozenset()
-    )  # keys, tickets and addresses of the guests whose result it checks
+    apart_from: frozenset[str] = frozenset()  # keys, tickets and addresses of the guests that it checks
     # These two are preferences, which a task has only while some node meets them.
     mips: float = 0.0  # to end within its timeout
     lasting: float = 0.0  # MI that the node should be able to do before it is likely to leave

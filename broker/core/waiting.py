@@ -8,9 +8,8 @@ from broker.core.estimator import Estimate
 from broker.core.model import Batch, Needs, Place, Slot, Task
 from broker.core.queues import Fifo, Heap
 
-Sort = tuple[
-    Needs, int, str
-]  # tasks that are much alike: their needs, the scale of their memory, their owner
+# Tasks that are much alike: their needs, the scale of their memory, and their owner.
+Sort = tuple[Needs, int, str]
 
 
 def sort_of(task: Task) -> Sort:
@@ -37,9 +36,7 @@ class Waiting:
         self.admitting: deque[tuple[int, Task]] = deque()
         self.blocked: dict[int, Task] = {}
         self.unsized: dict[tuple[Estimate, Sort], Heap[Task]] = {}
-        self.open: OrderedDict[Sort, OrderedDict[Batch, Fifo[Task]]] = (
-            OrderedDict()
-        )  # in the order of their turns
+        self.open: OrderedDict[Sort, OrderedDict[Batch, Fifo[Task]]] = OrderedDict()  # in order of turn
         self.queued: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)
         self.overdue: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)  # queued, and past their deadlines
         self.wide: defaultdict[Sort, Heap[Task]] = defaultdict(Heap)

@@ -27,17 +27,7 @@ from broker.store.database import Database
 from broker.store.members import OPERATOR, Members
 
 LONGEST_LINE = 1_000_000  # bytes; anything large is uploaded as a blob
-COLUMNS = (
-    "deadline",
-    "qos",
-    "penalty",
-    "work",
-    "memory",
-    "timeout",
-    "retries",
-    "on_late",
-    "tier",
-)  # of options
+OPTION_COLUMNS = ("deadline", "qos", "penalty", "work", "memory", "timeout", "retries", "on_late", "tier")
 CHUNK_BYTES = 4_000_000
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -121,10 +111,8 @@ class IncomingBatch:
         if line.inputs or line.after:
             self.dependencies.add(self.count, line)
         self._bytes += len(line.call)
-        found, large = (
-            json.dumps(line.features) if line.features else None,
-            json.dumps(blobs) if blobs else None,
-        )
+        found = json.dumps(line.features) if line.features else None
+        large = json.dumps(blobs) if blobs else None
         *options, more = self._options(line.options)
         self._tasks.append((function, *options, found, large, line.call, more))
         self.count += 1
@@ -138,7 +126,7 @@ class IncomingBatch:
             o = own.over(self._intake.defaults)
             if not self._columns["environment"] and not self._columns["json"]:  # release 0.1 cannot read data
                 o = replace(o, guests=own.guests)
-            more = {name: value for name, value in o.given().items() if name not in COLUMNS}
+            more = {name: value for name, value in o.given().items() if name not in OPTION_COLUMNS}
             self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
             retrying = (o.retries, bool(own.retries))
             self._last_options = (
@@ -231,10 +219,8 @@ class Intake:
             self.size_of(header.code)
         columns = dict(header) | {"owner": owner, "policy": self.engine.core.policy.name, "json": as_json}
         columns["environment"] = header.environment and header.environment.model_dump_json()
-        incoming, slot = (
-            IncomingBatch(self, columns | {"pip": json.dumps(sorted(header.pip))}),
-            (owner, header.key),
-        )
+        incoming = IncomingBatch(self, columns | {"pip": json.dumps(sorted(header.pip))})
+        slot = (owner, header.key)
         # A retry takes over from a first try whose connection may hang for minutes yet.
         if earlier := self._receiving.get(slot):
             self._discard(earlier)

@@ -76,9 +76,8 @@ def read_graph(
     otherwise = statistics.fmean(usual.values() or [1.0])
     depths, lengths = [0] * size, [0.0] * size
     in_order = all(parent < task for task, parent in links)
-    for task in (
-        range(size) if in_order else graphlib.TopologicalSorter(dict(enumerate(parents))).static_order()
-    ):
+    order = range(size) if in_order else graphlib.TopologicalSorter(dict(enumerate(parents))).static_order()
+    for task in order:
         time = times[task] or max(usual.get(functions[task], otherwise), running.get(task, 0.0))
         lengths[task] = time + max((lengths[parent] for parent in parents[task]), default=0.0)
         depths[task] = max((depths[parent] + 1 for parent in parents[task]), default=0)

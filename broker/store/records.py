@@ -165,10 +165,8 @@ def save_running(database: Database, attempts: list[Attempt]) -> None:
     """What these have cost so far, for `bill_interrupted`, should the broker be killed."""
     rows = []
     for attempt in attempts:
-        batch, row = (
-            cast(StoredBatch, attempt.task.batch),
-            _attempt_row(RecordAttempt(attempt, _INTERRUPTED, None)),
-        )
+        batch = cast(StoredBatch, attempt.task.batch)
+        row = _attempt_row(RecordAttempt(attempt, _INTERRUPTED, None))
         rows.append([batch.number, batch.owner, row, _account(attempt)])
     database.set("running", rows)
 

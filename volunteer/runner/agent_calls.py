@@ -110,9 +110,7 @@ class RunJobs(_Call):
     start_timeout: float | None
     hold: float  # seconds that a finished job may wait for the rest
     before: int | None  # the job that these go ahead of, suspending it if it has started
-    blobs: list[
-        tuple[Digest, Count, bytes | None]
-    ]  # those being sent: each with its size, and whole if small
+    blobs: list[tuple[Digest, Count, bytes | None]]  # those being sent, each whole if it is small
 
 
 class Collect(_Call):

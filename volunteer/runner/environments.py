@@ -84,8 +84,10 @@ class Environments:
                 disk.remove(folder)
 
     def prepare(self, environment: Environment, build: bool) -> Prepared:
-        """Without `build` it is quick, and installs nothing. One that is ready has a reason if an install
-        failed, and asking again then tries again."""
+        """Without `build` it is quick, and installs nothing.
+
+        One that is ready has a reason if an install failed, and asking again then tries again.
+        """
         try:
             installed = self._prepare(environment, build)
         except NoPython as error:
@@ -231,8 +233,10 @@ class Environments:
         return next((done.parent for done in self._root.glob(f"{name}-*/done")), None)
 
     def _build(self, name: str, install: Callable[[Path], str | None]) -> tuple[Path, str]:
-        """Always in a new folder, so that none changes under a task. One that lacks something is used, but
-        is not marked done."""
+        """Always in a new folder, so that none changes under a task.
+
+        One that lacks something is used, but is not marked done.
+        """
         with self._building:
             if folder := self._built(name):
                 return folder, ""

@@ -1,5 +1,7 @@
-"""Fitting parsed data to a Pydantic model before validation: keys get the model's spelling, and each unquoted
-value becomes text or a number according to its field."""
+"""Fitting parsed data to a Pydantic model before validation.
+
+Keys get the model's spelling, and each unquoted value becomes text or a number according to its field.
+"""
 
 import types
 from collections.abc import Callable, Iterable, Mapping
