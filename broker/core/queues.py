@@ -72,8 +72,5 @@ class Heap(Generic[Task]):
             heapq.heappop(entries)
         return None
 
-    def first_key(self) -> float:
-        return self._entries[0][0] if self.first() else float("inf")
-
     def __iter__(self) -> Iterator[Task]:
         return (task for _, _, stamp, task in self._entries if task.stamp == stamp)

@@ -55,9 +55,9 @@ def tone_of(state: str) -> str:
     return _TONES.get(state, "bad")
 
 
-def badge(state: str, tone: str | None = None) -> Markup:
+def badge(state: str) -> Markup:
     """A word, with a shape and a colour to match."""
-    return el(f"span.badge.{tone or tone_of(state)}", state)
+    return el(f"span.badge.{tone_of(state)}", state)
 
 
 def aside(*content: Content) -> Markup | None:
