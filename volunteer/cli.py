@@ -9,6 +9,7 @@ import typer
 
 from broker.common.commands import AsJson, new_app, print_json, run
 from broker.common.errors import BrokerError, InputError
+from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.common.units import format_energy
 from volunteer.owner.home import Home, enrolled
@@ -106,7 +107,7 @@ def status(name: Which = None, as_json: AsJson = False) -> None:
             print(f"  Offers       {seen['slots']} × {seen['mips']:,.0f} MIPS, {seen['memory']:,.0f} MB")
         running = list(map(_task_line, seen["running"]))
         print(plain(f"  Running      {', '.join(running) or 'nothing'}"))
-        tasks = f"{seen['tasks']:,} task{'' if seen['tasks'] == 1 else 's'}"
+        tasks = counted(seen["tasks"], "task")
         print(f"  Contributed  {tasks}, {seen['run_time']:,.1f} s")
         print(f"  Earned       {seen['earned']:,.2f}")
         if seen.get("watts") is not None:

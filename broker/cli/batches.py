@@ -16,6 +16,7 @@ from broker.cli.output import connect, print_table, progress_bar, show_report
 from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import BrokerError, InputError
+from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.model.report import finish_lines, format_cost
 
@@ -241,7 +242,7 @@ def results(
         count = sum(len(row["saved"]) for row in rows)
         waiting = sum(row["state"] in STATES[:2] for row in rows)
         rest = f" Run this again for the tasks that have yet to finish ({waiting:,})." if waiting else ""
-        print(plain(f"Saved {count:,} file{'s' * (count != 1)} in {save}.{rest}"), file=sys.stderr)
+        print(plain(f"Saved {counted(count, 'file')} in {save}.{rest}"), file=sys.stderr)
     if any(row["state"] in STATES[3:] or (save and row["error"]) for row in rows):
         raise typer.Exit(1)
 

@@ -7,7 +7,7 @@ import typer
 
 from broker.cli.output import connect
 from broker.common.commands import AsJson, print_json
-from broker.common.terminal import plain
+from broker.common.terminal import plain_line
 
 
 def explain(
@@ -19,4 +19,4 @@ def explain(
     if as_json:
         return print_json(explanation)
     for line in explanation["lines"]:
-        print(plain(" ".join(line.split())))
+        print(plain_line(line))

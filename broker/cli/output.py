@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from broker.common.commands import print_json
-from broker.common.terminal import plain
+from broker.common.terminal import plain_line
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -41,7 +41,7 @@ def print_table(words: Sequence[str], figures: Sequence[str], rows: Iterable[Seq
     for heading in figures:
         table.add_column(heading, justify="right", no_wrap=True)
     for row in rows:
-        table.add_row(*(Text(plain(" ".join(str(cell).split()))) for cell in row))
+        table.add_row(*(Text(plain_line(cell)) for cell in row))
     console().print(table)
 
 

@@ -7,7 +7,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from broker.common.terminal import plain
+from broker.common.spelling import clip
+from broker.common.terminal import plain_line
 from broker.model.report import (
     METRICS,
     Record,
@@ -101,9 +102,7 @@ def _print_errors(tasks: list[Record], console: Console) -> None:
         console.print()
     for task in failed[:_ERRORS_SHOWN]:
         where = f" on {task['node']}" if task.get("node") else ""
-        error = str(task["error"])
-        if len(error) > _ERROR_LENGTH:
-            error = error[:_ERROR_LENGTH] + "…"
+        error = clip(str(task["error"]), _ERROR_LENGTH)
         console.print(_inert(f"Task {task['id']} {task['state']}{where}: {error}", "red"), soft_wrap=True)
     if len(failed) > _ERRORS_SHOWN:
         console.print(Text(f"… and {len(failed) - _ERRORS_SHOWN:,} more; --json lists every error."))
@@ -111,4 +110,4 @@ def _print_errors(tasks: list[Record], console: Console) -> None:
 
 def _inert(value: object, style: str = "") -> Text:
     """On one line, with neither markup nor control characters."""
-    return Text(plain(" ".join(str(value).split())), style=style)
+    return Text(plain_line(value), style=style)

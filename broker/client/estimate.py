@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from broker.common.public import public
+from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.model.report import format_cost, format_seconds
 
@@ -32,7 +33,7 @@ class Estimate:
         return asdict(self)
 
     def _headline(self) -> str:
-        tasks = f"{self.size:,} task{'' if self.size == 1 else 's'}"
+        tasks = counted(self.size, "task")
         return plain(f"Estimate for {tasks}, {self.policy}{' (only a guess)' if self.guessing else ''}")
 
     def _figures(self) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from broker.common.errors import BrokerError, InputError
-from broker.common.terminal import plain
+from broker.common.terminal import plain_line
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON value and nothing else.")]
 
@@ -62,5 +62,5 @@ def run(app: typer.Typer, name: str) -> None:
             raise
         message, status = error.format_message(), 2
     if message:
-        print(f"{name}: {plain(' '.join(message.split()))}", file=sys.stderr)
+        print(f"{name}: {plain_line(message)}", file=sys.stderr)
     sys.exit(status)

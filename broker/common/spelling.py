@@ -1,4 +1,4 @@
-"""Matching the names that people type, and wording the message when one is wrong."""
+"""Matching the names that people type, and wording messages."""
 
 from collections.abc import Iterable
 
@@ -38,3 +38,12 @@ def quote(value: object) -> str:
         return "an empty value"
     text = repr(value[: _LONGEST_QUOTE + 1]) if isinstance(value, str) else " ".join(str(value).split())
     return text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Such as `1 task` or `2,000 tasks`."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def clip(text: str, length: int) -> str:
+    return text if len(text) <= length else text[:length] + "…"

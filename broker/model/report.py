@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from broker.common.public import public
+from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.common.units import format_energy
 
@@ -182,7 +183,7 @@ def headline(data: Record) -> str:
     count = len(data["tasks"])
     batch = f"Batch {data['batch']}, " if data.get("batch") is not None else ""
     detail = ", ".join(f"{number:,} {state}" for state, number in states.most_common())
-    tasks = f"{count:,} task{'' if count == 1 else 's'} ({detail})" if count else "no tasks"
+    tasks = f"{counted(count, 'task')} ({detail})" if count else "no tasks"
     return plain(f"{batch}{data['policy']}: {tasks}")
 
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from broker.common.spelling import clip
 from broker.core.reasons import describe_refusals
 from broker.model.report import format_cost, format_seconds
 
@@ -145,8 +146,7 @@ def _dependencies(after: Sequence[Record], held: bool) -> str:
 
 
 def _short(error: str) -> str:
-    line = " ".join(error[: 4 * ERROR_LENGTH].split()).rstrip(".")
-    return line if len(line) <= ERROR_LENGTH else line[:ERROR_LENGTH] + "…"
+    return clip(" ".join(error[: 4 * ERROR_LENGTH].split()).rstrip("."), ERROR_LENGTH)
 
 
 def _headline(task: Record, age: float) -> str:

@@ -15,6 +15,7 @@ from fastapi import APIRouter, Request
 from pydantic import Field
 
 from broker.common.errors import InputError
+from broker.common.spelling import counted
 from broker.core.choice import refusals
 from broker.core.estimator import GUESSED_MEMORY, GUESSED_WORK, Estimate
 from broker.core.fleet import is_sized
@@ -211,7 +212,7 @@ class EstimateRequest:
 
 
 def _tasks(count: float) -> str:
-    return f"{count:,.0f} task{'' if round(count) == 1 else 's'}"
+    return counted(round(count), "task")
 
 
 def _guesses(asked: EstimateRequest, seen: Forecast) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from markupsafe import Markup
 
+from broker.common.spelling import clip, counted
 from broker.model.report import COSTS, Record, format_cost
 from broker.server.dashboard.markup import (
     NOTHING,
@@ -13,8 +14,6 @@ from broker.server.dashboard.markup import (
     aside,
     badge,
     card,
-    clip,
-    count,
     duration,
     el,
     join,
@@ -131,7 +130,7 @@ def verdict(task: Record) -> Markup:
 
 def _task_table(tasks: list[Record], linked: bool) -> Markup:
     def row(task: Record) -> list[Content]:
-        retried = count(task["attempts"], "attempt") if task["attempts"] > 1 else None
+        retried = counted(task["attempts"], "attempt") if task["attempts"] > 1 else None
         return [
             (link(task["id"], linked), " ", el("span.quiet", clip(task["function"], 60))),
             verdict(task),

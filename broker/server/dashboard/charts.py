@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from markupsafe import Markup
 
+from broker.common.spelling import counted
 from broker.model.report import format_cost
-from broker.server.dashboard.markup import Content, address, bar, card, count, duration, el, join, percent
+from broker.server.dashboard.markup import Content, address, bar, card, duration, el, join, percent
 from broker.store.timelines import Bar, Figures, Point
 
 LANE, RAIL, AXIS = 30, 26, 24  # heights in pixels
@@ -65,7 +66,7 @@ def _timeline(figures: Figures, mark: Callable[..., Markup]) -> Markup:
             shapes += _attempt(one, top + row * LANE, end, mark, len(near) > 1)
     for due, tasks in near:
         x = percent(due / end)
-        shapes.append(_flag(x, top - 4, f"{count(tasks, 'task')} due at {duration(due)}"))
+        shapes.append(_flag(x, top - 4, f"{counted(tasks, 'task')} due at {duration(due)}"))
         if len(near) <= DEADLINE_LINES:
             shapes.append(el("line.due", x1=x, x2=x, y1=top - 4, y2=bottom))
 
@@ -79,7 +80,7 @@ def _timeline(figures: Figures, mark: Callable[..., Markup]) -> Markup:
     keys = [(el(f"rect.{k}", x=1, y=1, width=16, height=12, rx=2), w) for k, w in words.items() if k in kinds]
     if any(one.suspensions for bars in figures.lanes.values() for one in bars):
         keys.append((el("rect.suspended", x=1, y=6, width=16, height=3), "Suspended"))
-    says = f"Timeline of {count(len(names), 'slot')} over {duration(figures.span)}"
+    says = f"Timeline of {counted(len(names), 'slot')} over {duration(figures.span)}"
     return card(
         "Timeline by slot",
         el(
@@ -98,7 +99,7 @@ def _attempt(one: Bar, y: int, end: float, mark: Callable[..., Markup], whiskers
     says = f"{WORDS[one.kind].lower()}, from {duration(one.start)} to {duration(one.end)}"
     if one.task is None:
         some = "" if one.kind == "on-time" or one.attempts == 1 else "some or all "
-        says = f"{count(one.attempts, 'attempt')}, {some}{says}"
+        says = f"{counted(one.attempts, 'attempt')}, {some}{says}"
     elif one.deadline is not None:
         says += f", due at {duration(one.deadline)}"
     shapes, start = [], one.start
@@ -137,10 +138,10 @@ def _timeline_notes(figures: Figures, deadlines_drawn: int) -> list[str]:
         notes.append("The line under a late task runs back to its own deadline.")
     if later := sum(tasks for _, tasks in figures.deadlines[deadlines_drawn:]):
         first = duration(figures.deadlines[deadlines_drawn][0])
-        notes.append(f"Off the chart: {count(later, 'deadline')} at {first} or later.")
+        notes.append(f"Off the chart: {counted(later, 'deadline')} at {first} or later.")
     if figures.lanes_left_out:
         notes.append(
-            f"Left out: {count(figures.lanes_left_out, 'slot')}. Those with late tasks are kept first."
+            f"Left out: {counted(figures.lanes_left_out, 'slot')}. Those with late tasks are kept first."
         )
     return notes
 
@@ -185,7 +186,7 @@ def _predictions(figures: Figures, mark: Callable[..., Markup]) -> Markup:
     error = statistics.median(abs(p.measured - p.predicted) / max(p.measured, 1e-6) for p in points)
     summary = f"Half of the predictions were within {error:.0%}." if error >= 0.01 else "Most were within 1%."
     notes = [summary, "Above the line is slower than predicted."]
-    notes += [f"A sample of {count(len(points), 'task')}."] * figures.sampled
+    notes += [f"A sample of {counted(len(points), 'task')}."] * figures.sampled
     notes += ["The scales are logarithmic."] * logarithmic
     keys = (el("circle.point", cx=9, cy=7, r=4), "On time"), (el("path.late-point", d="M9 2l5 9H4z"), "Late")
     return card(

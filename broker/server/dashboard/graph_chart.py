@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from markupsafe import Markup
 
+from broker.common.spelling import clip, counted
 from broker.server.dashboard.graph_layout import HEIGHT, WIDTH, Link, lay_out
-from broker.server.dashboard.markup import Content, address, card, clip, count, duration, el, link, tone_of
+from broker.server.dashboard.markup import Content, address, card, duration, el, link, tone_of
 from broker.store.graphs import BatchGraph
 
 MOST_TASKS, MOST_ABREAST, MOST_DEEP = 40, 7, 10  # past any of these, tasks are grouped
@@ -52,7 +53,7 @@ def graph_card(batch: str, graph: BatchGraph | None, linked: bool) -> Markup | N
     arrows: list[Link] = sorted(links, key=lambda one: (one in steps, one))
     shapes = [_arrow(layout.routes[one], one in steps) for one in arrows]
     shapes += [_draw(boxes[n], layout.corners[n], n in on_path, n in looped, linked) for n in order]
-    says = f"Graph of {count(size, 'task')}{', grouped by function' if grouped else ''}"
+    says = f"Graph of {counted(size, 'task')}{', grouped by function' if grouped else ''}"
     drawing = el(
         "svg.shrinks" if layout.width <= SHRINKS_UP_TO else "svg",
         shapes,
@@ -62,7 +63,7 @@ def graph_card(batch: str, graph: BatchGraph | None, linked: bool) -> Markup | N
         role="group",
         aria_label=says,
     )
-    notes = [f"{count(size, 'task')}, grouped by function."] * grouped
+    notes = [f"{counted(size, 'task')}, grouped by function."] * grouped
     notes += ["↻ marks a box whose tasks depend on each other."] * bool(looped)
     key = el("svg", el("line.critical", x1=0, x2=18, y1=7, y2=7), aria_hidden="true")
     return card(
@@ -103,7 +104,7 @@ def _earlier_box(graph: BatchGraph) -> Box:
     says = ", ".join(tasks[:STEPS_LISTED]) + (", …" if len(tasks) > STEPS_LISTED else "")
     if len(tasks) == 1:
         return Box("Submitted earlier", says, says, task=says)
-    return Box("Submitted earlier", count(len(tasks), "task"), says)
+    return Box("Submitted earlier", counted(len(tasks), "task"), says)
 
 
 def _draw(box: Box, corner: tuple[float, float], critical: bool, looped: bool, linked: bool) -> Markup:
@@ -142,4 +143,4 @@ def _critical_path(batch: str, graph: BatchGraph, linked: bool) -> Content:
     else:
         length = f"{'' if graph.measured else 'about '}{duration(graph.length)} of run time"
     listed = [(" → " if position else "", step) for position, step in enumerate(steps)]
-    return f"Critical path ({count(len(path), 'task')}, {length}): ", listed
+    return f"Critical path ({counted(len(path), 'task')}, {length}): ", listed

@@ -120,10 +120,6 @@ def percent(share: float) -> str:
     return f"{100 * share:.2f}%"
 
 
-def count(number: int, noun: str, plural: str | None = None) -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
 def share_met(met: int, missed: int) -> str:
     """Never rounded up to all, or down to none."""
     if not met or not missed:
@@ -155,7 +151,3 @@ def megabytes(size: float | None) -> str:
         if size >= 0.9995 * scale:
             return f"{size / scale:.3g} {unit}" if size < 999 * scale else f"{size / scale:,.0f} {unit}"
     return f"{size * 1e6:.0f} B"
-
-
-def clip(text: str, length: int) -> str:
-    return text if len(text) <= length else text[:length] + "…"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from markupsafe import Markup
 
+from broker.common.spelling import clip, counted
 from broker.model.report import Record, format_cost
 from broker.server.dashboard.markup import (
     NOTHING,
@@ -14,8 +15,6 @@ from broker.server.dashboard.markup import (
     badge,
     bar,
     card,
-    clip,
-    count,
     duration,
     el,
     join,
@@ -66,7 +65,7 @@ def overview(nodes: Nodes, batches: Batches) -> Markup:
     totals, risks = batches.totals, batches.risks.values()
     judged = totals["met"] + totals["missed"]
     summary = tiles(
-        ("Nodes ready", f"{nodes.ready:,}", f"{nodes.busy:,} of {count(nodes.slots, 'slot')} busy"),
+        ("Nodes ready", f"{nodes.ready:,}", f"{nodes.busy:,} of {counted(nodes.slots, 'slot')} busy"),
         (
             "Tasks waiting",
             f"{max(totals['unfinished'] - totals['running'], 0):,}",
@@ -78,7 +77,7 @@ def overview(nodes: Nodes, batches: Batches) -> Markup:
             share_met(totals["met"], totals["missed"]),
             f"{totals['met']:,} of {judged:,}" if judged else "none judged yet",
         ),
-        ("Cost so far", format_cost(totals["cost"]), count(totals["batches"], "batch", "batches")),
+        ("Cost so far", format_cost(totals["cost"]), counted(totals["batches"], "batch", "batches")),
     )
 
     def more(total: int, place: str) -> Markup | None:
@@ -163,7 +162,7 @@ def _node_row(node: Record) -> list[Content]:
     return [
         (
             el("b", node["name"]),
-            aside(node["tier"] and f"{node['tier']} · ", count(node["slots"], "slot")),
+            aside(node["tier"] and f"{node['tier']} · ", counted(node["slots"], "slot")),
             node["guest"] and aside(_standing(node["guest"])),
         ),
         (badge(node["state"]), aside(clip(node["reason"] or "", 200))),
@@ -172,7 +171,7 @@ def _node_row(node: Record) -> list[Content]:
         megabytes(node["memory"]),
         duration(node["round_trip"]),
         prices,
-        (format_cost(node["earned"]), aside(count(node["tasks"], "task"))),
+        (format_cost(node["earned"]), aside(counted(node["tasks"], "task"))),
     ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from markupsafe import Markup
 
+from broker.common.spelling import clip
 from broker.model.report import COSTS, Record, format_cost
 from broker.server.dashboard.batch_page import verdict
 from broker.server.dashboard.markup import (
@@ -15,7 +16,6 @@ from broker.server.dashboard.markup import (
     badge,
     bar,
     card,
-    clip,
     duration,
     el,
     join,
