@@ -7,7 +7,7 @@ import os
 import shutil
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,6 +55,16 @@ def check_version(path: Path) -> None:
             f"{path} was written by a newer release of fog-broker (format {version}; this one reads up to "
             f"{VERSION}). Upgrade fog-broker, or use another BROKER_HOME."
         )
+
+
+def json_rows(sql: sqlite3.Connection, query: str, values: Mapping[str, object]) -> list[list[Any]]:
+    """The query's one column, `row`, holds JSON arrays.
+
+    They are fetched as one value, since each row would take the interpreter's lock from the scheduler.
+    """
+    whole = f"SELECT '[' || coalesce(group_concat(row), '') || ']' FROM ({query})"
+    found: list[list[Any]] = json.loads(sql.execute(whole, values).fetchone()[0])
+    return found
 
 
 class Database:

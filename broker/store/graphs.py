@@ -1,15 +1,14 @@
 """A batch's graph as the dashboard draws it, with its critical path."""
 
 import graphlib
-import json
 import sqlite3
 import statistics
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from broker.store.batches import task_id
+from broker.store.database import json_rows
 
 _LINKS = """
 SELECT json_array(task - :first, parent - :first) AS row FROM dependencies
@@ -48,23 +47,16 @@ def read_graph(
 ) -> BatchGraph | None:
     """None if no task depends on another. `running` has the run time so far of those that are under way."""
     size, first = batch["size"], batch["first_task"]
-
-    def rows(query: str) -> list[list[Any]]:
-        """As one value, since each row fetched would take the interpreter's lock from the scheduler."""
-        whole = f"SELECT '[' || coalesce(group_concat(row), '') || ']' FROM ({query})"
-        values = {"batch": batch["number"], "first": first, "last": first + size - 1}
-        found: list[list[Any]] = json.loads(sql.execute(whole, values).fetchone()[0])
-        return found
-
-    links, earlier = rows(_LINKS), defaultdict(list)
-    for task, number, index in rows(_EARLIER):
+    values = {"batch": batch["number"], "first": first, "last": first + size - 1}
+    links, earlier = json_rows(sql, _LINKS, values), defaultdict(list)
+    for task, number, index in json_rows(sql, _EARLIER, values):
         earlier[task].append(task_id(number, index))
     if not links and not earlier:
         return None
     parents: list[list[int]] = [[] for _ in range(size)]
     for task, parent in links:
         parents[task].append(parent)
-    _, functions, states, times = map(list, zip(*sorted(rows(_TASKS)), strict=True))
+    _, functions, states, times = map(list, zip(*sorted(json_rows(sql, _TASKS, values)), strict=True))
     for task in running:
         states[task] = "running" if states[task] == "waiting" else states[task]
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from broker.store.database import json_rows
+
 BARS = 600  # with more attempts than this, neighbours are drawn as one
 COLUMNS = 200
 LANES = 40
@@ -96,10 +98,7 @@ def read_figures(sql: sqlite3.Connection, batch: sqlite3.Row, running: list[Bar]
     ids = {"first": batch["first_task"], "last": batch["first_task"] + batch["size"] - 1}
 
     def rows(query: str, **values: object) -> list[list[Any]]:
-        """As one value, since each row fetched would take the interpreter's lock from the scheduler."""
-        whole = f"SELECT '[' || coalesce(group_concat(row), '') || ']' FROM ({query})"
-        found: list[list[Any]] = json.loads(sql.execute(whole, ids | values).fetchone()[0])
-        return found
+        return json_rows(sql, query, ids | values)
 
     costs: defaultdict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
     busy: defaultdict[tuple[str, int], float] = defaultdict(float)
