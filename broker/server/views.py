@@ -3,6 +3,7 @@
 import itertools
 import sqlite3
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any, cast
 
 from broker.cluster.monitor import ConnectedNode, Monitor
@@ -72,12 +73,18 @@ class Views:
         tasks, run_time, earned, energy = map(sum, zip(past, present, strict=True))
         return {"tasks": int(tasks), "run_time": run_time, "earned": earned, "energy": energy}
 
-    def _running(self) -> dict[int, Task]:
+    def running(self) -> dict[int, Task]:
+        """The tasks that are on nodes, by id."""
         return {a.task.id: a.task for a in self._core.lifecycle.attempts.values() if a.ending is None}
+
+    def unfinished(self, row: sqlite3.Row) -> Mapping[int, Task]:
+        """The batch's tasks that the core has, by id."""
+        batch = self._core.lifecycle.batches.get(batch_id(row["number"]))
+        return batch.tasks if batch else {}
 
     def statuses(self, owner: str | None, limit: int) -> list[Record]:
         """The newest batches first."""
-        running = Counter(task.batch.id for task in self._running().values())
+        running = Counter(task.batch.id for task in self.running().values())
         rows = reports.newest_batches(self._database.sql, owner, limit)
         return [
             {**reports.status(row, running[batch_id(row["number"])]), "installs": self._installs(row)}
@@ -107,8 +114,7 @@ class Views:
     def printed(self, row: sqlite3.Row, index: int, attempt: int = 0, offset: int = 0) -> Record:
         """A task's output from this place on, over its attempts in the order that they were sent."""
         sql, number = self._database.sql, row["first_task"] + index
-        batch = self._core.lifecycle.batches.get(batch_id(row["number"]))
-        task = batch.tasks.get(number) if batch else None
+        task = self.unfinished(row).get(number)
         outputs = [tuple(stored) for stored in reports.printed_from(sql, number, attempt)]
         if task and task.attempts and (first := task.attempts[0].id) >= attempt:
             outputs = [*(stored for stored in outputs if stored[0] < first), (first, *self._output.of(first))]
@@ -131,12 +137,18 @@ class Views:
         batch = self._core.lifecycle.batches.get(batch_id(row["number"]))
         if batch is None:
             return {}
-        tasks = [task for task in self._running().values() if task.batch is batch]
+        tasks = [task for task in self.running().values() if task.batch is batch]
         tasks += itertools.islice(batch.tasks.values(), TASKS_ASKED)
         blocked = itertools.islice(self._core.waiting.blocked.values(), 100 * TASKS_ASKED)
         tasks += itertools.islice((task for task in blocked if task.batch is batch), TASKS_ASKED)
         reasons: dict[object, str] = {}
         return {task.id: self.live_task(task, reasons) for task in tasks}
+
+    def live_among(self, row: sqlite3.Row, start: int, most: int) -> dict[int, Record]:
+        """Likewise, for the unfinished ones among `most` tasks from this position on."""
+        tasks, first = self.unfinished(row), row["first_task"] + start
+        reasons: dict[object, str] = {}
+        return {n: self.live_task(tasks[n], reasons) for n in range(first, first + most) if n in tasks}
 
     def live_task(self, task: Task, reasons: dict[object, str] | None = None) -> Record:
         if task.place is Place.SENT:

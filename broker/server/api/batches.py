@@ -85,9 +85,7 @@ async def task_record(context: Caller, task: str) -> dict[str, Any]:
     """One task as the report has it, with what it printed."""
     service = context.service
     row, index = find_task(service.database.sql, task, context.owner)
-    number = row["first_task"] + index
-    batch = service.engine.core.lifecycle.batches.get(batch_id(row["number"]))
-    live = {number: service.views.live_task(batch.tasks[number])} if batch and number in batch.tasks else {}
+    live = service.views.live_among(row, index, 1)
     record = reports.task_records(service.database.sql, row, live, index, 1)[0]
     return record | {"printed": service.views.printed(row, index)["text"]}
 

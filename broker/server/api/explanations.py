@@ -1,6 +1,7 @@
 """The route behind `broker explain`: finds a task's record and the comparison that placed it."""
 
 import sqlite3
+from collections.abc import Container
 from typing import Any
 
 from fastapi import APIRouter
@@ -11,7 +12,7 @@ from broker.core.model import Place
 from broker.server.api.context import Caller
 from broker.server.explanation import Record, counted_attempt, explain
 from broker.store import reports
-from broker.store.batches import batch_id, find_task, task_id
+from broker.store.batches import find_task, task_id
 from broker.store.dependencies import parents_of
 
 router = APIRouter(prefix="/v1", tags=["batches"])
@@ -24,8 +25,7 @@ def _choice_of(core: Core, sql: sqlite3.Connection, attempt: int) -> tuple[Recor
     return reports.choice_of(sql, attempt)
 
 
-def _parents(core: Core, rows: list[sqlite3.Row], received: float) -> list[Record]:
-    running = {attempt.task.id for attempt in core.lifecycle.attempts.values() if attempt.ending is None}
+def _parents(running: Container[int], rows: list[sqlite3.Row], received: float) -> list[Record]:
     return [
         {
             "task": task_id(row["batch"], row["position"]),
@@ -41,13 +41,11 @@ def _parents(core: Core, rows: list[sqlite3.Row], received: float) -> list[Recor
 async def explanation(context: Caller, task: str) -> dict[str, Any]:
     """In plain `lines`: why a task went where it did, why it still waits, or where its time went."""
     service = context.service
-    sql, core = service.database.sql, service.engine.core
+    sql, core, views = service.database.sql, service.engine.core, service.views
     for _ in range(3):
         row, index = find_task(sql, task, context.owner)
-        number, batch = row["first_task"] + index, core.lifecycle.batches.get(batch_id(row["number"]))
-        live = batch.tasks.get(number) if batch else None
-        states = {number: service.views.live_task(live)} if live else {}
-        record = reports.task_records(sql, row, states, index, 1)[0]
+        live = views.unfinished(row).get(number := row["first_task"] + index)
+        record = reports.task_records(sql, row, views.live_among(row, index, 1), index, 1)[0]
         if live or record["state"] != "waiting":
             break
         await service.engine.journal.settled()  # it may have ended a moment ago
@@ -61,5 +59,5 @@ async def explanation(context: Caller, task: str) -> dict[str, Any]:
         choice, leader = _choice_of(core, sql, reports.attempt_ids(sql, number)[counted])
     if leader is not None:
         choice = _choice_of(core, sql, leader)[0]
-    after = _parents(core, parents_of(sql, number), row["received"])
+    after = _parents(views.running(), parents_of(sql, number), row["received"])
     return explain(record, row["policy"], now - row["received"], choice, leader is not None, after)

@@ -64,7 +64,7 @@ class Pages:
 
         async def tasks() -> Markup:
             start, size = (page - 1) * batch_page.PAGE, batch_page.PAGE
-            live = self._live(row, start, size)
+            live = self._service.views.live_among(row, start, size)
 
             def read(sql: sqlite3.Connection) -> Markup:
                 found = batch_page.read_tasks(sql, row, live, show, start, size)
@@ -84,7 +84,7 @@ class Pages:
         name = batch_id(row["number"])
 
         async def make() -> str:
-            service, live = self._service, self._live(row, 0, 1000)
+            service, live = self._service, self._service.views.live_among(row, 0, 1000)
             risk = at_risk(service.engine.core, service.clock()).get(name)
             content = join(
                 await self._summary(row, risk),
@@ -104,7 +104,7 @@ class Pages:
 
     async def task(self, row: sqlite3.Row, index: int, explain: Callable[[], Awaitable[Record]]) -> Markup:
         async def make() -> Markup:
-            told, live = await explain(), self._live(row, index, 1)
+            told, live = await explain(), self._service.views.live_among(row, index, 1)
             printed = {"printed": self._service.views.printed(row, index)["text"]}
             return await self._service.database.read(
                 lambda sql: task_page.task_page(task_page.read_task(sql, row, live, index) | printed, told)
@@ -154,19 +154,11 @@ class Pages:
 
         return await self._service.database.read(read)
 
-    def _live(self, row: sqlite3.Row, start: int, most: int) -> dict[int, Record]:
-        batch = self._service.engine.core.lifecycle.batches.get(batch_id(row["number"]))
-        tasks, first = batch.tasks if batch else {}, row["first_task"] + start
-        reasons: dict[object, str] = {}
-        live_task = self._service.views.live_task
-        return {n: live_task(tasks[n], reasons) for n in range(first, first + most) if n in tasks}
-
     async def _summary(self, row: sqlite3.Row, risk: Risk | None) -> Markup:
         name = batch_id(row["number"])
         row = find_batch(self._service.database.sql, name, None)
         status = _status(row, sum(attempt.task.batch.id == name for attempt in self._under_way()))
-        batch = self._service.engine.core.lifecycle.batches.get(name)
-        first = next(iter(batch.tasks.values()), None) if batch and not status["running"] else None
+        first = None if status["running"] else next(iter(self._service.views.unfinished(row).values()), None)
         reason = self._service.views.live_task(first).get("reason") if first else None
         return batch_page.summary(status, reason, risk, self._service.clock())
 
@@ -188,19 +180,8 @@ class Pages:
                 if attempt.suspended_at is not None:
                     pauses.append((since := attempt.suspended_at - row["received"], now - since))
                 index = task.id - row["first_task"]
-                running.append(
-                    Bar(
-                        slot.node.name,
-                        slot.number,
-                        start,
-                        now,
-                        "running",
-                        1,
-                        index,
-                        task.own_deadline,
-                        pauses,
-                    )
-                )
+                where = slot.node.name, slot.number
+                running.append(Bar(*where, start, now, "running", 1, index, task.own_deadline, pauses))
         return await self._service.database.read(
             lambda sql: charts(name, read_figures(sql, find_batch(sql, name, None), running), linked)
         )
