@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from urllib.parse import quote
 
 import typer
 
@@ -16,6 +15,7 @@ from broker.cli.output import connect, print_table, progress_bar, show_report
 from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import BrokerError, InputError
+from broker.common.names import in_route
 from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.model.report import finish_lines, format_cost
@@ -32,7 +32,7 @@ LONGEST_VALUE = 2000  # characters of a result shown without --json
 
 
 def _route(batch: str, rest: str = "") -> str:
-    return f"/v1/batches/{quote(batch, safe='') or '-'}{rest}"
+    return f"/v1/batches/{in_route(batch)}{rest}"
 
 
 def _follow(
@@ -279,7 +279,7 @@ def report(
     if file and not (as_html or as_csv or scenario):
         raise InputError(f"to write {file}, add --html, --csv or --scenario")
     if as_html:
-        return _write(file, connect().get(f"/dashboard/files/{quote(batch, safe='') or '-'}")["html"])
+        return _write(file, connect().get(f"/dashboard/files/{in_route(batch)}")["html"])
     data = connect().get(_route(batch, "/report"))
     if as_csv:
         return _write(file, to_csv(data))

@@ -1,12 +1,12 @@
 """`broker explain`."""
 
 from typing import Annotated
-from urllib.parse import quote
 
 import typer
 
 from broker.cli.output import connect
 from broker.common.commands import AsJson, print_json
+from broker.common.names import in_route
 from broker.common.terminal import plain_line
 
 
@@ -15,7 +15,7 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Say why a task went where it did, why it still waits, or where its time went."""
-    explanation = connect().get(f"/v1/tasks/{quote(task, safe='') or '-'}/explanation")
+    explanation = connect().get(f"/v1/tasks/{in_route(task)}/explanation")
     if as_json:
         return print_json(explanation)
     for line in explanation["lines"]:

@@ -5,7 +5,6 @@ import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
@@ -13,6 +12,7 @@ from broker.cli.output import connect, print_table
 from broker.common import spelling
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import InputError
+from broker.common.names import in_route
 from broker.common.terminal import plain
 from broker.model.options import OPTION_NAMES, parse_options
 
@@ -50,7 +50,7 @@ def _with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _route(name: str) -> str:
-    return f"/v1/functions/{quote(name, safe='') or '-'}"
+    return f"/v1/functions/{in_route(name)}"
 
 
 def _positional(function: Callable[..., Any]) -> list[str]:

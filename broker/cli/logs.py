@@ -3,11 +3,11 @@
 import sys
 import time
 from typing import Annotated
-from urllib.parse import quote
 
 import typer
 
 from broker.cli.output import connect
+from broker.common.names import in_route
 from broker.common.terminal import plain
 
 POLL = 0.25  # seconds
@@ -24,7 +24,7 @@ def logs(
 
     connection, place, progress = connect(PATIENCE if follow else 0.0), dict[str, int](), None
     while True:
-        seen = connection.get(f"/v1/tasks/{quote(task, safe='') or '-'}/logs", **place)
+        seen = connection.get(f"/v1/tasks/{in_route(task)}/logs", **place)
         place = {"attempt": seen["attempt"], "offset": seen["offset"]}
         print(plain(seen["text"].replace("\r\n", "\n").replace("\r", "\n")), end="", flush=True)
         if seen["progress"] is not None and (done := f"{seen['progress']:.0%}") != progress:

@@ -3,7 +3,6 @@
 import sys
 import time
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
@@ -11,6 +10,7 @@ from broker.cli.output import connect, print_table
 from broker.common import units
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import InputError
+from broker.common.names import in_route
 from broker.common.terminal import plain
 from broker.model.report import format_cost, format_seconds
 
@@ -83,7 +83,7 @@ def invite(
 
 def revoke(name: Annotated[str, typer.Argument(help="As `broker members` lists it.")]) -> None:
     """Cut someone off, or withdraw a ticket. A volunteer's tasks run elsewhere; a submitter's end."""
-    revoked = connect().request("DELETE", f"/v1/members/{quote(name, safe='') or '-'}")
+    revoked = connect().request("DELETE", f"/v1/members/{in_route(name)}")
     print(f"Revoked {name if revoked['role'] == 'ticket' else revoked['role'] + ' ' + revoked['name']}.")
 
 

@@ -10,7 +10,6 @@ from concurrent.futures import InvalidStateError
 from datetime import datetime
 from functools import partial
 from typing import Any
-from urllib.parse import quote
 
 from broker.client.batch import Batch
 from broker.client.buffer import Buffer
@@ -21,6 +20,7 @@ from broker.client.futures import PendingBatch, ResultStream, TaskFuture
 from broker.client.packages import Packages
 from broker.client.packing import Call, PackedBatch
 from broker.client.sending import Sender
+from broker.common.names import in_route
 from broker.model.options import Options
 
 
@@ -106,7 +106,7 @@ class Session:
             self.buffer.flush()
 
     def batch(self, name: str) -> Batch:
-        status = self.connection.get(f"/v1/batches/{quote(str(name), safe='') or '-'}")
+        status = self.connection.get(f"/v1/batches/{in_route(str(name))}")
 
         def follow() -> list[TaskFuture[Any]]:
             path = f"/v1/batches/{status['id']}/results"
