@@ -16,15 +16,14 @@ from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import BrokerError, InputError
 from broker.common.names import in_route
-from broker.common.spelling import counted
+from broker.common.spelling import clip, counted
 from broker.common.terminal import plain
-from broker.model.report import finish_lines, format_cost
+from broker.model.report import Record, finish_lines, format_cost
 
 if TYPE_CHECKING:
     from broker.client.connection import Connection
     from broker.model.replies import Result
 
-Record = dict[str, Any]
 BatchId = Annotated[str, typer.Argument(help="Such as b12; `broker status` lists them.")]
 
 STATES = ("waiting", "running", "succeeded", "failed", "cancelled", "expired")
@@ -248,8 +247,7 @@ def results(
 
 
 def _print_result(row: Record) -> None:
-    shown = row["error"] or row["result"] or ""
-    shown = shown if len(shown) <= LONGEST_VALUE else shown[:LONGEST_VALUE] + "…"
+    shown = clip(row["error"] or row["result"] or "", LONGEST_VALUE)
     where = f" on {row['node']}" if row["node"] else ""
     where += f" ({row['checked']})" if "checked" in row else ""
     # Further lines are indented, so that none can pass for another task's.

@@ -6,7 +6,7 @@ import re
 import sys
 import time
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -16,9 +16,7 @@ from broker.common import units
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import InputError
 from broker.common.spelling import quote
-from broker.model.report import format_cost, format_seconds
-
-Record = dict[str, Any]
+from broker.model.report import Record, format_cost, format_seconds
 
 MONEY = ("computation_cost", "communication_cost", "amount")
 FIGURES = ("tasks", "attempts", "run_time", "work", *MONEY, "energy", "energy_cost")

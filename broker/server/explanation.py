@@ -2,13 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 from broker.common.spelling import clip
 from broker.core.reasons import describe_refusals
-from broker.model.report import format_cost, format_seconds
-
-Record = dict[str, Any]
+from broker.model.report import Record, format_cost, format_seconds
 
 ATTEMPTS_TOLD = PARENTS_TOLD = 5
 ERROR_LENGTH = 300  # characters

@@ -128,22 +128,9 @@ class IncomingBatch:
                 o = replace(o, guests=own.guests)
             more = {name: value for name, value in o.given().items() if name not in OPTION_COLUMNS}
             self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
-            retrying = (o.retries, bool(own.retries))
-            self._last_options = (
-                given,
-                (
-                    o.deadline,
-                    o.qos,
-                    o.penalty,
-                    o.work,
-                    o.memory,
-                    o.timeout,
-                    *retrying,
-                    o.on_late,
-                    o.tier,
-                    json.dumps(more) if more else None,
-                ),
-            )
+            columns = (o.deadline, o.qos, o.penalty, o.work, o.memory, o.timeout)
+            rest = (o.retries, bool(own.retries), o.on_late, o.tier, json.dumps(more) if more else None)
+            self._last_options = (given, (*columns, *rest))
         return self._last_options[1]
 
     def write(self, now: float | None = None) -> sqlite3.Row | None:

@@ -4,12 +4,13 @@ import itertools
 import sqlite3
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import cast
 
 from broker.cluster.monitor import ConnectedNode, Monitor
 from broker.core.machine import Core
 from broker.core.model import Attempt, Place, Task
 from broker.core.reasons import why_waiting
+from broker.model.report import Record
 from broker.server.output import LiveOutput, after
 from broker.store import reports, results
 from broker.store.accounts import earned_between
@@ -18,8 +19,6 @@ from broker.store.clock import Clock
 from broker.store.database import Database
 from broker.store.records import figures
 from broker.store.retention import MINUTES_KEPT_FOR
-
-Record = dict[str, Any]
 
 TASKS_ASKED = 1000  # how many of a batch's waiting tasks are asked why
 

@@ -3,12 +3,10 @@
 import math
 import sqlite3
 from collections import defaultdict
-from typing import Any
 
+from broker.model.report import Record
 from broker.store.records import ACCOUNTS
 from broker.store.retention import DAY, folded_until
-
-Record = dict[str, Any]
 
 _BY_PAIR = f"""
 SELECT node, owner, {", ".join(f"sum({name}) AS {name}" for name in ACCOUNTS)} FROM ledger

@@ -4,14 +4,11 @@ import json
 import sqlite3
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
 
-from broker.model.report import finish_figures, summarise
+from broker.model.report import Record, finish_figures, summarise
 from broker.store.batches import VISIBLE, batch_id, task_id
 from broker.store.dependencies import parent_ids
 from broker.store.records import COUNTS, error_line
-
-Record = dict[str, Any]
 
 HISTORY = (
     *("node", "tier", "slot", "outcome", "sent", "start", "run_time", "mips", "round_trip", "memory"),

@@ -4,9 +4,10 @@ import base64
 import json
 import sqlite3
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
-Record = dict[str, Any]
+from broker.model.report import Record
+
 PAGE_ROWS, PAGE_BYTES = 2000, 2 << 20
 
 _RESULTS = """

@@ -9,8 +9,9 @@ from fastapi import APIRouter
 from broker.core.choice import compare
 from broker.core.machine import Core
 from broker.core.model import Place
+from broker.model.report import Record
 from broker.server.api.context import Caller
-from broker.server.explanation import Record, counted_attempt, explain
+from broker.server.explanation import counted_attempt, explain
 from broker.store import reports
 from broker.store.batches import find_task, task_id
 from broker.store.dependencies import parents_of

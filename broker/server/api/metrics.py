@@ -119,7 +119,7 @@ async def metrics(context: Operator, request: Request) -> Response:
     service, counters = context.service, request.app.state.counters
     lifecycle, journal = service.engine.core.lifecycle, service.engine.journal
     await counters.catch_up(journal.shown)
-    running = len({attempt.task.id for attempt in lifecycle.attempts.values() if attempt.ending is None})
+    running = len(service.views.running())
     waiting = sum(batch.unfinished for batch in lifecycle.batches.values()) - running
     about = {"version": service.version, "policy": service.settings.policy}
     collected = [
