@@ -57,7 +57,9 @@ _RAN = """
 FROM attempts a LEFT JOIN results r ON r.task = a.task {}
 WHERE a.task BETWEEN :first AND :last AND run_time > 0
 """
-_KIND = "CASE WHEN outcome != 'succeeded' THEN 1 WHEN met = 0 THEN 2 ELSE 0 END"
+_KIND = """
+CASE WHEN iif(outcome = 'confirming', r.state, outcome) IS NOT 'succeeded' THEN 1
+     WHEN met = 0 THEN 2 ELSE 0 END"""
 _EACH = f"""
 SELECT json_array(a.node, slot, start, start + run_time, {_KIND}, 1, a.task - :first, deadline,
                   json(coalesce(json_extract(a.more, '$.suspensions'), '[]'))) AS row
