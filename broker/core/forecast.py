@@ -1,8 +1,7 @@
 """What some tasks would cost, and when they would finish, were they submitted now.
 
 `ClusterSnapshot.of` is quick, and is called where the core runs. `forecast` changes nothing, and may run in
-a thread. Past a bound, a random sample stands for the tasks,
-each one sampled for `weight` of them.
+a thread. Past a bound, a random sample stands for the tasks, each one sampled for `weight` of them.
 """
 
 import copy
@@ -74,11 +73,11 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     """Of `asked`, only the tasks that fit some node are counted."""
     fleet = cluster.fleet
     asked = [task for task in asked if fleet.fits_somewhere(task)]
-    queue = [frozen(task) for task in sorted(cluster.queue, key=lambda task: task.id)]
+    queue = [detached(task) for task in sorted(cluster.queue, key=lambda task: task.id)]
     queue = [task for task in queue if fleet.fits_somewhere(task)]
     if not asked:
         return Forecast()
-    tasks = queue + [frozen(task) for task in asked]
+    tasks = queue + [detached(task) for task in asked]
     weights = np.repeat([cluster.weight, weight], [len(queue), len(asked)])
     work = np.array([expected_work(task) for task in tasks])
     cores = np.array([task.wants.cores for task in tasks])
@@ -98,14 +97,9 @@ def forecast(cluster: ClusterSnapshot, asked: list[Task], weight: float) -> Fore
     mine = np.arange(len(tasks)) >= len(queue)
     run = np.flatnonzero(mine & (plan.slot != NOWHERE))
     running, slots, columns = [tasks[row] for row in run], plan.slot[run], fleet.table.columns
-    memory = np.array([max(task.memory or 0.0, expected_memory(task)) for task in running])
-    run_time = work[run] / columns.mips[slots] * [task.wants.cores for task in running]
-    computation = costs.computation_cost(
-        columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
-    )
     traffic = traffic_of(running, slots, fleet, weight)
     return Forecast(
-        computation_cost=weight * float(computation.sum()),
+        computation_cost=weight * computation_of(running, work[run], slots, fleet),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
         violation_cost=float(outcome.violation[mine & due].sum()),
         finish_time=float(outcome.response[run].max()) if len(run) else None,
@@ -123,7 +117,7 @@ def _copy(node: Node) -> Node:
     return copied
 
 
-def frozen(task: Task) -> Task:
+def detached(task: Task) -> Task:
     """A copy that the core will not change, with an infinite deadline in place of none."""
     task = copy.copy(task)
     task.deadline = task.deadline or math.inf
@@ -134,7 +128,7 @@ def expected_work(task: Task) -> float:
     return work_of(task) if task.work is None else OVERHEAD + task.estimate.corrected(task.work)[0]
 
 
-def expected_memory(task: Task) -> float:
+def _expected_memory(task: Task) -> float:
     """What is charged is the peak, which is less than what is reserved."""
     peak = task.estimate.usual_peak()
     return peak if peak is not None else 0.0 if task.memory else task.estimate.memory
@@ -199,6 +193,15 @@ def _add_open_tasks(problem: Problem, plan: Plan, rows: list[int]) -> Plan:
         free[column] = max(free[column], ready[column]) + run_time[best] + travel
     last = np.array(rows, np.int64)
     return Plan(slot, np.concatenate([plan.order[~np.isin(plan.order, last)], last]))
+
+
+def computation_of(tasks: list[Task], work: Floats, slots: Indices, fleet: Fleet) -> float:
+    """The computation cost of them all, each on its slot."""
+    columns = fleet.table.columns
+    memory = np.array([max(task.memory or 0.0, _expected_memory(task)) for task in tasks])
+    run_time = work / columns.mips[slots] * [task.wants.cores for task in tasks]
+    each = costs.computation_cost(columns.cpu_price[slots], run_time, columns.memory_price[slots], memory)
+    return float(each.sum())
 
 
 def traffic_of(tasks: list[Task], slots: Indices, fleet: Fleet, weight: float) -> Floats:

@@ -15,7 +15,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from broker.core.fleet import is_sized, output_of
-from broker.core.forecast import ClusterSnapshot, Forecast, expected_memory, expected_work, frozen, traffic_of
+from broker.core.forecast import (
+    ClusterSnapshot,
+    Forecast,
+    computation_of,
+    detached,
+    expected_work,
+    traffic_of,
+)
 from broker.core.machine import Core
 from broker.core.model import Batch, Place, Task
 from broker.core.snapshot import snapshot
@@ -83,7 +90,7 @@ class _Scheduler:
         self.own = range(len(asked) - len(self.stranded))
         rows = {number: row for row, number in enumerate(number for number in linked if number in able)}
         self.queue = [task for task in cluster.queue if task.id not in linked and fleet.fits_somewhere(task)]
-        self.tasks = [frozen(task) for task in (*(linked[number] for number in rows), *self.queue)]
+        self.tasks = [detached(task) for task in (*(linked[number] for number in rows), *self.queue)]
         self._topological = [rows[number] for number in able]
         self._parents = [[rows[parent] for parent in parents[number]] for number in rows]
         self._children: list[list[int]] = [[] for _ in rows]
@@ -222,11 +229,6 @@ def forecast_graph(
     rows, columns = [row for row in scheduler.own if row in made.slot], fleet.table.columns
     tasks = [scheduler.tasks[row] for row in rows]
     slots = np.array([made.slot[row] for row in rows], np.int64)
-    memory = np.array([max(task.memory or 0.0, expected_memory(task)) for task in tasks])
-    run_time = scheduler.work[rows] / columns.mips[slots] * [task.wants.cores for task in tasks]
-    computation = costs.computation_cost(
-        columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
-    )
     traffic = traffic_of(tasks, slots, fleet, 1.0) + [made.fetched[row] for row in rows]
     violation = sum(
         costs.violation_cost(made.end[row], scheduler.due[row], task.qos, task.penalty)
@@ -240,7 +242,7 @@ def forecast_graph(
         violation += costs.violation_cost(finish_time, finish_by, last.qos, last.penalty)
     late = scheduler.last(made.cautious_end) > (finish_by or math.inf)
     return GraphForecast(
-        computation_cost=float(computation.sum()),
+        computation_cost=computation_of(tasks, scheduler.work[rows], slots, fleet),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
         violation_cost=float(violation),
         finish_time=finish_time,
