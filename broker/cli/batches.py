@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
-from urllib.parse import quote
 
 import typer
 
@@ -16,14 +15,15 @@ from broker.cli.output import connect, print_table, progress_bar, show_report
 from broker.cli.report_csv import to_csv
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import BrokerError, InputError
+from broker.common.names import in_route
+from broker.common.spelling import clip, counted
 from broker.common.terminal import plain
-from broker.model.report import finish_lines, format_cost
+from broker.model.report import Record, finish_lines, format_cost
 
 if TYPE_CHECKING:
     from broker.client.connection import Connection
     from broker.model.replies import Result
 
-Record = dict[str, Any]
 BatchId = Annotated[str, typer.Argument(help="Such as b12; `broker status` lists them.")]
 
 STATES = ("waiting", "running", "succeeded", "failed", "cancelled", "expired")
@@ -31,7 +31,7 @@ LONGEST_VALUE = 2000  # characters of a result shown without --json
 
 
 def _route(batch: str, rest: str = "") -> str:
-    return f"/v1/batches/{quote(batch, safe='') or '-'}{rest}"
+    return f"/v1/batches/{in_route(batch)}{rest}"
 
 
 def _follow(
@@ -238,19 +238,16 @@ def results(
         for row in rows:
             _print_result(row)
     if save:
-        count, waiting = (
-            sum(len(row["saved"]) for row in rows),
-            sum(row["state"] in STATES[:2] for row in rows),
-        )
+        count = sum(len(row["saved"]) for row in rows)
+        waiting = sum(row["state"] in STATES[:2] for row in rows)
         rest = f" Run this again for the tasks that have yet to finish ({waiting:,})." if waiting else ""
-        print(plain(f"Saved {count:,} file{'s' * (count != 1)} in {save}.{rest}"), file=sys.stderr)
+        print(plain(f"Saved {counted(count, 'file')} in {save}.{rest}"), file=sys.stderr)
     if any(row["state"] in STATES[3:] or (save and row["error"]) for row in rows):
         raise typer.Exit(1)
 
 
 def _print_result(row: Record) -> None:
-    shown = row["error"] or row["result"] or ""
-    shown = shown if len(shown) <= LONGEST_VALUE else shown[:LONGEST_VALUE] + "…"
+    shown = clip(row["error"] or row["result"] or "", LONGEST_VALUE)
     where = f" on {row['node']}" if row["node"] else ""
     where += f" ({row['checked']})" if "checked" in row else ""
     # Further lines are indented, so that none can pass for another task's.
@@ -280,7 +277,7 @@ def report(
     if file and not (as_html or as_csv or scenario):
         raise InputError(f"to write {file}, add --html, --csv or --scenario")
     if as_html:
-        return _write(file, connect().get(f"/dashboard/files/{quote(batch, safe='') or '-'}")["html"])
+        return _write(file, connect().get(f"/dashboard/files/{in_route(batch)}")["html"])
     data = connect().get(_route(batch, "/report"))
     if as_csv:
         return _write(file, to_csv(data))

@@ -7,11 +7,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from broker.common.terminal import plain
+from broker.common.spelling import clip
+from broker.common.terminal import plain_line
 from broker.model.report import (
     METRICS,
     Record,
     check_lines,
+    difference_lines,
     finish_lines,
     format_cost,
     format_metric,
@@ -37,14 +39,15 @@ def print_report(data: Record, console: Console) -> None:
         metrics.add_row("Energy", format_total_energy(data))
     metrics.add_row("Planning time", format_seconds(data["plan_time"]), style="dim")
     console.print(metrics)
-    for line in finish_lines(data) + check_lines(data):
+    for line in finish_lines(data):
         console.print(_inert(line, "red" if data["finish_by_met"] is False else ""))
+    for line in check_lines(data):
+        console.print(_inert(line))
     if data.get("nodes"):
         console.print()
         console.print(_node_table(data["nodes"]))
-    differing = {task["node"]: task["differences"] for task in data["tasks"] if task.get("differences")}
-    for node, differences in list(differing.items())[:_ERRORS_SHOWN]:
-        console.print(_inert(f"On {node}, {'; '.join(differences)}.", "yellow"), soft_wrap=True)
+    for line in difference_lines(data):
+        console.print(_inert(line, "yellow"), soft_wrap=True)
     _print_errors(data["tasks"], console)
 
 
@@ -99,9 +102,7 @@ def _print_errors(tasks: list[Record], console: Console) -> None:
         console.print()
     for task in failed[:_ERRORS_SHOWN]:
         where = f" on {task['node']}" if task.get("node") else ""
-        error = str(task["error"])
-        if len(error) > _ERROR_LENGTH:
-            error = error[:_ERROR_LENGTH] + "…"
+        error = clip(str(task["error"]), _ERROR_LENGTH)
         console.print(_inert(f"Task {task['id']} {task['state']}{where}: {error}", "red"), soft_wrap=True)
     if len(failed) > _ERRORS_SHOWN:
         console.print(Text(f"… and {len(failed) - _ERRORS_SHOWN:,} more; --json lists every error."))
@@ -109,4 +110,4 @@ def _print_errors(tasks: list[Record], console: Console) -> None:
 
 def _inert(value: object, style: str = "") -> Text:
     """On one line, with neither markup nor control characters."""
-    return Text(plain(" ".join(str(value).split())), style=style)
+    return Text(plain_line(value), style=style)

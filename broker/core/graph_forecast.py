@@ -15,7 +15,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from broker.core.fleet import is_sized, output_of
-from broker.core.forecast import ClusterSnapshot, Forecast, expected_memory, expected_work, frozen, traffic_of
+from broker.core.forecast import (
+    ClusterSnapshot,
+    Forecast,
+    computation_of,
+    detached,
+    expected_work,
+    traffic_of,
+)
 from broker.core.machine import Core
 from broker.core.model import Batch, Place, Task
 from broker.core.snapshot import snapshot
@@ -83,7 +90,7 @@ class _Scheduler:
         self.own = range(len(asked) - len(self.stranded))
         rows = {number: row for row, number in enumerate(number for number in linked if number in able)}
         self.queue = [task for task in cluster.queue if task.id not in linked and fleet.fits_somewhere(task)]
-        self.tasks = [frozen(task) for task in (*(linked[number] for number in rows), *self.queue)]
+        self.tasks = [detached(task) for task in (*(linked[number] for number in rows), *self.queue)]
         self._topological = [rows[number] for number in able]
         self._parents = [[rows[parent] for parent in parents[number]] for number in rows]
         self._children: list[list[int]] = [[] for _ in rows]
@@ -114,10 +121,8 @@ class _Scheduler:
 
         Queued tasks go ahead of them if they are due before `by` and before the last of their deadlines.
         """
-        made, weight = (
-            _Schedule(self._cluster.free_at.copy(), self._cluster.free_at.copy()),
-            self._cluster.weight,
-        )
+        made = _Schedule(self._cluster.free_at.copy(), self._cluster.free_at.copy())
+        weight = self._cluster.weight
         by = min(by, self.due[self.own].max())
         turns: defaultdict[Batch, deque[int]] = defaultdict(deque)
         for row in sorted(range(len(self._parents), len(self.tasks)), key=self.due.__getitem__):
@@ -179,10 +184,8 @@ class _Scheduler:
             used = sorted(beside, key=made.free.__getitem__)[: task.wants.cores]
             begins = max(begins, made.free[used].max())
             cautiously_begins = max(cautiously_begins, made.cautiously_free[used].max())
-        free, cautiously_free = (
-            begins + weight * (run_time[best] + travel[best]),
-            cautiously_begins + cautious_time[best],
-        )
+        free = begins + weight * (run_time[best] + travel[best])
+        cautiously_free = cautiously_begins + cautious_time[best]
         if task.drop and free + slots.round_trip[best] > self.due[row]:
             return made.dropped.add(row)
         for column in used:
@@ -224,15 +227,8 @@ def forecast_graph(
     made = scheduler.schedule_within(finish_by) if finish_by else scheduler.schedule(scheduler.due)
 
     rows, columns = [row for row in scheduler.own if row in made.slot], fleet.table.columns
-    tasks, slots = (
-        [scheduler.tasks[row] for row in rows],
-        np.array([made.slot[row] for row in rows], np.int64),
-    )
-    memory = np.array([max(task.memory or 0.0, expected_memory(task)) for task in tasks])
-    run_time = scheduler.work[rows] / columns.mips[slots] * [task.wants.cores for task in tasks]
-    computation = costs.computation_cost(
-        columns.cpu_price[slots], run_time, columns.memory_price[slots], memory
-    )
+    tasks = [scheduler.tasks[row] for row in rows]
+    slots = np.array([made.slot[row] for row in rows], np.int64)
     traffic = traffic_of(tasks, slots, fleet, 1.0) + [made.fetched[row] for row in rows]
     violation = sum(
         costs.violation_cost(made.end[row], scheduler.due[row], task.qos, task.penalty)
@@ -244,8 +240,9 @@ def forecast_graph(
     if finish_by and finish_time:
         last = scheduler.tasks[max(rows, key=made.end.__getitem__)]  # which prices the batch's lateness
         violation += costs.violation_cost(finish_time, finish_by, last.qos, last.penalty)
+    late = scheduler.last(made.cautious_end) > (finish_by or math.inf)
     return GraphForecast(
-        computation_cost=float(computation.sum()),
+        computation_cost=computation_of(tasks, scheduler.work[rows], slots, fleet),
         communication_cost=float(costs.communication_cost(columns.bandwidth_price[slots], traffic).sum()),
         violation_cost=float(violation),
         finish_time=finish_time,
@@ -255,6 +252,5 @@ def forecast_graph(
         queue_guessed=cluster.unsized_running or not all(map(is_sized, scheduler.queue + ancestors.waiting)),
         stranded=len(stranded),
         stranded_deadlines=stranded_deadlines,
-        misses_finish_by=len(rows) < len(asked)
-        or scheduler.last(made.cautious_end) > (finish_by or math.inf),
+        misses_finish_by=late or len(rows) < len(asked),
     )

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from broker.store.database import json_rows
+
 BARS = 600  # with more attempts than this, neighbours are drawn as one
 COLUMNS = 200
 LANES = 40
@@ -55,7 +57,9 @@ _RAN = """
 FROM attempts a LEFT JOIN results r ON r.task = a.task {}
 WHERE a.task BETWEEN :first AND :last AND run_time > 0
 """
-_KIND = "CASE WHEN outcome != 'succeeded' THEN 1 WHEN met = 0 THEN 2 ELSE 0 END"
+_KIND = """
+CASE WHEN iif(outcome = 'confirming', r.state, outcome) IS NOT 'succeeded' THEN 1
+     WHEN met = 0 THEN 2 ELSE 0 END"""
 _EACH = f"""
 SELECT json_array(a.node, slot, start, start + run_time, {_KIND}, 1, a.task - :first, deadline,
                   json(coalesce(json_extract(a.more, '$.suspensions'), '[]'))) AS row
@@ -96,10 +100,7 @@ def read_figures(sql: sqlite3.Connection, batch: sqlite3.Row, running: list[Bar]
     ids = {"first": batch["first_task"], "last": batch["first_task"] + batch["size"] - 1}
 
     def rows(query: str, **values: object) -> list[list[Any]]:
-        """As one value, since each row fetched would take the interpreter's lock from the scheduler."""
-        whole = f"SELECT '[' || coalesce(group_concat(row), '') || ']' FROM ({query})"
-        found: list[list[Any]] = json.loads(sql.execute(whole, ids | values).fetchone()[0])
-        return found
+        return json_rows(sql, query, ids | values)
 
     costs: defaultdict[str, list[float]] = defaultdict(lambda: [0.0, 0.0, 0.0])
     busy: defaultdict[tuple[str, int], float] = defaultdict(float)
