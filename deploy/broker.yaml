@@ -21,7 +21,7 @@ host: 0.0.0.0
 # Schedule over a Ray cluster that someone else runs, instead of over volunteers (example).
 #ray_address: ray-head.example.org:6379
 
-# Confine the broker's own Ray processes, which every volunteer can reach.
+# Confine the broker's own Ray processes, which every member can reach.
 #sandbox: true
 
 # What a node charges unless its owner says otherwise: for each second of a task, each MB it holds, and each
@@ -29,13 +29,16 @@ host: 0.0.0.0
 #prices:
 #  fog: {cpu_price: 0.35, memory_price: 0.02, bandwidth_price: 0.015}
 #  cloud: {cpu_price: 1.55, memory_price: 0.035, bandwidth_price: 0.075}
+#  energy: 0          # for each kWh, on any node
 
-# The options of a task that does not give its own. Any task option may be set here.
+# The options of a task that does not give its own. Also: deadline, work, memory, timeout and tier.
 #defaults:
 #  qos: 95%
 #  penalty: 0.3
 #  retries: 3
 #  on_late: run
+#  guests: false      # whether it may go to a guest, whose owner can read it
+#  verify: adaptive   # when a guest's result is checked: always, adaptive or never
 
 # Silence after which a node counts as lost.
 #node_timeout: 5s
@@ -48,6 +51,9 @@ host: 0.0.0.0
 
 # The time in which a submitter's past use comes to count half as much against their share.
 #share_half_life: 10min
+
+# Who may check a guest's result: anyone, or members.
+#checkers: anyone
 
 # How long a finished batch is kept.
 #retention: 7d

@@ -25,6 +25,9 @@
 #memory_price: 0.02
 #bandwidth_price: 0.015
 
+# The power that one busy core adds, in watts. Default: an estimate for the tier.
+#watts: 10
+
 # When to work, in local time. A range that passes midnight belongs to the day on which it starts.
 # Default: always.
 #hours: 22:00-07:00, 12:00-13:00
@@ -36,11 +39,11 @@
 # Pause while other programs use more than this much of the whole CPU. Default: never pause.
 #busy_above: 25%
 
-# How long running tasks may go on once the machine is no longer available. Default: 10s.
-#grace: 10s
-
 # Cores still lent while other programs use more than that. Default: 0.
 #busy_cores: 1
+
+# How long running tasks may go on once the machine is no longer available. Default: 10s.
+#grace: 10s
 
 # How long tasks stay frozen in memory when you take the machine back, before they are handed back.
 # Default: 10min.
@@ -53,8 +56,11 @@
 # Where packages come from. Default: as your pip is set.
 #package_index: https://pypi.org/simple
 
-# Whether tasks may use the network. Default: true.
+# Whether tasks may use the network. Default: true for a member, and false for a guest.
 #network: true
+
+# Lend the nodes of this Ray cluster instead of this machine. Default: none.
+#ray_address: 10.0.0.5:6379
 
 # Without the sandbox, a task can do all that you can. Default: true.
 #sandbox: true

@@ -70,4 +70,6 @@ def test_the_reference_names_every_key_of_a_report(client):
 
 
 def test_the_readme_s_script_runs(pool, tmp_path):
-    assert "100.0%" in docs.run("README.md", "python", tmp_path, pool.environment)
+    printed = docs.run("README.md", "python", tmp_path, pool.environment)
+    assert "51 tasks (51 succeeded)" in printed
+    assert "Finish by 600.00 s: met" in printed

@@ -82,7 +82,7 @@ def test_the_limits_on_unauthenticated_connections_are_those_that_the_security_p
 
 def test_the_operators_examples_run(lobby, tmp_path):
     printed = docs.run(OPERATING, "sh", tmp_path, lobby.environment)
-    assert printed.count("fog1_") == 3
+    assert printed.count("fog1_") == 4
     assert "Revoked submitter greenhouse." in printed
 
 
