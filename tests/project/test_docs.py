@@ -5,6 +5,7 @@ import re
 import pytest
 import typer
 
+from broker import Task
 from broker.cli.main import app as broker_app
 from tests import docs
 from volunteer.cli import app as volunteer_app
@@ -56,17 +57,28 @@ def test_the_reference_lists_every_command():
     assert set(re.findall(r"`((?:broker|volunteer) \w+)", REFERENCE)) == commands
 
 
+def test_the_reference_lists_each_flag_beside_its_command():
+    for name, command in typer.main.get_command(broker_app).commands.items():
+        (row,) = re.findall(rf"(?m)^\| `broker {name}\b.*", REFERENCE)
+        flags = [{*one.opts, *one.secondary_opts} for one in command.params if one.opts[0].startswith("-")]
+        listed = set(re.findall(r"`(-[\w-]+)", row))
+        assert [spellings for spellings in flags if not spellings & listed] == [], name
+        assert listed <= set().union(*flags), name
+
+
 def test_the_reference_lists_every_route(pool):
     paths = pool.api("GET", "/openapi.json").json()["paths"]
     routes = {f"{method.upper()} {path}" for path, methods in paths.items() for method in methods}
     assert set(re.findall(r"`((?:GET|POST|PUT|DELETE) /\S+)`", REFERENCE)) == routes
 
 
-def test_the_reference_names_every_key_of_a_report(client):
-    future = client.submit(abs, -1)
-    future.result(60)
-    report = client.batch(future.id.partition(".")[0]).report().to_dict()
-    assert {*report, *report["tasks"][0]} - {"batch"} <= set(re.findall(r"`(\w+)`", REFERENCE))
+def test_the_reference_names_every_key_of_a_report_a_status_and_a_node(client):
+    batch = client.submit_batch([Task(abs, (-1,))], finish_by="10min")
+    batch.results(60)
+    report = batch.report().to_dict()
+    (task,) = report["tasks"]
+    keys = {*report, *report["nodes"][0], *task, *task["history"][0], *batch.status(), *client.nodes()[0]}
+    assert keys - set(re.findall(r"`(\w+)`", REFERENCE)) == set()
 
 
 def test_the_readme_s_script_runs(pool, tmp_path):
