@@ -37,6 +37,10 @@ host: 0.0.0.0
 #  penalty: 0.3
 #  retries: 3
 #  on_late: run
+#  cores: 1
+#  preemptible: true
+#  checkpoint_every: none
+#  tolerance: 0
 #  guests: false      # whether it may go to a guest, whose owner can read it
 #  verify: adaptive   # when a guest's result is checked: always, adaptive or never
 

@@ -91,6 +91,8 @@ def exception_of(connection: Connection, result: Result) -> Exception:
             error = _load(connection, result)
         except BaseException:
             error = None
+    if result.get("encoding") and type(error).__name__ != fault["type"]:  # only that type has been checked
+        error = None
     if isinstance(error, Exception):
         with contextlib.suppress(Exception):  # a frozen dataclass takes no note
             error.add_note(f"Raised by {where}")

@@ -4,8 +4,10 @@ import re
 import time
 
 from broker.cluster.monitor import ConnectedNode, Monitor
+from broker.cluster.throttle import TokenBucket
 from broker.common import units
 from broker.common.errors import InputError
+from broker.common.messages.codec import BadMessage
 from broker.common.messages.driver import ListedNode
 from broker.common.messages.gateway import PRICES
 from broker.common.messages.jobs import Installs, NodeConfig
@@ -16,6 +18,7 @@ from broker.model.options import MOST_CORES
 from broker.model.settings import Settings
 
 RETRY_AFTER = 5.0
+ARRIVALS_A_SECOND, ARRIVALS_AT_ONCE = 0.1, 512.0  # of new nodes in a guest's cluster
 INSTALLS: dict[str, Installs] = {"none": "none", "wheels": "wheels", "any": "any"}
 DISK = 10_000.0
 
@@ -36,6 +39,7 @@ class Attached:
     def __init__(self, settings: Settings, monitor: Monitor, lender: ConnectedNode | None = None) -> None:
         self.nodes: dict[str, ConnectedNode] = {}  # by Ray's node id
         self._settings, self._monitor, self._lender = settings, monitor, lender
+        self._arrivals = TokenBucket(ARRIVALS_A_SECOND, ARRIVALS_AT_ONCE)
         self._retry_at: dict[str, float] = {}
         if lender is None:
             monitor.on_listing = self.on_listing
@@ -53,6 +57,8 @@ class Attached:
 
     def _admit(self, node: ListedNode) -> None:
         ray_id, labels, lender = node.ray_id, node.labels, self._lender
+        if lender and lender.guest and ray_id not in self.nodes and self._arrivals.take():
+            raise BadMessage("its nodes come and go too often")
 
         def evict(why: str) -> None:
             self._retry_at[ray_id] = time.monotonic() + RETRY_AFTER

@@ -198,10 +198,8 @@ class Monitor:
         prices = asdict(connected.prices) if connected.prices else dict.fromkeys(Prices.__annotations__)
         state, reason = connected.state, connected.reason
         if node and node.state == "quarantined":
-            state, reason = (
-                "quarantined",
-                "tasks that failed on it succeeded elsewhere; it will be tried again",
-            )
+            state = "quarantined"
+            reason = "tasks that failed on it succeeded elsewhere; it will be tried again"
         named = {"name": connected.name, "tier": connected.tier, "state": state, "reason": reason}
         return {
             **named,

@@ -23,11 +23,8 @@ class TokenBucket:
 
 def throttle(connection: Any) -> None:
     """Stop reading from an SSH connection while its packets, of whatever kind, take too much of the CPU."""
-    bucket, receive, transport = (
-        TokenBucket(CPU_SHARE, CPU_BURST),
-        connection.data_received,
-        connection._transport,
-    )
+    bucket = TokenBucket(CPU_SHARE, CPU_BURST)
+    receive, transport = connection.data_received, connection._transport
 
     def timed(data: bytes, *rest: Any) -> None:
         began = time.thread_time()

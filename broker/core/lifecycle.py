@@ -31,11 +31,8 @@ from broker.core.waiting import Waiting
 from broker.scheduling import costs
 
 ADMITTED_AT_ONCE = 2000  # so that no one event holds up the broker
-FEW, URGENT, URGENT_MEMORY = (
-    10,
-    2.0,
-    5.0,
-)  # a batch of few tasks, due in so many seconds, is remembered so long
+FEW, URGENT = 10, 2.0  # a batch of so few tasks, due in so many seconds, is urgent
+URGENT_MEMORY = 5.0  # seconds for which more such are expected
 ANY_NODE = ""  # stands for the nodes that were there before the broker started
 
 

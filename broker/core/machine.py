@@ -247,6 +247,7 @@ class Core:
         self.lifecycle.absent.pop(node.name, None)
         if node.guest:
             node.guest = self.verification.known(node.guest)
+            node.most_mips = FASTEST_CORE
             node.mips = node.benchmark = min(node.mips, FASTEST_CORE)
             self.fleet.of_guest[node.guest].append(node)
         if self._slots_allowed(node) < node.slot_count:
@@ -263,8 +264,8 @@ class Core:
 
     def _on_node_measured(self, event: events.NodeMeasured) -> None:
         node = self.fleet.nodes[event.name]
-        if event.mips is not None and (not node.guest or event.mips < node.mips):
-            speed.saw_benchmark(node, event.mips)
+        if event.mips is not None:
+            speed.saw_benchmark(node, min(event.mips, node.most_mips))
             self._planner.stale = True
         if event.memory is not None:
             if event.memory > node.memory:

@@ -267,6 +267,8 @@ class Outcomes:
         whole = not attempt.resumes and task.wants.cores == 1
         if busy and whole and (correction := speed.saw_run(node, task, run_time)) != 1:
             self._commands.append(Measure(node.name))
+            if node.guest:
+                node.most_mips = node.mips if correction < 1 else max(node.most_mips, node.mips)
             if correction < 1 and node not in self.slowed:
                 self.slowed.append(node)
         if node.mips != before:

@@ -8,18 +8,18 @@ import math
 import sqlite3
 import time
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, Job, blobs_of, fetched_name
 from broker.core import commands, events
-from broker.core.estimator import Estimate
 from broker.core.guests import Guest
 from broker.core.machine import Core
 from broker.core.model import Attempt, CoreConfig, Round, Task
 from broker.scheduling.problem import Policy
+from broker.server.admission import Admission
 from broker.server.comparer import Comparer
 from broker.server.journal import Journal
 from broker.server.output import LiveOutput
@@ -30,14 +30,13 @@ from broker.store.clock import Clock
 from broker.store.database import Database
 from broker.store.dependencies import find_inputs
 from broker.store.members import Members
-from broker.store.records import bill_interrupted, next_attempt, restore_estimate, save_running
+from broker.store.records import bill_interrupted, next_attempt, save_running
 from broker.store.results import advance_sequence
 from broker.store.retraction import retract
 
 log = logging.getLogger(__name__)
 
 CHECKPOINT_EVERY = 60.0
-GATHERING_TIME = 0.02
 LEAST_BILLED = 0.1  # seconds that an attempt must have run to be billed, if the broker stops under it
 QUICK_PLAN = 50_000  # tasks × slots that a greedy policy plans faster than a thread could be woken
 QUICK_POLICY = 0.002  # seconds: a policy that has taken longer on such a problem is not greedy
@@ -64,7 +63,7 @@ class Engine:
         self.core.fleet.shares.now = clock()
         self.core.fleet.shares.restore(database.get("use", {}))
         self.core.stays.restore(database.get("stays", {}))
-        self.batches, self.output, self._members = Batches(database), output, members
+        self.batches, self.output = Batches(database), output
         self._saved_running = False
         self.journal = Journal(database, blobs, clock, self.spawn, self._release_held)
         self.send: Callable[[str, driver.Order], None] = lambda node, order: None
@@ -79,13 +78,9 @@ class Engine:
         self._planners = ThreadPoolExecutor(2, "plan")
         self._slowest_quick_plan = math.inf
         self._held: list[commands.Dispatch] = []
-        self._gathered: list[sqlite3.Row] = []
-        self._gathering: asyncio.TimerHandle | None = None
-        self._last_admitted: tuple[str | None, str] = (None, "")  # its channel, and its id
-        self._admitting: dict[str, asyncio.Task[None]] = {}
-        self._retracted: dict[
-            str, set[int]
-        ] = {}  # of those batches: tasks that the core has had back already
+        self.admission = Admission(
+            self.core, database, self.journal, members, self.tell, self.spawn, self._fail
+        )
         self._background: set[asyncio.Task[None]] = set()
 
     def tell(self, event: events.Event) -> None:
@@ -228,12 +223,7 @@ class Engine:
             with self._database.transaction() as sql:
                 again = retract(sql, standing.guest.key, list(batches))
             for number, ids in again.items():
-                batch = cast(StoredBatch, batches[number])
-                batch.unfinished += len(ids)
-                if batch.id in self._admitting:
-                    self._retracted.setdefault(batch.id, set()).update(ids)
-                chunks = self.batches.tasks_of(batch, self.estimate_of, only=ids)
-                self.tell(events.TasksArrived(batch, [task for chunk in chunks for task in chunk]))
+                self.admission.admit_again(cast(StoredBatch, batches[number]), ids)
 
         try:
             run_again()
@@ -282,58 +272,9 @@ class Engine:
         else:
             self.spawn(plan_in_thread())
 
-    def estimate_of(self, key: str) -> Estimate:
-        known = key in self.core.estimator
-        estimate = self.core.estimator.of(key)
-        if not known:
-            restore_estimate(self._database.sql, estimate)
-        return estimate
-
-    def admit(self, row: sqlite3.Row, patience: float = 0.0) -> None:
-        """Hand a stored batch to the core: its first tasks now, and the rest between other work.
-
-        In a loop of `submit`, while the last task is unfinished, the next may wait for up to `patience`
-        seconds, to be placed and sent together with those that follow it.
-        """
-        sender, last = self._last_admitted
-        self._last_admitted = (row["channel"], batch_id(row["number"]))
-        streaming = sender == row["channel"] and (self._gathered or last in self.core.lifecycle.batches)
-        self._gathered.append(row)
-        if not streaming or patience < GATHERING_TIME or row["size"] > 1:
-            self._admit_gathered()
-        elif len(self._gathered) == 1:
-            self._gathering = asyncio.get_running_loop().call_later(GATHERING_TIME, self._admit_gathered)
-
-    def _admit_gathered(self) -> None:
-        rows, self._gathered = self._gathered, []
-        if self._gathering:
-            self._gathering.cancel()
-        try:
-            for row in rows:
-                batch = self.batches.revive(row)
-                batch.share = self._members.allowance(batch.owner).share
-                chunks = self.batches.tasks_of(batch, self.estimate_of, self.journal.unwritten_states)
-                tasks = next(chunks, [])
-                whole = len(tasks) >= batch.unfinished
-                self.tell(events.TasksArrived(batch, tasks, more=row is not rows[-1]))
-                if not whole:
-                    self._admitting[batch.id] = self.spawn(self._admit_rest(batch, chunks))
-        except Exception as error:
-            self._fail(error)
-
-    async def _admit_rest(self, batch: StoredBatch, chunks: Iterator[list[Task]]) -> None:
-        try:
-            for tasks in chunks:
-                had = self._retracted.get(batch.id, ())
-                self.tell(events.TasksArrived(batch, [task for task in tasks if task.id not in had]))
-                await asyncio.sleep(0.002)  # several turns of the loop, which a request needs to get through
-        finally:
-            del self._admitting[batch.id]
-            self._retracted.pop(batch.id, None)
-
     async def cancel(self, row: sqlite3.Row, indexes: list[int] | None, running_too: bool, why: str) -> None:
         """Returns once the cancellation would survive a crash."""
-        self._admit_gathered()
+        self.admission.flush()
         name = batch_id(row["number"])
         if indexes is None:
             with contextlib.suppress(sqlite3.OperationalError):  # on a full disk the results record it later
@@ -342,8 +283,7 @@ class Engine:
             while running_too and name in self.core.lifecycle.batches:
                 await asyncio.sleep(0.005)
         else:
-            if admitting := self._admitting.get(name):
-                await asyncio.shield(admitting)
+            await self.admission.wait_for(name)
             ids = [row["first_task"] + index for index in indexes if index < row["size"]]
             for start in range(0, len(ids), 1000):
                 self.tell(events.CancelRequested(name, ids[start : start + 1000], running_too, why))
@@ -356,8 +296,7 @@ class Engine:
         for task in self._background:
             task.cancel()
         self._planners.shutdown(wait=False, cancel_futures=True)
-        if self._gathering:
-            self._gathering.cancel()
+        self.admission.close()
         self._comparer.close()
         self.journal.close()
         self.save_state()

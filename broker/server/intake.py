@@ -189,7 +189,7 @@ class Intake:
                 raise DiskFull(
                     f"the broker cannot write to its store ({error}), so it takes no new work"
                 ) from None
-            self.engine.admit(row, patience=min(deadline, header.finish_by or math.inf) / 100)
+            self.engine.admission.admit(row, patience=min(deadline, header.finish_by or math.inf) / 100)
         await self.database.durable()
         return row
 

@@ -63,6 +63,7 @@ class Journal:
     def _start_writer(self) -> None:
         if self._writer is None:
             self._written: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+            self._flushing = self._written
             self._writer = self._spawn(self._write())
 
     async def _write(self) -> None:

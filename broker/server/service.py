@@ -125,7 +125,7 @@ class Service:
             self.engine.batches.discard_incomplete()
         for row in self.engine.batches.unfinished():
             self.engine.tell(Resumed())
-            self.engine.admit(row)
+            self.engine.admission.admit(row)
             await asyncio.sleep(0)
         await self.head.up.wait()
         await self.gateway.start(self._gateway_sockets)

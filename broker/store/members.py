@@ -16,6 +16,7 @@ from broker.model.refusals import Conflict, DiskFull, Invalid, KeyEnrolled, NotF
 from broker.store.database import Database
 
 OPERATOR = "operator"
+WITHDRAWN = -1  # as the uses that an invitation has left
 ASK_AGAIN = "ask the broker's operator for a new one"
 
 
@@ -130,6 +131,8 @@ class Members:
         ).fetchone()
         if row is None:
             raise Unauthorised(f"the broker does not know this ticket; {ASK_AGAIN}")
+        if row["uses_left"] == WITHDRAWN:
+            raise Unauthorised(f"this ticket has been withdrawn; {ASK_AGAIN}")
         if row["uses_left"] <= 0:
             raise Unauthorised(f"this ticket is spent: it has been used as often as it allows; {ASK_AGAIN}")
         if self._has_expired(row):
@@ -209,8 +212,8 @@ class Members:
             query = "SELECT role, invitation FROM members WHERE name = ? AND NOT revoked"
             row = sql.execute(query, (name,)).fetchone()
             if row is None:
-                query = f"UPDATE invitations SET uses_left = 0 WHERE {_TICKET_NAME} = ? AND uses_left > 0"
-                if sql.execute(query, (name,)).rowcount:
+                query = f"UPDATE invitations SET uses_left = ? WHERE {_TICKET_NAME} = ? AND uses_left > 0"
+                if sql.execute(query, (WITHDRAWN, name)).rowcount:
                     return "ticket"
                 raise NotFound(f"there is no volunteer, submitter or unused ticket named {quote(name)}")
             sql.execute("UPDATE members SET revoked = 1 WHERE name = ?", (name,))

@@ -181,7 +181,8 @@ BREACHES = {
 def test_a_guest_that_breaks_the_protocol_is_dropped(strangers, reason):
     guest = strangers.join()
     strangers.loop.call_soon_threadsafe(BREACHES[reason], guest)
-    assert reason in strangers.dropped(guest)
+    strangers.dropped(guest)
+    assert reason in strangers.pool.nodes()[guest.name]["reason"]
 
 
 def test_a_guest_that_stalls_is_dropped_and_its_task_runs_elsewhere_with_no_retry_spent(pool, strangers):

@@ -291,3 +291,10 @@ def test_a_guest_is_not_quarantined_for_handing_back_what_waited_behind_a_long_t
     for attempt in waiting:
         rig.end(attempt, "returned", seconds=0.0)
     assert not rig.core.quarantined
+
+
+def test_a_guest_that_was_measured_at_a_busy_moment_recovers(rig):
+    guest(rig, "a")
+    for mips in (50.0, 1000.0):
+        rig.tell(events.NodeMeasured("a", mips=mips))
+        assert rig.core.fleet.nodes["a"].mips == mips

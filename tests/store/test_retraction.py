@@ -33,7 +33,7 @@ def test_a_task_that_is_retracted_before_its_chunk_is_read_is_admitted_once(data
         clock = Clock(database)
         parts = (database, Blobs(database, clock, tmp_path, 0.0), clock, Members(database, clock, "token"))
         with contextlib.closing(Engine(get_policy("min-v"), CoreConfig(), *parts, LiveOutput(100))) as engine:
-            engine.admit(row)
+            engine.admission.admit(row)
             unfinished = list(engine.core.lifecycle.batches.values())
             engine._carry_out(commands.RecordStanding(Guest("liar"), unfinished))
             told, tell = [], engine.tell

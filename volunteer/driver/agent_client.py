@@ -133,7 +133,7 @@ class AgentClient:
         while True:
             steady = abs(mips / statistics.median(recent) - 1) < STEADY and mips > (1 - STEADY) * unhindered
             pause = MEASURE_PERIOD if steady else min(2 * pause, MEASURE_PERIOD)
-            await self._wait_to_measure(pause)
+            await self._wait_to_measure(pause, steady)
             while (found := await self._benchmark()) is None:
                 await asyncio.sleep(RETRY_PERIOD)
             mips, unhindered = found.mips, found.unhindered
@@ -143,13 +143,13 @@ class AgentClient:
             self._doubt.clear()
             self._report(driver.Measured(mips=statistics.median(recent)))
 
-    async def _wait_to_measure(self, pause: float) -> None:
+    async def _wait_to_measure(self, pause: float, steady: bool) -> None:
         began = time.monotonic()
         while not self._doubt.is_set():
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._doubt.wait(), pause)
             in_use = self._bundles or self._worked_at > began - MEASURE_PERIOD
-            if in_use or time.monotonic() - began >= IDLE_MEASURE_PERIOD:
+            if in_use or not steady or time.monotonic() - began >= IDLE_MEASURE_PERIOD:
                 return
 
     async def _benchmark(self) -> calls.Speed | None:

@@ -84,11 +84,18 @@ def summary(status: Record, why_waiting: str | None, risk: Risk | None, now: flo
             (
                 "Took" if finished else "Elapsed",
                 duration((status["finished"] or now) - status["received"]),
-                "since its receipt",
+                _against_finish_by(status),
             ),
         ),
         why_waiting and el("p.notice", el("b", "Why its next task waits: "), why_waiting, "."),
     )
+
+
+def _against_finish_by(status: Record) -> str:
+    if status.get("finish_by") is None:
+        return "since its receipt"
+    verdict = {True: "met", False: "missed", None: "of"}[status.get("finish_by_met")]
+    return f"{verdict} its finish_by of {duration(status['finish_by'])}"
 
 
 def task_card(batch: sqlite3.Row, name: str, tasks: list[Record], show: Show, page: int) -> Markup:
