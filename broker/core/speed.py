@@ -20,7 +20,8 @@ def saw_benchmark(node: Node, mips: float) -> None:
     node.mips = mips * (node.mips / mips) ** (node.evidence / (1 + node.evidence))
     node.benchmark = mips
     node.evidence /= 2
-    node.surprises.clear()
+    if not node.guest:  # or it could keep its tasks from ever counting against it
+        node.surprises.clear()
 
 
 def saw_run(node: Node, task: Task, run_time: float) -> float:

@@ -2,10 +2,15 @@ import pytest
 
 from broker.common.messages.codec import BadMessage, MessageStream, decode, encode
 from broker.common.messages.driver import Alive, Failed, FromNode, Installed
+from broker.common.messages.jobs import Environment, Prepared
 
 
 def test_messages_come_out_whole_however_the_stream_is_cut():
-    sent = [FromNode(1, Installed(["six"], None)), Alive([]), FromNode(2, Failed("x" * 1000))]
+    sent = [
+        FromNode(1, Installed(Environment(pip=("six",)), Prepared("ready"))),
+        Alive([]),
+        FromNode(2, Failed("x" * 1000)),
+    ]
     data, stream = b"".join(map(encode, sent)), MessageStream(Alive | FromNode)
     assert [message for byte in data for message in stream.feed(bytes([byte]))] == sent
 

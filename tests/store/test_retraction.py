@@ -37,8 +37,8 @@ def test_a_task_that_is_retracted_before_its_chunk_is_read_is_admitted_once(data
             unfinished = list(engine.core.lifecycle.batches.values())
             engine._carry_out(commands.RecordStanding(Guest("liar"), unfinished))
             told, tell = [], engine.tell
-            engine.tell = lambda event: (told.extend(getattr(event, "tasks", ())), tell(event))
-            await engine._admitting["b1"]
+            engine.admission._tell = lambda event: (told.extend(getattr(event, "tasks", ())), tell(event))
+            await engine.admission._admitting["b1"]
             assert [task.id for task in told] == [2, 3]
             assert sorted(unfinished[0].tasks) == [1, 2, 3, 4]
 

@@ -71,7 +71,8 @@ def test_a_failure_ends_what_depends_on_it_naming_the_first_cause_and_the_rest_g
 def test_cancelling_a_task_ends_those_that_wait_for_it(client, tmp_path):
     parent = client.submit(wait_at, tmp_path / "never")
     child = client.submit(str, parent)
-    assert "depends on" in client.batch(child.id.split(".")[0]).status()["reasons"][0]["reason"]
+    reasons = wait_for(lambda: client.batch(child.id.split(".")[0]).status()["reasons"])
+    assert "depends on" in reasons[0]["reason"]
     parent.cancel(force=True)
     with pytest.raises(TaskError, match=f"task {parent.id}, which was cancelled"):
         child.result(60)

@@ -10,6 +10,7 @@ import httpx
 import pytest
 
 from broker import Task
+from broker.client.posting import Poster
 from broker.common.errors import TaskError
 from harness.pool import Pool, alive, family, signal_all, wait_for
 from tests.system.gates import SIGNALS, histories
@@ -84,7 +85,8 @@ def batch(victims, gate):
 def finish(batch, gate):
     gate.open()
     assert batch.results(WAIT) == [0, 1, 2]
-    return histories(batch)
+    first, *others = histories(batch)  # either may have started first, if a slow node handed one back
+    return [first, *sorted(others, key=len, reverse=True)]
 
 
 def wait_until_noted(pool, batch):
@@ -198,18 +200,16 @@ def test_the_death_of_ray_costs_no_task_a_retry(victims, batch, gate, part):
 
 
 def test_a_submit_whose_reply_is_lost_makes_one_batch(victims, monkeypatch):
-    send, replies = httpx.HTTPTransport.handle_request, []
+    send, replies = Poster.post, []
 
-    def lose_first_reply(transport, request):
-        response = send(transport, request)
-        if (request.method, request.url.path) == ("POST", "/v1/batches"):
-            replies.append(response.status_code)
-            if len(replies) == 1:
-                response.close()
-                raise httpx.ReadError("lost")
-        return response
+    def lose_first_reply(poster, path, body):
+        status, reply = send(poster, path, body)
+        replies.append(status)
+        if len(replies) == 1:
+            raise ConnectionError("lost")
+        return status, reply
 
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", lose_first_reply)
+    monkeypatch.setattr(Poster, "post", lose_first_reply)
     assert victims.client().submit_batch([Task(abs, (-1,))], name="once").results(WAIT) == [1]
     assert replies == [201, 201]
     assert [batch["name"] for batch in victims.api("GET", "/v1/batches").json()].count("once") == 1

@@ -11,7 +11,7 @@ from harness.index import Index
 
 @pytest.mark.timeout(600)
 def test_the_example_trains_a_model_on_a_volunteer_that_has_none_of_its_packages(lab, join, bare, tmp_path):
-    with Index(pythons.real_wheels("pandas", "scikit-learn", "matplotlib")) as index:
+    with Index(pythons.real_wheels("pandas", "scikit-learn", "matplotlib", "pyarrow")) as index:
         lab.run("volunteer", "pause", "--name", "desk")
         try:
             join("newcomer", "--package-index", index.url)
