@@ -178,6 +178,10 @@ class Task:
         self.needs, self.own_deadline = self.wants, self.deadline
         self.due = math.inf if self.deadline is None else self.received + self.deadline
 
+    def __lt__(self, other: Task) -> bool:
+        """For heaps, where a task that is run again may tie with a void entry of its first run."""
+        return self.id < other.id
+
     @property
     def paced(self) -> bool:
         """Whether the deadline that it is planned by comes from its batch's."""
