@@ -38,7 +38,7 @@ def print_report(data: Record, console: Console) -> None:
     metrics.add_row("Planning time", format_seconds(data["plan_time"]), style="dim")
     console.print(metrics)
     for line in finish_lines(data) + check_lines(data):
-        console.print(_inert(line, "red" if data["finish_by_met"] is False else ""))
+        console.print(_inert(line, "red" if data.get("finish_by_met") is False else ""))
     if data.get("nodes"):
         console.print()
         console.print(_node_table(data["nodes"]))

@@ -79,6 +79,8 @@ def check_lines(data: Record) -> list[str]:
     warning = " The suspect ones rest on a guest that was later refuted, and may be wrong." * bool(
         counts["suspect"]
     )
+    if wrong := [task["checked"] for task in data["tasks"] if task.get("wrong")]:  # only a simulation knows
+        warning += f" Wrong in truth: {len(wrong):,}, of which {wrong.count('suspect'):,} suspect."
     return [f"Guests' results: {told}.{warning}"] if told else []
 
 
