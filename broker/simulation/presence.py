@@ -3,11 +3,11 @@
 import math
 import random
 from collections.abc import Callable
-from functools import partial
 
 from broker.core import events
 from broker.core.model import Node, Power, Prices
 from broker.simulation.clock import Clock
+from broker.simulation.guests import guest_of
 from broker.simulation.scenario import ScenarioNode
 from broker.simulation.virtual_nodes import VirtualNode
 
@@ -30,7 +30,7 @@ class Presence:
         self._power, self._gone = power, False
         clock.at(node.join, self._come)
         if node.leave is not None:
-            clock.at(node.leave, partial(self._leave, for_good=True))
+            clock.at(node.leave, self.leave_for_good)
 
     def _length(self, scale: float, shape: float | None) -> float:
         return scale if shape is None else self._random.weibullvariate(scale, shape)
@@ -49,7 +49,7 @@ class Presence:
         else:
             measures = (node.slots, node.mips, node.memory, node.round_trip, node.transfer_rate())
             known = Node(node.name, node.tier, Prices(**dict(node.prices())), *measures)
-            known.power, known.leaves_at = self._power, leaves_at
+            known.power, known.leaves_at, known.guest = self._power, leaves_at, guest_of(node)
             self._here = (self._start(node), known)
             self._tell(events.NodeJoined(known))
 
@@ -66,8 +66,11 @@ class Presence:
         if node.hold < away:
             self._clock.at(now + node.hold, self._leave)
 
-    def _leave(self, for_good: bool = False) -> None:
-        self._gone |= for_good
+    def leave_for_good(self) -> None:
+        self._gone = True
+        self._leave()
+
+    def _leave(self) -> None:
         if self._here:
             self._here[0].present, self._here = False, None
             self._tell(events.NodeLeft(self._node.name, "it left", lost=False))

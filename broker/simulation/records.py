@@ -25,6 +25,7 @@ def blank_records(scenario: Scenario) -> list[Record]:
             "on_late": task.on_late,
             "cores": task.cores,
             "after": task.after,
+            "checked": None,
             **dict.fromkeys(("start", "run_time", "response_time", "predicted_response_time")),
             "predicted_at_acceptance": None,
             "met": None if task.deadline is None else False,
@@ -76,6 +77,10 @@ def why_never_run(task: ScenarioTask, scenario: Scenario) -> str:
     in_tier = [node for node in scenario.nodes if task.tier in (None, node.tier)]
     if not in_tier:
         return f"it fits no node: there is no {task.tier} node" if task.tier else "there is no node"
+    if not task.guests and any(node.guest for node in in_tier):
+        members = scenario.model_copy(update={"nodes": [node for node in in_tier if not node.guest]})
+        why = why_never_run(task, members) if members.nodes else "it fits no node"
+        return f"{why} (guests are left out, since it lacks guests: true)"
     allowed = [node.memory for node in in_tier if node.slots >= task.cores]
     if not allowed:
         most = max(node.slots for node in in_tier)
@@ -85,6 +90,8 @@ def why_never_run(task: ScenarioTask, scenario: Scenario) -> str:
         return (
             f"it fits no node: it needs {task.memory:g} MB of memory, and {largest} has {max(allowed):g} MB"
         )
+    if any(node.wrong for node in in_tier):
+        return "every node that it fits left or was excluded before it could finish"
     return "every node that it fits left before it could finish"
 
 

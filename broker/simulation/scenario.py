@@ -75,6 +75,22 @@ class ScenarioNode(_Entry):
     stay_shape: _Shape | None = None
     away_shape: _Shape | None = None
     hold: Seconds = 0.0
+    guest: bool = False
+    ticket: _Id | None = None  # each guest has its own, and its own address, unless it is given one
+    address: _Id | None = None
+    wrong: Annotated[Number, Field(le=1)] = 0.0  # the share of its results
+    only_once_trusted: bool = False
+    colludes: bool = False
+
+    @model_validator(mode="after")
+    def _only_guests_lie(self) -> Self:
+        for key in ("ticket", "address", "wrong", "only_once_trusted", "colludes"):
+            if getattr(self, key) and not self.guest:
+                raise ValueError(f"{key} needs guest: true, since a member is taken at its word")
+        for key in ("only_once_trusted", "colludes"):
+            if getattr(self, key) and not self.wrong:
+                raise ValueError(f"{key} needs wrong, the share of its results that are wrong, such as 0.1")
+        return self
 
     @model_validator(mode="after")
     def _leaves_after_joining(self) -> Self:
@@ -120,6 +136,8 @@ class ScenarioTask(_Entry):
     preemptible: bool = True
     checkpoint_every: Annotated[_Spell | None, _NONE] = None
     submitter: _Id | None = None
+    guests: bool = False
+    verify: Annotated[Literal["always", "adaptive", "never"], Parsed(OPTION_PARSERS["verify"])] = "adaptive"
 
     def is_papers_model(self) -> bool:
         plain = self.declared and self.cores == 1 and self.on_late == "run" and self.estimate is None
@@ -141,6 +159,7 @@ class Scenario(_Entry):
     finish_by: _Deadline | None = None
     submitters: list[ScenarioSubmitter] = []
     preempt: bool = True
+    checkers: Literal["anyone", "members"] = "anyone"
     prices: ScenarioPrices = ScenarioPrices()
 
     def power_of(self, node: ScenarioNode) -> Power:
@@ -155,7 +174,7 @@ class Scenario(_Entry):
 
     def is_papers_model(self) -> bool:
         """Whether one plan, made at the start with full knowledge, says all that happens."""
-        if self.finish_by or self.submitters:
+        if self.finish_by or self.submitters or any(node.guest for node in self.nodes):
             return False
         steady = all(node.slots == 1 and not (node.join or node.leave or node.stay) for node in self.nodes)
         return steady and all(task.is_papers_model() for task in self.tasks)

@@ -41,11 +41,15 @@ class VirtualNode:
         clock: Clock,
         tell: Callable[[events.Event], None],
         save: Callable[[str, int, float], None],
+        lie: Callable[[ScenarioNode, int], bytes | None],
     ) -> None:
-        """`save` takes a checkpoint: the node's name, the attempt, and how long that had run."""
+        """`save` takes a checkpoint: the node's name, the attempt, and how long that had run.
+
+        `lie` gives an attempt's result, if that is wrong. A right one has no value.
+        """
         self.node = node
         self.present, self.frozen = True, False
-        self._clock, self._tell, self._save = clock, tell, save
+        self._clock, self._tell, self._save, self._lie = clock, tell, save, lie
         self._queues: list[deque[_Job]] = [deque() for _ in range(node.slots)]  # the first is running
         self._slot_of: dict[int, int] = {}  # by attempt, until it ends
 
@@ -148,6 +152,8 @@ class VirtualNode:
         if ending == "succeeded":
             outcome["run_time"] = job.run_time
             outcome["peak_memory"], outcome["size"] = job.task.memory, round(job.task.output * 1e6)
+            if self.node.wrong and (value := self._lie(self.node, job.attempt)):
+                outcome["value"] = value
         if job.suspended:
             outcome["suspended"] = job.suspended
         self._clock.at(
