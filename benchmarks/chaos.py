@@ -2,10 +2,11 @@
 
     python -m benchmarks.chaos [--short] [--seed N]
 
-One client keeps submitting to a broker with sandboxed volunteers, each on a host of its own. The seed decides
-the tasks, the order of the faults and how far the work has got when each strikes. Nothing waits for a victim
-to recover, so faults overlap. Long tasks save checkpoints, urgent ones suspend them, and owners pause their
-machines. It exits with 1 unless every check holds.
+One client keeps submitting to a broker with sandboxed volunteers, each on a host of its own. Some are guests
+behind NAT, which most tasks allow. The seed decides the tasks, the order of the faults and how far the work
+has got when each strikes. Nothing waits for a victim to recover, so faults overlap. Long tasks save
+checkpoints, urgent ones suspend them, and owners pause their machines. It exits with 1 unless every check
+holds.
 """
 
 import argparse
@@ -41,15 +42,24 @@ HOLD = 4.0  # seconds
 @dataclass(frozen=True)
 class Round:
     tasks: int
-    slots: Sequence[int]  # of each volunteer
+    members: dict[str, int]  # the slots of each
+    guests: dict[str, int]
     faults: Sequence[str]
 
 
 NOTICED = ("volunteer killed", "volunteer frozen", "volunteer cut off")
 PAUSES = ("owner pauses briefly", "owner pauses past the hold", "volunteer killed while paused")
-KILLS = ("task's process killed", "Ray worker killed", "broker killed", "Ray's head killed")
-KINDS = (*NOTICED, *PAUSES, *KILLS)
-FULL, SHORT = Round(5000, (1, 1, 2), KINDS * 5), Round(300, (1, 2), KINDS[:-1])
+KILLS = ("task's process killed", "Ray worker killed")
+BROKERS = ("broker killed", "Ray's head killed")
+KINDS = (*NOTICED, *PAUSES, *KILLS, *BROKERS)
+FULL = Round(5000, {"v1": 1, "v2": 1, "v3": 2}, {"g1": 1, "g2": 2}, KINDS * 5)
+SHORT = Round(300, {"v1": 1, "v2": 2}, {"g1": 2}, KINDS[:-1])
+CONSENTS: Sequence[dict[str, Any]] = (
+    {},
+    {"guests": True},
+    {"guests": True},
+    {"guests": True, "verify": "always"},
+)
 
 
 def make_functions() -> tuple[Callable[[bytes, float, int], bytes], Callable[[bytes, int, int], bytes]]:
@@ -74,12 +84,13 @@ def make_tasks(count: int, draw: random.Random) -> list[Task]:
     (stretch, chain), tasks = make_functions(), []
     for _ in range(count):
         size_in, size_out = (LARGE if draw.random() < 0.03 else 16 for _ in range(2))
-        data = draw.randbytes(size_in)
+        data, consent = draw.randbytes(size_in), draw.choice(CONSENTS)
         if draw.random() < 0.06:
-            tasks.append(Task(chain, (data, LONG_STEPS, draw.choice((16, LARGE))), checkpoint_every=0.1))
+            steps = (data, LONG_STEPS, draw.choice((16, LARGE)))
+            tasks.append(Task(chain, steps, checkpoint_every=0.1, **consent))
         else:
             arguments = (data, draw.choice((0, 0, 0.05, 0.1, 0.2)), size_out)
-            tasks.append(Task(stretch, arguments, deadline=draw.choice((None, None, 0.5, 2, 60))))
+            tasks.append(Task(stretch, arguments, deadline=draw.choice((None, None, 0.5, 2, 60)), **consent))
     return tasks
 
 
@@ -94,12 +105,15 @@ def is_right(task: Task, future: Future[Any]) -> bool:
 class Saboteur:
     """Starts the broker and its volunteers, strikes them, and starts again what it has killed."""
 
-    def __init__(self, pool: Any, hosts: dict[str, Host], slots: Sequence[int], draw: random.Random) -> None:
+    def __init__(self, pool: Any, hosts: dict[str, Host], size: Round, draw: random.Random) -> None:
         self.noticed: dict[str, list[float]] = {kind: [] for kind in NOTICED}  # seconds, each time
+        self.struck: list[tuple[str, bool]] = []  # each fault of a volunteer, and whether that was a guest
         self._pool, self._hosts, self._draw = pool, hosts, draw
         self._start_broker()
-        for name, cores in zip(hosts, slots, strict=True):
-            ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
+        for name, cores in (size.members | size.guests).items():
+            if name in size.guests:
+                hosts[name].drop_inbound()
+            ticket = pool.ticket(guest=name in size.guests)
             terms = ("--cores", cores, "--memory", "1GB", "--grace", 0.1, "--hold", HOLD, "--on-battery")
             self._join(name, ticket, *terms)
         pool.wait_ready(*hosts)
@@ -111,14 +125,19 @@ class Saboteur:
         with self._hosts[name].inside():
             self._pool.spawn(name, "volunteer", "join", *arguments, "--name", name)
 
-    def _victim(self) -> str:
-        """A volunteer that is running a task, if any is."""
+    def _victim(self, kind: str) -> str:
+        """Guests and members take turns while both are ready. It is running a task, if any of them is."""
 
         def ready() -> list[dict[str, Any]]:
             return [node for node in self._pool.nodes().values() if node["state"] == "ready"]
 
         nodes = wait_for(ready, PATIENCE, "a volunteer to be ready")
-        return str(self._draw.choice([node for node in nodes if node["running"]] or nodes)["name"])
+        guests_turn = not (self.struck and self.struck[-1][1])
+        nodes = [node for node in nodes if bool(node["guest"]) == guests_turn] or nodes
+        victim = self._draw.choice([node for node in nodes if node["running"]] or nodes)
+        if kind not in BROKERS:
+            self.struck.append((kind, bool(victim["guest"])))
+        return str(victim["name"])
 
     def _kill_part(self, name: str, words: str) -> None:
         def parts() -> Iterator[psutil.Process]:
@@ -142,7 +161,7 @@ class Saboteur:
         self._pool.run("volunteer", "resume", "--name", name)
 
     def strike(self, kind: str) -> None:
-        name, processes = self._victim(), self._pool.processes
+        name, processes = self._victim(kind), self._pool.processes
         match kind:
             case "volunteer killed":
                 signal_all(family(processes[name]), signal.SIGKILL)
@@ -241,15 +260,36 @@ def check_records(pool: Any, batches: list[Batch], records: list[dict[str, Any]]
     }
 
 
+def check_guests(
+    pool: Any, size: Round, shares: list[list[Task]], records: list[dict[str, Any]]
+) -> dict[str, bool]:
+    with contextlib.closing(sqlite3.connect(pool.home / "store.sqlite")) as store:
+        [(refuted,)] = store.execute("SELECT total(refuted) FROM members")
+    pairs = zip((task for share in shares for task in share), records, strict=False)
+    on_guests = [
+        (task.options, record)
+        for task, record in pairs
+        if any(attempt["node"] in size.guests for attempt in record["history"])
+    ]
+    return {
+        "Guests' results were confirmed": any(record["checked"] == "confirmed" for record in records),
+        "Guests ran only tasks that allow them": all(options.guests for options, _ in on_guests),
+        "None skipped a check that it asked for": not any(
+            options.verify == "always" and record["checked"] == "unchecked" for options, record in on_guests
+        ),
+        "No guest was refuted": not refuted,
+    }
+
+
 def play(size: Round, seed: int) -> bool:
     draw, began = random.Random(seed), time.monotonic()
     tasks, faults = make_tasks(size.tasks, draw), draw.sample(size.faults, len(size.faults))
     shares = [tasks[first :: 2 * len(faults)] for first in range(2 * len(faults))]
     with network() as net:
         server = net.host("broker")
-        hosts = {f"v{number}": net.host(f"v{number}") for number in range(1, len(size.slots) + 1)}
+        hosts = {name: net.host(name) for name in size.members | size.guests}
         with server.inside(), Pool(net.folder / "pool", TMPDIR=str(net.folder)) as pool:
-            saboteur = Saboteur(pool, hosts, size.slots, random.Random(seed))
+            saboteur = Saboteur(pool, hosts, size, random.Random(seed))
             batches = run_through_faults(pool.client(), saboteur, shares, faults, draw)
             right, later = count_right(shares, batches), pool.client()
             stored = [later.batch(batch.id) for batch in batches]
@@ -259,6 +299,8 @@ def play(size: Round, seed: int) -> bool:
                 "Every future has the right result": right == size.tasks,
                 "Another client reads the same results": count_right(shares, stored) == size.tasks,
                 **check_records(pool, batches, records),
+                **check_guests(pool, size, shares, records),
+                "Faults struck both guests and members": len({guest for _, guest in saboteur.struck}) == 2,
             }
             with contextlib.suppress(AssertionError):
                 wait_for(lambda: all(pool.state(name) == "ready" for name in hosts))
@@ -279,10 +321,15 @@ def play(size: Round, seed: int) -> bool:
 def show(
     saboteur: Saboteur, faults: list[str], records: list[dict[str, Any]], checks: dict[str, bool]
 ) -> None:
-    print_heading("Fault", "Times", "Seconds until noticed")
+    print_heading("Fault", "Times", "On a guest", "Seconds until noticed")
     for kind in filter(faults.count, KINDS):
         times = saboteur.noticed.get(kind)
-        print_row(kind, faults.count(kind), spread(times, ".1f") if times else "")
+        print_row(
+            kind,
+            faults.count(kind),
+            saboteur.struck.count((kind, True)),
+            spread(times, ".1f") if times else "",
+        )
     print_heading("How attempts ended", "Attempts")
     for row in Counter(a["outcome"] for record in records for a in record["history"]).most_common():
         print_row(*row)
@@ -290,6 +337,9 @@ def show(
     print_heading("Attempts that", "Attempts")
     print_row("were suspended", sum(bool(attempt["suspensions"]) for attempt in attempts))
     print_row("went on from a checkpoint", sum(attempt["resumed"] for attempt in attempts))
+    print_heading("Results that guests had a part in", "Tasks")
+    for row in Counter(record["checked"] for record in records if record["checked"]).most_common():
+        print_row(*row)
     print_heading("Check", "Holds")
     for name, holds in checks.items():
         print_row(name, "yes" if holds else "NO")

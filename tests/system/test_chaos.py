@@ -20,4 +20,5 @@ def test_a_short_round_of_chaos_loses_nothing():
             chaos.send_signal(signal.SIGINT)  # on which it takes down its hosts
     assert chaos.returncode == 0, printed
     assert "300 of 300 results right through 9 faults" in printed
+    assert "| Guests' results were confirmed | yes |" in printed
     assert "| were suspended | 0 |" not in printed and "| were suspended |" in printed
