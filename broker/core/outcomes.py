@@ -127,7 +127,9 @@ class Outcomes:
                 task.suspect |= in_doubt
                 self._lifecycle.close(attempt, "lost" if running else "returned", now)
                 if running and node.guest and task.doubted < MOST_DOUBTED and not attempt.saved:
-                    task.doubted, task.failed_on = task.doubted + 1, (*task.failed_on, node.name)
+                    task.doubted += 1
+                    task.failed_on += () if struck else (node.name,)
+                    struck = True
                     self._wait_again(task, now)
                 elif running and not attempt.saved and not (in_doubt and task.charged >= task.retries):
                     task.failed_on += () if struck else (node.name,)

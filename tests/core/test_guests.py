@@ -234,3 +234,13 @@ def test_plans_count_the_replica_of_a_guest_that_is_always_checked(rig):
     rig.join("member", price=1.0)
     [task] = submit(rig, work=1000.0, deadline=60.0)
     assert where(task) == ["member"]
+
+
+def test_one_loss_of_a_guest_is_one_strike_however_many_slots_it_has(rig):
+    guest(rig, "a", slots=4)
+    tasks = submit(rig, 4)
+    rig.leave("a")
+    rig.join("member", price=5, slots=4)
+    for task in tasks:
+        rig.end_on(task, "member")
+    assert not rig.core.quarantined
