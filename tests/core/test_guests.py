@@ -298,3 +298,13 @@ def test_a_guest_that_was_measured_at_a_busy_moment_recovers(rig):
     for mips in (50.0, 1000.0):
         rig.tell(events.NodeMeasured("a", mips=mips))
         assert rig.core.fleet.nodes["a"].mips == mips
+
+
+def test_one_loss_of_a_guest_is_one_strike_however_many_slots_it_has(rig):
+    guest(rig, "a", slots=4)
+    tasks = submit(rig, 4)
+    rig.leave("a")
+    rig.join("member", price=5, slots=4)
+    for task in tasks:
+        rig.end_on(task, "member")
+    assert not rig.core.quarantined
