@@ -35,6 +35,8 @@ bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.predictions
 	$(BIN)/python -m benchmarks.deadlines --short
 	$(BIN)/python -m benchmarks.scale --short
+	$(BIN)/python -m benchmarks.guests --guests 200 --seconds 5
+	$(BIN)/python -m benchmarks.long_tasks --short
 	$(BIN)/python -m benchmarks.chaos --short
 
 $(BIN)/pip:

@@ -9,16 +9,15 @@ from typing import Any
 
 import psutil
 
-from benchmarks.stage import Machine, Stage, print_heading, print_row, spread, stage
+from benchmarks.stage import Machine, Stage, print_heading, print_row, stage
 from broker import Task
 from broker.core import commands, events, model
 from broker.core.machine import Core
 from broker.scheduling.registry import get_policy, warm
 from broker.simulation.clock import Clock
-from harness.pool import family
+from harness.pool import family, wait_for
 
-URGENT = 0.5
-IDLE_TIME = 10.0
+IDLE_TIME = 20.0
 
 
 def empty_function() -> Callable[[int], None]:
@@ -26,26 +25,21 @@ def empty_function() -> Callable[[int], None]:
 
 
 def long_queue(count: int, deadline: float | None) -> None:
-    """On a new broker each time, so that memory freed by one run does not hide the next one's."""
+    """On a new broker each time, with one busy slot, so that every task is in the queue at once."""
     empty = empty_function()
-    with stage(dict.fromkeys(("a", "b"), Machine())) as set_up:
+    with stage({"a": Machine(tunnelled=False)}) as set_up:
         broker, client = psutil.Process(set_up.pool.processes["broker"].pid), set_up.pool.client()
-        urgent = set_up.pool.client().options(deadline=URGENT)
         list(client.options(deadline=deadline).map(empty, range(3000)))
-        before = peak = broker.memory_info().rss
-        began, responses = time.perf_counter(), []
+        blocker = client.options(preemptible=False).submit(time.sleep, 3600)
+        wait_for(blocker.running)
+        before, began = broker.memory_info().rss, time.perf_counter()
         batch = client.submit_batch(Task(empty, (number,), deadline=deadline) for number in range(count))
-        while not batch.futures[-1].done():
-            peak, sent = max(peak, broker.memory_info().rss), time.perf_counter()
-            urgent.submit(empty, 0).result(60)
-            responses.append(1000 * (time.perf_counter() - sent))
-            time.sleep(0.2)
-        batch.results(600)
-        each = 1e6 * (time.perf_counter() - began) / count
-    memory = f"{(peak - before) / count:,.0f}"
-    print_row(
-        f"{count:,}", f"{deadline:g} s" if deadline else "none", f"{each:.0f}", memory, spread(responses)
-    )
+        stored = time.perf_counter() - began
+        last = f"/v1/tasks/{batch.id}.{count - 1}"
+        wait_for(lambda: set_up.pool.api("GET", last).json().get("reason"), 600)
+        held = broker.memory_info().rss
+    figures = f"{stored:.1f}", f"{held / 1e6:,.0f}", f"{(held - before) / count:,.0f}"
+    print_row(f"{count:,}", f"{deadline:g} s" if deadline else "none", *figures)
 
 
 def _usage(set_up: Stage) -> dict[str, tuple[float, float, int]]:
@@ -73,6 +67,7 @@ def _idle_usage(count: int) -> dict[str, tuple[float, float, int]]:
         batch = set_up.pool.client().submit_batch([Task(time.sleep, (0.5,), work=100)] * (10 * count))
         batch.results(300)
         assert len({task["node"] for task in batch.report().tasks}) == count
+        time.sleep(5.0)  # for the runners that it keeps ready to start
         before = _usage(set_up)
         time.sleep(IDLE_TIME)
         return {k: (100 * (v[0] - before[k][0]) / IDLE_TIME, *v[1:]) for k, v in _usage(set_up).items()}
@@ -87,7 +82,7 @@ def many_volunteers(count: int) -> None:
             print_row(f"{name}, with {count}", *(f"{figure:,.1f}" for figure in figures))
             each = [(many - one) / (count - 1) for many, one in zip(figures, single[name], strict=True)]
             print_row(f"{name}, for each", *(f"{figure:,.2f}" for figure in each))
-    print_row("a volunteer's own", *(f"{figure:,.1f}" for figure in single["one volunteer"]))
+    print_row("a volunteer's own", *(f"{figure:,.2f}" for figure in single["one volunteer"]))
 
 
 def many_nodes(count: int) -> None:
@@ -154,18 +149,13 @@ def many_nodes(count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--short", action="store_true", help="no deadlines in the queue, and fewer volunteers"
-    )
+    parser.add_argument("--short", action="store_true", help="a shorter queue, and fewer volunteers")
     parser.add_argument("--only", choices=("queue", "volunteers", "nodes"))
     asked = parser.parse_args()
     if asked.only in (None, "queue"):
-        print_heading(
-            "Queued", "Their deadline", "µs a task", "Broker's bytes a task", "An urgent task meanwhile, ms"
-        )
-        for deadline in (None,) if asked.short else (None, 3600.0):
-            for count in (10_000, 100_000):
-                long_queue(count, deadline)
+        print_heading("Queued", "Their deadline", "Seconds to submit", "The broker's MB", "Bytes a task")
+        for deadline in (None, 36_000.0):
+            long_queue(100_000 if asked.short else 1_000_000, deadline)
     if asked.only in (None, "volunteers"):
         many_volunteers(6 if asked.short else 24)
     if asked.only in (None, "nodes"):

@@ -84,6 +84,7 @@ class RunnerProcess:
         self.scratch = scratch = Scratch(root)
         for folder in (scratch.work, scratch.temp, scratch.home, scratch.out):
             folder.mkdir(parents=True)
+        self.folders = disk.EmptyFolders(scratch.work, scratch.temp, scratch.home, scratch.out)
         scratch.signals.write_bytes(NO_SIGNALS)
         short.symlink_to(scratch.temp)
         self.key: Key | None = None

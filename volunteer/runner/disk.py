@@ -5,6 +5,8 @@ import itertools
 import os
 from pathlib import Path
 
+_LONG_PAST = 1_000_000_007  # a time that no archive is likely to give a folder as it is unpacked
+
 
 def folder_size(folder: Path) -> float:
     """In MB."""
@@ -51,3 +53,28 @@ def remove(folder: Path) -> None:
     with contextlib.suppress(OSError):
         clear(folder)
         folder.rmdir()
+
+
+class EmptyFolders:
+    """Tells that folders are still empty, far more quickly than listing them would.
+
+    Each is given a time long past, which any entry that is made in it replaces.
+    """
+
+    def __init__(self, *folders: Path) -> None:
+        self._folders, self._marks = [str(folder) for folder in folders], list[tuple[int, int]]()
+
+    def _stamps(self) -> list[tuple[int, int]]:
+        return [(status.st_mtime_ns, status.st_mode) for status in map(os.lstat, self._folders)]
+
+    def mark(self) -> None:
+        """They are empty now."""
+        for folder in self._folders:
+            os.utime(folder, (_LONG_PAST, _LONG_PAST), follow_symlinks=False)
+        self._marks = self._stamps()
+
+    def untouched(self) -> bool:
+        try:
+            return self._stamps() == self._marks
+        except OSError:
+            return False

@@ -5,6 +5,7 @@ library here, so that it starts quickly and loads nothing that a task might want
 """
 
 import base64
+import binascii
 import functools
 import json
 import struct
@@ -119,10 +120,11 @@ class Reply:
 
 
 _REQUESTS: dict[str, type[Bind | Call | Spin]] = {"bind": Bind, "call": Call, "spin": Spin}
+_decode = json.JSONDecoder().raw_decode
 
 
 def read_request(line: bytes) -> Bind | Call | Spin:
-    fields = json.loads(line)
+    fields = _decode(line.decode())[0]
     return _REQUESTS[fields["kind"]](**fields)
 
 
@@ -131,9 +133,13 @@ def _plain(value: bytes | Error) -> object:
 
 
 _encode = json.JSONEncoder(default=_plain, ensure_ascii=False).encode
+_USUAL_REPLY = b'{"value":"%b","load_time":%f,"cpu_time":%f,"peak_memory":%f,"resident":%f}\n'
 
 
 def write_reply(reply: Reply) -> bytes:
+    if reply.value and reply.ending == "succeeded" and not (reply.files or reply.dirty):  # as nearly always
+        figures = (reply.load_time, reply.cpu_time, reply.peak_memory, reply.resident)
+        return _USUAL_REPLY % (binascii.b2a_base64(reply.value, newline=False), *figures)
     # A lone surrogate cannot be sent, so it is spelt out.
     text = _encode(vars(reply))
     if not text.isascii():

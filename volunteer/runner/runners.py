@@ -105,16 +105,9 @@ class Runners:
 
     def give_back(self, child: RunnerProcess) -> None:
         """Its folders are emptied. One that has grown too large to keep is retired."""
-        config, scratch = self._config, child.scratch
+        config = self._config
         allowance = max(LEFTOVER_MEMORY, config.memory / config.slots / 4)
-        try:
-            tidy = (
-                not os.listdir(scratch.home) or disk.folder_size(scratch.home) < LEFTOVER_DISK * config.disk
-            )
-            for folder in (scratch.work, scratch.temp, scratch.out):
-                disk.clear(folder)
-        except OSError:
-            tidy = False
+        tidy = child.folders.untouched() or self._tidy(child)
         surplus: RunnerProcess | None = child
         with self._lock:
             if child.key is None:
@@ -125,6 +118,18 @@ class Runners:
                     del self._idle[surplus := next(iter(self._idle))]
         if surplus:
             self.retire(surplus)
+
+    def _tidy(self, child: RunnerProcess) -> bool:
+        scratch = child.scratch
+        try:
+            for folder in (scratch.work, scratch.temp, scratch.out):
+                disk.clear(folder)
+            if os.listdir(scratch.home):
+                return disk.folder_size(scratch.home) < LEFTOVER_DISK * self._config.disk
+            child.folders.mark()
+        except OSError:
+            return False
+        return True
 
     def retire(self, child: RunnerProcess) -> str:
         """Returns how it ended."""

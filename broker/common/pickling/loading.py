@@ -41,6 +41,45 @@ def new_script() -> None:
         _stale.update(_CLASSES.values())
 
 
+def copier(function: Any) -> Callable[[], Any] | None:
+    """Makes copies of a function that has just been loaded, more quickly than loading it again would.
+
+    None unless it was pickled by value, and holds nothing but modules and constants.
+    """
+    if type(function) is not types.FunctionType or function.__closure__ or function.__kwdefaults__:
+        return None
+    namespace, of_script = dict(function.__globals__), function.__globals__ is vars(sys.modules["__main__"])
+    names = [name for name, value in namespace.items() if value is function]
+    held = [value for name, value in namespace.items() if name != "__builtins__" and name not in names]
+    held += [*(function.__defaults__ or ()), *function.__annotations__.values()]
+    if vars(function) or not all(map(_is_constant, held)):
+        return None
+    code, defaults, hints = function.__code__, function.__defaults__, dict(function.__annotations__)
+    labels = [(key, getattr(function, key)) for key in ("__name__", "__qualname__", "__module__", "__doc__")]
+
+    def copy() -> Any:
+        own = vars(sys.modules["__main__"]) if of_script else {}
+        own.update(namespace)
+        made = types.FunctionType(code, own, None, defaults)
+        made.__annotations__ = dict(hints)
+        for key, label in labels:
+            setattr(made, key, label)
+        for name in names:
+            own[name] = made
+        return made
+
+    return copy
+
+
+def _is_constant(value: Any) -> bool:
+    kind = type(value)
+    if kind is types.ModuleType:
+        return sys.modules.get(value.__name__) is value
+    return kind in (type(None), bool, int, float, str, bytes) or (
+        kind is type and value.__module__ == "builtins"
+    )
+
+
 class Unpickler(pickle.Unpickler):
     """`stand_ins` replaces functions that the pickle names.
 

@@ -15,9 +15,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from broker.common import task_context, task_files
-from broker.common.pickling import INLINE_LIMIT, RESULT_OF, Stored, reducers
+from broker.common.pickling import INLINE_LIMIT, RESULT_OF, Stored, reducers, state
 from broker.common.pickling.dumping import Pickler
-from broker.common.pickling.loading import Unpickler
+from broker.common.pickling.loading import Unpickler, copier
 from broker.common.task_commands import ProgramNotFound
 from broker.common.task_files import STORED_FILE, File, StoredFile
 from volunteer.runner.process.hygiene import Hygiene, generator_states, set_generator_states
@@ -64,6 +64,7 @@ class Tasks:
         self._settings, self._hygiene, self._send = settings, hygiene, send
         self._blobs, self._scratch = Path(settings.blobs), Scratch(Path(settings.scratch))
         self._function = ("", b"")
+        self._copy: Callable[[], Any] | None = None
         self._pid = os.getpid()
         with self._scratch.signals.open("r+b") as file:
             self._signals = mmap.mmap(file.fileno(), len(NO_SIGNALS))
@@ -125,8 +126,12 @@ class Tasks:
         if self._function[0] != digest:
             if (self._blobs / digest).stat().st_size > INLINE_LIMIT:
                 return self._load_blob(digest)
-            self._function = (digest, (self._blobs / digest).read_bytes())
-        return self._load(io.BytesIO(self._function[1]))
+            self._function, self._copy = (digest, (self._blobs / digest).read_bytes()), None
+        elif self._copy and not self._job.inputs:
+            return self._copy()
+        function = self._load(io.BytesIO(self._function[1]))
+        self._copy = None if self._job.inputs or state.replaced else copier(function)
+        return function
 
     def _load_call(self, job: Call) -> tuple[list[Any], dict[str, Any]]:
         data = base64.b64decode(job.call)
@@ -170,12 +175,12 @@ class Tasks:
     def progress(self, fraction: float) -> None:
         PROGRESS.pack_into(self._signals, 0, fraction)
 
-    def checkpoint(self, state: object) -> bool:
+    def checkpoint(self, value: object) -> bool:
         if not self._signals[CHECKPOINT_DUE] or os.getpid() != self._pid:
             return False
         self._signals[CHECKPOINT_DUE], began = 0, time.perf_counter()
         try:
-            reply = self._writer().pack((state, generator_states()), "pickle", Reply("checkpoint"))
+            reply = self._writer().pack((value, generator_states()), "pickle", Reply("checkpoint"))
         except Oversize:
             raise ValueError("the checkpoint is larger than the broker's limits.payload") from None
         reply.load_time = time.perf_counter() - began
@@ -200,9 +205,9 @@ class Tasks:
 
         restored: dict[StoredFile, Path] = {}
         with (self._blobs / self._job.checkpoint).open("rb") as file:
-            state, generators = Unpickler(file, {STORED_FILE: put_back}, on_node=True).load()
+            value, generators = Unpickler(file, {STORED_FILE: put_back}, on_node=True).load()
         set_generator_states(generators)
-        return state
+        return value
 
 
 def load_in_child(data: bytes) -> Any:
