@@ -33,6 +33,10 @@ def _obviously_same(one: Outcome, other: Outcome) -> bool | None:
     return (one.get("value"), one.get("digest")) == (other.get("value"), other.get("digest")) or None
 
 
+def _is_copy(one: Outcome, other: Outcome) -> bool:
+    return one["ending"] == "succeeded" and _obviously_same(one, other) is True
+
+
 def _standing(answer: Answer) -> float:
     return float("inf") if answer.guest is None else answer.guest.streak
 
@@ -93,7 +97,9 @@ class Verification:
         if len(agreeing) > 1:
             for answer in answers:
                 self._judge(answer, answer in agreeing)
-            best = max(agreeing, key=_standing)
+            trusted = max(agreeing, key=_standing)
+            # The first to give those very bytes has the credit.
+            best = next(one for one in agreeing if one is trusted or _is_copy(one.outcome, trusted.outcome))
             self._accept(task, best, [answer for answer in agreeing if answer is not best], now)
         elif len(answers) < MOST_ANSWERS:
             self._lifecycle.admit(task, now)

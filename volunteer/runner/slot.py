@@ -280,15 +280,16 @@ class Slot:
         child.user, self.benchmarking = self, True
         self._busy.set()
         began, work = time.monotonic(), 0.0
-        waited, used = processes.kept_waiting(child.pid), processes.cpu_time(child.pid)
+        waited, used = processes.kept_waiting(child.pid), 0.0
         try:
             while (elapsed := time.monotonic() - began) < BENCHMARK_TIME:
                 if self._queue:
                     return None
                 child.send(Spin(BENCHMARK_STEP))
-                child.receive()
-                work += BENCHMARK_STEP
-            waited, used = processes.kept_waiting(child.pid) - waited, processes.cpu_time(child.pid) - used
+                reply = child.receive()
+                # By its own clock: seen from here, that may lack its last few milliseconds.
+                work, used = work + BENCHMARK_STEP, used + (reply.cpu_time if reply else 0.0)
+            waited = processes.kept_waiting(child.pid) - waited
         except Died:
             return None
         finally:
