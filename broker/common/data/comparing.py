@@ -88,7 +88,7 @@ def _same(a: Any, b: Any, tolerance: float) -> bool:
         return False
     if type(a) in (float, complex):
         pairs = (a.real, b.real), (a.imag, b.imag)
-        room = tolerance * max(1.0, *(abs(x) for pair in pairs for x in pair if math.isfinite(x)))
+        room = tolerance * max([1.0, *(abs(x) for pair in pairs for x in pair if math.isfinite(x))])
         return all(
             x == y or (x != x and y != y) or (math.isfinite(x - y) and abs(x - y) <= room) for x, y in pairs
         )

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import enum
 import io
+import math
 import random
 import subprocess
 import sys
@@ -18,7 +19,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
@@ -123,6 +124,7 @@ values = st.recursive(keys, lambda inner: st.lists(inner) | st.tuples(inner) | s
 
 @repeatable
 @given(values, st.sets(keys) | st.frozensets(keys))
+@example(complex(math.inf, math.nan), set())
 def test_values_come_back_as_they_were(value, members):
     back, back_members = decode(encode((value, members)))
     assert repr(back) == repr(value)
