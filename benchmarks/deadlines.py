@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks import contenders
 from benchmarks.contenders import Runner
-from benchmarks.stage import Machine, print_heading, print_row, stage
+from benchmarks.stage import Machine, Stage, print_heading, print_row, stage
 from broker.common.benchmark import spin
 from broker.model.settings import TierPrices
 from broker.scheduling import costs
@@ -61,13 +61,10 @@ def draw(seed: int, waves: int, load: str) -> Arrivals:
     return [(number * PERIOD, tasks[number * size : (number + 1) * size]) for number in range(waves)]
 
 
-def core_speed() -> float:
-    """The mean over two seconds, since a shared machine's cores speed up and slow down."""
-    began, work = time.process_time(), 0
-    while (taken := time.process_time() - began) < 2:
-        spin(100)
-        work += 100
-    return work / taken
+def scale_of(set_up: Stage) -> float:
+    """The broker's MI for one of the paper's, by what it has measured of its nodes."""
+    speeds = [node["mips"] / MACHINES[name].share for name, node in set_up.pool.nodes().items()]
+    return float(statistics.median(speeds)) / WHOLE_CORE
 
 
 @functools.cache
@@ -213,17 +210,17 @@ def main() -> None:
     parser.add_argument("--error", type=float, default=0.1, help="of simulated run times, log-normal")
     asked = parser.parse_args()
     seeds = range(asked.first_seed, asked.first_seed + (1 if asked.short else asked.seeds))
-    waves, scale = 4 if asked.short else asked.waves, 1.0 if asked.simulated else core_speed() / WHOLE_CORE
+    waves = 4 if asked.short else asked.waves
 
     def wanted(name: str) -> bool:
         return not asked.only or name.startswith(tuple(asked.only))
 
-    def measure(name: str, run: Runner, mode: str) -> None:
+    def measure(name: str, run: Runner, mode: str, scale: float = 1.0) -> None:
         run(trial, mode, draw(0, 1, "main"), scale)  # one batch starts workers, and teaches sizes
         for load in asked.loads:
             _print_trials(load, name, [run(trial, mode, draw(seed, waves, load), scale) for seed in seeds])
 
-    where = "Simulated" if asked.simulated else f"A core here does {scale * WHOLE_CORE:,.0f} MIPS"
+    where = "Simulated" if asked.simulated else "Live"
     print(f"{where}. Seeds {seeds[0]} to {seeds[-1]}, {waves} waves each.")
     print_heading("Load", "", "Met", "Resource cost", "Penalty", "Total cost")
     brokers = (("min-v-plus", True, []), ("min-v-plus", False, []), ("min-v", True, ["plain Ray"]))
@@ -238,7 +235,7 @@ def main() -> None:
             with stage(MACHINES, policy, preempt, for_ray=bool(peers)) as set_up:
                 for mode in modes:
                     with contenders.ours(set_up) as run:
-                        measure(_name(policy, preempt, mode), run, mode)
+                        measure(_name(policy, preempt, mode), run, mode, scale_of(set_up))
                 for name in filter(wanted, peers):
                     with contenders.plain_ray(set_up) as run:
                         measure(name, run, "ray")

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks import contenders
-from benchmarks.deadlines import MACHINES, SHARES, WHOLE_CORE, core_speed, task_for
+from benchmarks.deadlines import MACHINES, SHARES, WHOLE_CORE, scale_of, task_for
 from benchmarks.stage import print_heading, print_row, spread, stage
 from broker.common.errors import InputError
 from broker.common.files import Document
@@ -121,7 +121,7 @@ def live(graph: Graph, seconds: float, multiples: Sequence[float], asked: argpar
         ScenarioNode.model_validate({"name": name, "tier": one.tier, "mips": SHARES[one.tier] * WHOLE_CORE})
         for name, one in MACHINES.items()
     ]
-    factor, scale = seconds / heft(graph, nodes)[0], core_speed() / WHOLE_CORE
+    factor = seconds / heft(graph, nodes)[0]
     graph, prices = Graph([work * factor for work in graph.work], graph.parents), TierPrices()
     warm_up = Graph([300.0] * 8, [[]] * 8)
 
@@ -134,7 +134,7 @@ def live(graph: Graph, seconds: float, multiples: Sequence[float], asked: argpar
     print(f"HEFT's schedule, on paper: {seconds:g} s, at a cost of {heft(graph, nodes)[1]:.2f}")
     print_heading("", "Deadline, s", "Took, s", "Met", "Cost of CPU time")
     with stage(MACHINES, asked.policy) as staged, contenders.ours(staged) as run:
-        run(on_ours, warm_up, scale, 0.1, 0.0, 0)
+        run(on_ours, warm_up, scale := scale_of(staged), 0.1, 0.0, 0)
         for deadline in (multiple * seconds for multiple in multiples):
             runs = [run(on_ours, graph, scale, deadline, asked.error, seed) for seed in range(asked.seeds)]
             show("fog-broker", deadline, runs)

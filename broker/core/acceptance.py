@@ -30,10 +30,12 @@ class AcceptedWork:
         """
         columns = self._fleet.table.columns
         slots, speed, round_trips = len(columns), float(columns.mips.sum()), float(columns.round_trip.sum())
+        work = 0.0
         for task in tasks:
             if task.parents or not is_sized(task):
                 continue
-            work = task.accepted_work = work_of(task)
+            own_work = work_of(task)
+            work = task.accepted_work = work if own_work == work else own_work  # one object for many
             if slots:
                 ahead = self._with_deadlines if _has_deadline(task) else self._all
                 wait = max(ahead - (slots - 1) * work, 0.0) / speed

@@ -109,7 +109,8 @@ class Lifecycle:
         elif task.deadline is None:
             waiting.hold_open(task)
         elif is_sized(task):
-            waiting.queue(task, work_of(task))
+            work = work_of(task)
+            waiting.queue(task, task.accepted_work if work == task.accepted_work else work)  # saves memory
             waiting.arrivals = True
         else:
             waiting.hold_unsized(task)

@@ -22,6 +22,7 @@ from broker.store.database import Database
 from broker.store.dependencies import NEEDED, Parents, depended_on, parents_between
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
+HUGE = 100_000  # tasks; in a larger batch, the sizes of inputs are kept to three digits, so that they repeat
 VISIBLE = "received NOT NULL AND NOT removed"
 _NO_PARENTS = Parents()
 
@@ -69,6 +70,20 @@ def find_task(sql: sqlite3.Connection, name: str, owner: str | None) -> tuple[sq
     if int(match[2]) >= batch["size"]:
         raise NotFound(f"there is no task {name}: its batch has {batch['size']:,} tasks, counted from 0")
     return batch, int(match[2])
+
+
+class _Shared(dict[tuple[Any, ...], Any]):
+    """Gives one object for equal tuples, since their numbers would be much of a queued task's memory."""
+
+    def __missing__(self, values: tuple[Any, ...]) -> Any:
+        if len(self) > 20_000:
+            self.clear()
+        self[values] = values
+        return values
+
+
+def _rounded(size: float) -> float:
+    return float(f"{size:.3g}")
 
 
 class Batches:
@@ -176,7 +191,7 @@ class Batches:
             size = self._sql.execute("SELECT size FROM blobs WHERE digest = ?", (batch.code,)).fetchone()[0]
             common = (Blob(batch.code, size),)
         end = batch.first_task + batch.size
-        names: dict[tuple[str, ...], tuple[str, ...]] = {}  # shared between tasks, to save memory
+        share = _Shared()
         spans = [(first, min(first + CHUNK, end) - 1) for first in range(batch.first_task, end, CHUNK)]
         for span in spans if only is None else zip(only, only, strict=True):
             rows = self._sql.execute(_UNFINISHED, (batch.number, *span)).fetchall()
@@ -186,8 +201,9 @@ class Batches:
             kinds: dict[tuple[Any, ...], tuple[Estimate, tuple[Blob, ...], Needs, dict[str, Any]]] = {}
             tasks = []
             for row in rows:
-                number, deadline, qos, penalty, work, memory, retries, retry_errors, on_late = row[:9]
-                found, input_bytes, charged, timeout = row[9:13]
+                number, found, charged = row[0], row[9], row[11]
+                deadline, qos, penalty, work, memory, retries, retry_errors, on_late = share[row[1:9]]
+                size_of_call, timeout = share[row[10] / 1e6, row[12]]
                 kind = row[13:]
                 if kind not in kinds:
                     key, digest, size, large, tier, given = kind
@@ -207,7 +223,8 @@ class Batches:
                 features: Features = ((), ())
                 if found:
                     sizes = json.loads(found)
-                    features = (names.setdefault(tuple(sizes), tuple(sizes)), tuple(sizes.values()))
+                    values = map(_rounded, sizes.values()) if batch.size > HUGE else sizes.values()
+                    features = share[share[tuple(sizes)], tuple(values)]
                 tasks.append(
                     Task(
                         id=number,
@@ -219,7 +236,7 @@ class Batches:
                         penalty=penalty,
                         work=work,
                         memory=memory,
-                        input=input_bytes / 1e6,
+                        input=size_of_call,
                         blobs=blobs + checkpoint.blobs if checkpoint and not checkpoint.guest else blobs,
                         features=features,
                         wants=wants,
@@ -238,6 +255,8 @@ class Batches:
                         doom=parents.doom,
                     )
                 )
+                if deadline is not None and len(tasks) > 1 and tasks[-2].due == tasks[-1].due:
+                    tasks[-1].due = tasks[-2].due
             yield tasks
 
     def calls(self, tasks: list[int]) -> dict[int, sqlite3.Row]:

@@ -17,6 +17,7 @@ from typing import Any
 import cloudpickle
 
 from broker.common.pickling import SCRIPT
+from broker.common.pickling.reducers import is_importable
 
 # These names are part of cloudpickle's format, which its later releases go on reading.
 _cloudpickle = cloudpickle.cloudpickle
@@ -44,7 +45,7 @@ def new_script() -> None:
 def copier(function: Any) -> Callable[[], Any] | None:
     """Makes copies of a function that has just been loaded, more quickly than loading it again would.
 
-    None unless it was pickled by value, and holds nothing but modules and constants.
+    None unless it was pickled by value, and holds nothing but constants, and what can be imported.
     """
     if type(function) is not types.FunctionType or function.__closure__ or function.__kwdefaults__:
         return None
@@ -75,9 +76,9 @@ def _is_constant(value: Any) -> bool:
     kind = type(value)
     if kind is types.ModuleType:
         return sys.modules.get(value.__name__) is value
-    return kind in (type(None), bool, int, float, str, bytes) or (
-        kind is type and value.__module__ == "builtins"
-    )
+    if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
+        return is_importable(value)
+    return kind in (type(None), bool, int, float, str, bytes)
 
 
 class Unpickler(pickle.Unpickler):

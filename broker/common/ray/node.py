@@ -141,7 +141,7 @@ def main(meanwhile: Callable[[], object]) -> None:
 
 def end_with_node(node: Any, folder: Path) -> None:
     while node.remaining_processes_alive():
-        time.sleep(0.25)
+        time.sleep(1.0)
     print("one of Ray's processes died", file=sys.stderr, flush=True)
     end(folder)
 
