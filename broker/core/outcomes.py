@@ -47,10 +47,10 @@ class Outcomes:
             del self._lifecycle.attempts[attempt.id]
             slot = attempt.slot
             touched[slot] = None
-            unexcused |= not _is_excused(attempt, outcome)
             if attempt.as_data:
                 outcome["data"] = True
             if slot.node.guest:
+                unexcused |= not _is_excused(attempt, outcome)
                 _limit_claims(attempt, outcome, now)
             if "lacks" in outcome:
                 slot.node.holds.difference_update(outcome["lacks"])
@@ -89,10 +89,7 @@ class Outcomes:
         nodes = [answer.attempt.slot.node for answer in answers]
         for answer, node in zip(answers, nodes, strict=True):
             if answer.outcome["ending"] == "succeeded" and node.state != "gone":
-                self._learn(answer.attempt, answer.outcome)
-                self._count_strikes(answer.attempt.task, node)
-                if answer.attempt.keeps:
-                    node.holds.update(blobs_of(answer.outcome))
+                self._note_success(answer.attempt, answer.outcome)
         return [node for node in nodes if node.state != "gone"]
 
     def _doubt(self, attempt: Attempt, outcome: Outcome, now: float) -> bool:
@@ -145,10 +142,7 @@ class Outcomes:
         task, node, fault = attempt.task, attempt.slot.node, outcome.get("fault")
         match outcome["ending"]:
             case "succeeded":
-                self._learn(attempt, outcome)
-                self._count_strikes(task, node)
-                if attempt.keeps:
-                    node.holds.update(blobs_of(outcome))
+                self._note_success(attempt, outcome)
                 self._lifecycle.finish(task, "succeeded", now, None, node.name, outcome)
             case "returned" | "cancelled":
                 self._hand_back(attempt, now)
@@ -249,6 +243,12 @@ class Outcomes:
         else:
             task.estimate.saw_memory(peak)
             self._wait_again(task, now)
+
+    def _note_success(self, attempt: Attempt, outcome: Outcome) -> None:
+        self._learn(attempt, outcome)
+        self._count_strikes(attempt.task, attempt.slot.node)
+        if attempt.keeps:
+            attempt.slot.node.holds.update(blobs_of(outcome))
 
     def _count_strikes(self, task: Task, winner: Node) -> None:
         self.strikes.pop(winner.name, None)

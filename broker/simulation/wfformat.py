@@ -1,18 +1,17 @@
 """Recorded workflows in WfCommons' WfFormat 1.5, as the tasks of a scenario."""
 
-import graphlib
 from dataclasses import dataclass
 from typing import Any
 
 from broker.common import units
 from broker.common.errors import InputError
 from broker.common.files import Document
+from broker.common.graphs import parents_first
 from broker.common.spelling import quote
 from broker.simulation.scenario import ScenarioTask
 
 RECORDED_MIPS = 1000.0  # the speed at which a task takes its recorded time
 VERSIONS = ("1.5",)
-CYCLE_SHOWN = 8
 
 
 def is_workflow(document: Document) -> bool:
@@ -89,13 +88,7 @@ def workflow_tasks(document: Document) -> list[ScenarioTask]:
     for name, task in tasks.items():
         for child in task.get("children", []).among(tasks, "task"):
             parents[child].append(name)
-    try:
-        graphlib.TopologicalSorter(parents).prepare()
-    except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        shown = cycle if len(cycle) <= CYCLE_SHOWN else [*cycle[: CYCLE_SHOWN - 1], "…", cycle[-1]]
-        problem = f"tasks depend on each other in a cycle: {' needs '.join(map(quote, shown))}"
-        raise tasks[cycle[0]].error(problem) from None
+    parents_first(parents, quote, lambda name, problem: tasks[name].error(problem))
 
     def megabytes(task: _Part, key: str) -> float:
         names = task.get(key, []).among(files, "file") if files else ()
