@@ -164,3 +164,10 @@ def test_a_guest_s_checkpoint_goes_to_no_other_node(guests, client, on_guest):
     wait_for(lambda: printed()[2:] == ["began", "saved"])
     future.cancel(force=True)
     guests.join(name, "--sandbox")
+
+
+def test_a_member_may_turn_the_network_off_too(guests, client):
+    guests.stop("member")
+    guests.join("member", "--tier", "cloud", "--no-network")
+    with socket.create_server(("127.0.0.1", 0)) as server, pytest.raises(OSError, match="unreachable"):
+        client.submit(socket.create_connection, server.getsockname(), 5).result(60)
