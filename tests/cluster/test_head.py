@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from broker.common.messages.codec import BadMessage, MessageStream, encode
+from broker.common.messages.codec import BadMessage, FrameStream, encode_frame
 from broker.common.messages.driver import Ended, FromNode
 from broker.store.blobs import Blobs
 from broker.store.database import Database
@@ -18,10 +18,12 @@ from broker.store.database import Database
 )
 def test_an_outcome_that_makes_no_sense_is_not_taken(wrong):
     right = {"id": 1, "ending": "succeeded", "run_time": 1.0, "size": 1, "digest": "0" * 64}
-    stream = MessageStream(FromNode)
-    assert [one.report.outcomes for one in stream.feed(encode(FromNode(1, Ended([right]))))] == [[right]]
+    stream = FrameStream(FromNode)
+    assert [one.report.outcomes for one in stream.feed(encode_frame(FromNode(1, Ended([right]))))] == [
+        [right]
+    ]
     with pytest.raises(BadMessage):
-        list(stream.feed(encode(FromNode(1, Ended([right | wrong])))))
+        list(stream.feed(encode_frame(FromNode(1, Ended([right | wrong])))))
 
 
 def test_a_result_that_is_a_link_is_not_kept(tmp_path):

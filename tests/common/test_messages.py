@@ -1,6 +1,6 @@
 import pytest
 
-from broker.common.messages.codec import BadMessage, MessageStream, decode, encode
+from broker.common.messages.codec import BadMessage, FrameStream, decode, encode, encode_frame
 from broker.common.messages.driver import Alive, Failed, FromNode, Installed
 from broker.common.messages.jobs import Environment, Prepared
 
@@ -11,7 +11,7 @@ def test_messages_come_out_whole_however_the_stream_is_cut():
         Alive([]),
         FromNode(2, Failed("x" * 1000)),
     ]
-    data, stream = b"".join(map(encode, sent)), MessageStream(Alive | FromNode)
+    data, stream = b"".join(map(encode_frame, sent)), FrameStream(Alive | FromNode)
     assert [message for byte in data for message in stream.feed(bytes([byte]))] == sent
 
 
@@ -19,7 +19,9 @@ def test_text_that_is_not_unicode_is_spelt_out():
     assert decode(encode(Failed("caf\udce9")), Failed).reason == "caf\\udce9"
 
 
-@pytest.mark.parametrize("data", [b"\xc1", encode(["Nonsense"]), encode(Failed("x" * 2000))])
+@pytest.mark.parametrize(
+    "data", [b"\0\0\0\1\xc1", encode_frame(["Nonsense"]), encode_frame(Failed("x" * 2000))]
+)
 def test_garbage_an_unknown_type_and_too_long_a_message_are_refused(data):
     with pytest.raises(BadMessage):
-        list(MessageStream(Failed, largest=1000).feed(data))
+        list(FrameStream(Failed, largest=1000).feed(data))

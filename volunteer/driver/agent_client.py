@@ -18,6 +18,7 @@ from volunteer.driver.transfers import Corrupt, Transfers
 from volunteer.runner import agent_calls as calls
 
 WARM_TIMEOUT = 90.0
+PREPARED_AT_ONCE = 2  # environments that are checked, and as many that are built
 MEASURE_PERIOD, RETRY_PERIOD = 60.0, 2.0
 IDLE_MEASURE_PERIOD = 600.0  # a benchmark each minute would be most of what an idle node costs its owner
 STEADY = 0.15  # a benchmark that is further than this from what was expected is soon repeated
@@ -42,7 +43,9 @@ class AgentClient:
         self._doubt = asyncio.Event()
         self._failed = False
         self._bundles, self._worked_at = 0, time.monotonic()  # those under way, and when the last ended
-        self._numbers = itertools.count()
+        self._remote, self._numbers = agent.call.remote, itertools.count()
+        self._kept: set[int] = set()  # the jobs whose results the node is to keep
+        self._preparing = {build: asyncio.Semaphore(PREPARED_AT_ONCE) for build in (False, True)}
         self.spawn(self._serve())
 
     def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[None]:
@@ -86,12 +89,17 @@ class AgentClient:
                 self._watchdog.heard()
 
     def _send(self, call: calls.AgentCall) -> Any:
-        """It goes out at once, in order. Returns Ray's reference to the encoded answer."""
-        message = encode(call)
-        return self.agent.call.remote(next(self._numbers), message)
+        """It goes out at once. Returns Ray's reference to the encoded answer."""
+        if isinstance(call, calls.Order):
+            call.number = next(self._numbers)
+        return self._remote(encode(call))
 
-    async def _call(self, call: calls.AgentCall) -> Any:
-        answer = decode(await self._send(call), call.answer)
+    def _call(self, call: calls.AgentCall) -> Coroutine[Any, Any, Any]:
+        """It is sent before it is awaited, so that orders keep their order."""
+        return self._answer(self._send(call), call.answer)
+
+    async def _answer(self, sent: Any, kind: Any) -> Any:
+        answer = decode(await sent, kind)
         self._watchdog.heard()
         return answer
 
@@ -164,23 +172,24 @@ class AgentClient:
         sent = self._send(
             calls.RunJobs(order.slot, order.jobs, order.start_timeout, order.hold, order.before, blobs)
         )
-        self.spawn(self._collect(sent, first, {job["id"] for job in order.jobs if job["keep"]}))
+        self._kept.update(job["id"] for job in order.jobs if job["keep"])
+        self.spawn(self._collect(sent))
         for blob in order.send:
             if blob.data is None:
                 self.spawn(self._link.send(blob, first))
 
-    async def _collect(self, sent: Any, key: int, kept: set[int]) -> None:
+    async def _collect(self, sent: Any) -> None:
         self._bundles += 1
         while sent is not None:
-            collected: calls.Collected = decode(await sent, calls.Collected)
-            sent = self._send(calls.Collect(key)) if collected.more else None
-            self._watchdog.heard()
+            collected: calls.Collected = await self._answer(sent, calls.Collected)
+            sent = self._send(calls.Collect()) if collected.more else None
             small = []
             for outcome in collected.outcomes:
                 if "digest" in outcome or "files" in outcome:
-                    self.spawn(self._fetch_result(outcome, outcome["id"] in kept))
+                    self.spawn(self._fetch_result(outcome, outcome["id"] in self._kept))
                 else:
                     small.append(outcome)
+                self._kept.discard(outcome["id"])
             if small:
                 self._report(driver.Ended(small))
         self._bundles, self._worked_at = self._bundles - 1, time.monotonic()
@@ -212,7 +221,8 @@ class AgentClient:
             self._report(driver.Checkpointed(checkpoint))
 
     async def _prepare(self, order: driver.Install) -> None:
-        prepared = await self._call(calls.Prepare(order.environment, order.build))
+        async with self._preparing[order.build]:
+            prepared = await self._call(calls.Prepare(order.environment, order.build))
         self._report(driver.Installed(order.environment, prepared))
 
 

@@ -14,11 +14,12 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from broker.common.messages.codec import MessageStream, decode_line, encode
+from broker.common.messages.codec import FrameStream, decode_line, encode, encode_frame
 from broker.common.messages.driver import Alive, Attach, Detach, FromNode, ListedNode, Report, Start, ToNode
 from broker.common.ray import node as ray_node
 from volunteer.driver.agent_client import AgentClient
 from volunteer.runner.agent import Agent
+from volunteer.runner.agent_calls import OTHER_CALLS, most_collecting
 
 BEAT = 1.0
 
@@ -31,7 +32,7 @@ class Driver(asyncio.Protocol):
         self._agent: Any = ray.remote(Agent)
         self._clients: dict[int, AgentClient] = {}
         self._machines: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
-        self._orders = MessageStream(ToNode)
+        self._orders = FrameStream(ToNode)
 
     def connection_made(self, transport: Any) -> None:
         self._transport: asyncio.Transport = transport
@@ -58,12 +59,12 @@ class Driver(asyncio.Protocol):
             num_cpus=0,
             max_restarts=0,
             max_task_retries=0,
-            max_concurrency=10_000,
+            max_concurrency=most_collecting(order.config.slots) + OTHER_CALLS,
             enable_task_events=False,
         ).remote(encode(order.config))
 
         def report(what: Report) -> None:
-            self._transport.write(encode(FromNode(key, what)))
+            self._transport.write(encode_frame(FromNode(key, what)))
 
         incoming = Path(self._start.incoming) if self._start.incoming else None
         timeout = self._start.node_timeout
@@ -75,7 +76,7 @@ class Driver(asyncio.Protocol):
             # Asking the head for its nodes also shows that it still answers.
             nodes = await asyncio.to_thread(ray.nodes)
             listed = [_describe(node) for node in nodes if node["Alive"]] if self._start.attached else []
-            self._transport.write(encode(Alive(listed)))
+            self._transport.write(encode_frame(Alive(listed)))
             await asyncio.sleep(BEAT if self._start.attached else 3 * BEAT)
 
 

@@ -23,6 +23,15 @@ from broker.common.messages.jobs import (
 BlobName = Annotated[str, Meta(pattern=r"\A[a-z0-9-]+\Z")]  # from `fetched_name`
 
 
+# Calls that may be under way at once, apart from those that wait for outcomes. The driver keeps to fewer.
+OTHER_CALLS = 16
+
+
+def most_collecting(slots: int) -> int:
+    """Calls that may wait for outcomes at once."""
+    return 3 * slots + 1
+
+
 class Speed(Struct):
     """A benchmark's result."""
 
@@ -31,10 +40,10 @@ class Speed(Struct):
 
 
 class Collected(Struct, array_like=True):
-    """Outcomes of one `RunJobs`."""
+    """Outcomes of any of the node's jobs."""
 
     outcomes: list[Outcome]
-    more: bool  # whether there are others still to collect
+    more: bool  # whether to send a `Collect`, for those still to come
 
 
 class Pong(Struct, array_like=True):
@@ -48,6 +57,12 @@ class Pong(Struct, array_like=True):
 
 class _Call(Struct, tag=True, array_like=True):
     answer: ClassVar[Any] = None
+
+
+class Order(_Call, kw_only=True):
+    """A call that takes effect after those with lower numbers."""
+
+    number: int = 0
 
 
 class Warm(_Call):
@@ -72,7 +87,7 @@ class Benchmark(_Call):
     answer: ClassVar[Any] = Speed | None
 
 
-class PutPiece(_Call):
+class PutPiece(Order):
     """A piece of a blob that a `RunJobs` announces. Answered with whether the rest is wanted."""
 
     answer: ClassVar[Any] = bool
@@ -90,18 +105,18 @@ class Prepare(_Call):
     build: bool
 
 
-class Lend(_Call):
+class Lend(Order):
     """As `messages.driver.Lend`."""
 
     slots: int
     hold: float
 
 
-class SaveCheckpoints(_Call):
+class SaveCheckpoints(Order):
     """As `messages.driver.SaveCheckpoints`."""
 
 
-class RunJobs(_Call):
+class RunJobs(Order):
     """Run jobs in order. Those that have not started within `start_timeout` seconds are handed back."""
 
     answer: ClassVar[Any] = Collected
@@ -114,17 +129,16 @@ class RunJobs(_Call):
 
 
 class Collect(_Call):
-    """More outcomes of the `RunJobs` whose first job this is."""
+    """Waits for more outcomes."""
 
     answer: ClassVar[Any] = Collected
-    job: int
 
 
-class CancelJobs(_Call):
+class CancelJobs(Order):
     jobs: list[int]
 
 
-class ResumeJob(_Call):
+class ResumeJob(Order):
     """As `messages.driver.Resume`."""
 
     job: int
@@ -139,7 +153,7 @@ class ReadBlob(_Call):
     length: Count
 
 
-class Fetched(_Call):
+class Fetched(Order):
     """These blobs of a job's result or checkpoint can be deleted, and its next checkpoint may be taken."""
 
     job: int

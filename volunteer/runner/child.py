@@ -17,6 +17,7 @@ from broker.common.messages.codec import decode_line, encode_line
 from broker.common.messages.jobs import NodeConfig
 from volunteer.runner import disk
 from volunteer.runner.environments import Installed, Interpreter
+from volunteer.runner.pipeline import Permits
 from volunteer.runner.protocol import (
     CHECKPOINT_DUE,
     NO_SIGNALS,
@@ -98,10 +99,12 @@ class RunnerProcess:
         self._stopped: list[int] = []
         self._pausing = threading.Lock()
         self._link, theirs = socket.socketpair()
+        self.permits = Permits()
         self._output, writer = os.pipe()
         os.set_blocking(self._output, False)
         settings = Settings(
             link=theirs.fileno(),
+            permits=self.permits.fileno(),
             blobs=str(blobs),
             scratch=str(root),
             workdir=config.workdir,
@@ -124,14 +127,14 @@ class RunnerProcess:
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
-                pass_fds=[theirs.fileno()],
+                pass_fds=[settings.link, settings.permits],
                 env=environment,
                 start_new_session=True,
             )
         self.pid = self._process.pid
         self._poll = select.poll()
+        self._poll.register(self._output, select.POLLIN)  # first, so that it is never seen ahead of a reply
         self._poll.register(self._link, select.POLLIN)
-        self._poll.register(self._output, select.POLLIN)
 
     def wait_until_warm(self) -> None:
         if not self.empty:
@@ -144,35 +147,49 @@ class RunnerProcess:
         with contextlib.suppress(OSError):  # `receive` will tell
             self._link.sendall(encode_line(request))
 
+    def has_reply(self) -> bool:
+        return b"\n" in self._received
+
     def receive(self, interrupt: int | None = None) -> Reply | None:
         """The next reply, or None once the descriptor `interrupt` can be read."""
+        try:
+            if not self.has_reply() and not self._wait_for_reply(interrupt):
+                return None
+            end = self._received.index(b"\n")
+            reply: Reply = decode_line(bytes(self._received[:end]), Reply)
+        except (OSError, ValueError):
+            raise Died from None
+        del self._received[: end + 1]
+        if not reply.went_on_at:  # or else any output is a later job's
+            self._read_output()
+        self.resident = reply.resident or self.resident
+        return reply
+
+    def _wait_for_reply(self, interrupt: int | None) -> bool:
         if interrupt is not None:
             self._poll.register(interrupt, select.POLLIN)
         try:
-            while (end := self._received.find(b"\n")) < 0:
+            while not self.has_reply():
                 # With a timeout, since a forked child can hold the link open after the runner has died.
                 ready = dict(self._poll.poll(200))
-                if self._output in ready and not self._read_output():
-                    self._poll.unregister(self._output)
                 if self._link.fileno() in ready:
                     self._received += (data := self._link.recv(1 << 17))
                     if not data or len(self._received) > LONGEST_REPLY:
                         raise Died
-                elif interrupt in ready:
-                    return None
-                elif not self.alive():
+                    continue
+                if self._output in ready and not self._read_output():
+                    self._poll.unregister(self._output)
+                if interrupt in ready:
+                    return False
+                if not self.alive():
                     raise Died
-            reply: Reply = decode_line(bytes(self._received[:end]), Reply)
-        except (OSError, ValueError):
-            raise Died from None
+            return True
         finally:
             if interrupt is not None:
                 self._poll.unregister(interrupt)
-        del self._received[: end + 1]
-        self.resident = reply.resident or self.resident
-        return reply
 
     def _read_output(self) -> bool:
+        self.permits.withdraw()
         try:
             data = os.read(self._output, 1 << 20)
         except BlockingIOError:
@@ -225,6 +242,7 @@ class RunnerProcess:
             os.killpg(self.pid, signal.SIGKILL)
         self._read_output()
         self._link.close()
+        self.permits.close()
         os.close(self._output)
         with self._pausing:
             os.close(self._signals)

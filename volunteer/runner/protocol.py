@@ -9,7 +9,7 @@ import binascii
 import functools
 import json
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -53,6 +53,7 @@ class Settings:
     """A runner's one argument. Sizes are in MB."""
 
     link: int  # the socket's descriptor
+    permits: int  # that of the pipeline's
     blobs: str
     scratch: str
     workdir: str | None  # the submitter's own folder, with `Client.local`
@@ -83,6 +84,7 @@ class Call:
     seed: int
     checkpoint: str | None
     inputs: Mapping[str, tuple[str, str]]
+    pipelined: Sequence[tuple[str, int]] = ()  # the call and the seed of jobs that are otherwise the same
     kind: Literal["call"] = "call"
 
 
@@ -117,6 +119,11 @@ class Reply:
     peak_memory: float = 0.0
     resident: float = 0.0  # MB that the process holds now
     dirty: bool = False  # the task left something behind that the next one must not meet
+    went_on_at: float = 0.0  # when it began the next call of the pipeline, if it did; by `time.monotonic`
+
+    def is_plain(self) -> bool:
+        """A small result and nothing else, as nearly always."""
+        return bool(self.value) and self.ending == "succeeded" and not (self.files or self.dirty)
 
 
 _REQUESTS: dict[str, type[Bind | Call | Spin]] = {"bind": Bind, "call": Call, "spin": Spin}
@@ -133,13 +140,13 @@ def _plain(value: bytes | Error) -> object:
 
 
 _encode = json.JSONEncoder(default=_plain, ensure_ascii=False).encode
-_USUAL_REPLY = b'{"value":"%b","load_time":%f,"cpu_time":%f,"peak_memory":%f,"resident":%f}\n'
+_USUAL_REPLY = b'{"value":"%b","load_time":%f,"cpu_time":%f,"peak_memory":%f,"resident":%f,"went_on_at":%f}\n'
 
 
 def write_reply(reply: Reply) -> bytes:
-    if reply.value and reply.ending == "succeeded" and not (reply.files or reply.dirty):  # as nearly always
-        figures = (reply.load_time, reply.cpu_time, reply.peak_memory, reply.resident)
-        return _USUAL_REPLY % (binascii.b2a_base64(reply.value, newline=False), *figures)
+    if reply.is_plain():
+        figures = (reply.load_time, reply.cpu_time, reply.peak_memory, reply.resident, reply.went_on_at)
+        return _USUAL_REPLY % (binascii.b2a_base64(reply.value or b"", newline=False), *figures)
     # A lone surrogate cannot be sent, so it is spelt out.
     text = _encode(vars(reply))
     if not text.isascii():

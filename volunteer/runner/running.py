@@ -26,9 +26,9 @@ SAVING_SHARE = 0.04  # of a task's time, at most, goes to checkpoints
 class Running:
     """A job that has started, whether it runs now or is suspended. Its times leave suspensions out."""
 
-    def __init__(self, job: Job, child: RunnerProcess, cache: Cache) -> None:
+    def __init__(self, job: Job, child: RunnerProcess, cache: Cache, began: float | None = None) -> None:
         self.job, self.child, self._cache = job, child, cache
-        self.began = time.monotonic()
+        self.began = time.monotonic() if began is None else began
         self.peak = self.held = 0.0  # MB: the most that it has grown by, and what it holds now
         self.stop_reason: Ending | None = None
         self.suspended_at: float | None = None
@@ -114,9 +114,9 @@ class Running:
                 raise Died from None
         return payload
 
-    def outcome(self, reply: Reply) -> Outcome:
+    def outcome(self, reply: Reply, at: float | None = None) -> Outcome:
         """Raises `Died` if the reply is not true."""
-        outcome = self.ended(reply.ending if reply.ending != "checkpoint" else "crashed")
+        outcome = self.ended(reply.ending if reply.ending != "checkpoint" else "crashed", at)
         outcome.update(self._take_payload(reply, "result"))  # type: ignore[typeddict-item]
         outcome["cpu_time"] = _amount(reply.cpu_time)
         outcome["load_time"] = max(self._unsuspended(self.began, self.began + _amount(reply.load_time)), 0.0)
@@ -127,8 +127,8 @@ class Running:
             raise Died
         return outcome
 
-    def ended(self, ending: Ending) -> Outcome:
-        run_time = self.run_time(time.monotonic())
+    def ended(self, ending: Ending, at: float | None = None) -> Outcome:
+        run_time = self.run_time(time.monotonic() if at is None else at)
         outcome = Outcome(id=self.job["id"], ending=ending, run_time=run_time, peak_memory=self.peak)
         if self._suspensions:
             outcome["suspended"] = self._suspensions

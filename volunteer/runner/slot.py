@@ -4,8 +4,10 @@ The job that runs stays at the head of the queue. If another is put ahead of it,
 slot, it is suspended: its processes are stopped, and it goes on when it is at the head again.
 """
 
-import base64
+import binascii
 import contextlib
+import itertools
+import operator
 import os
 import threading
 import time
@@ -18,20 +20,36 @@ from dataclasses import dataclass
 from broker.common import processes
 from broker.common.errors import TaskError
 from broker.common.messages.jobs import Ending, Fault, Job, NodeConfig, Outcome
+from volunteer.runner import benchmark
 from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
 from volunteer.runner.child import Died, RunnerProcess
 from volunteer.runner.environments import Environments, Unavailable
-from volunteer.runner.protocol import Call, Reply, Spin
+from volunteer.runner.protocol import Call, Reply
 from volunteer.runner.runners import Runners
 from volunteer.runner.running import Running
 
 Deliver = Callable[[Outcome], None]
 
-BENCHMARK_STEP = 30.0  # MI between looks at the queue, so that a real job waits only milliseconds
-BENCHMARK_TIME = 0.3
 SPARE_AFTER = 0.2  # seconds that a slot idles before it starts a runner for the next session
 ROOM_PAUSE = 0.5  # seconds before a job that found the disk full of others' files is handed back
+
+MOST_PIPELINED, PIPELINED_BYTES = 300, 64_000
+GATHERING = 0.002  # seconds for which a pipeline's replies gather, at most, before they are read
+RECALL_TIMEOUT = 0.5  # seconds for a runner to tell of the calls that it has taken permits for
+
+_kind = operator.itemgetter(
+    "function",
+    "code",
+    "environment",
+    "session",
+    "encoding",
+    "own_folder",
+    "cores",
+    "blobs",
+    "inputs",
+    "checkpoint",
+)
 
 
 @dataclass(eq=False, slots=True)
@@ -63,6 +81,9 @@ class Slot:
         self._config, self._cache, self._busy = config, cache, busy
         self._environments, self._runners = environments, runners
         self._queue: deque[Entry] = deque()
+        self._pipelined: deque[Entry] = deque()  # sent to the runner behind the job that runs
+        self._reach = 1  # how many may be; it grows while they are run, and falls back when one is not
+        self._recalls = 0  # under way
         self._changed = threading.Condition()
         self._interrupt, self._interrupter = os.pipe()
         os.set_blocking(self._interrupter, False)
@@ -81,18 +102,20 @@ class Slot:
         with self._changed:
             place = len(self._queue)
             if before is not None:
+                self._recall()
                 was = max((n + 1 for n, entry in enumerate(self._queue) if entry.before == before), default=0)
                 place = next((n for n, entry in enumerate(self._queue) if entry.job["id"] == before), was)
             self._queue.rotate(-place)
             self._queue.extendleft(Entry(job, deliver, before) for job in reversed(jobs))
             self._queue.rotate(place)
-            self._changed.notify()
+            self._changed.notify_all()
         if before is not None:
             self.look_again()
         return place == 0
 
     def put_first(self, job: int) -> None:
         with self._changed:
+            self._recall()
             for entry in [entry for entry in self._queue if entry.job["id"] == job]:
                 self._queue.remove(entry)
                 self._queue.appendleft(entry)
@@ -100,13 +123,14 @@ class Slot:
 
     def look_again(self) -> None:
         with self._changed:
-            self._changed.notify()
+            self._changed.notify_all()
             if self.running:
                 with contextlib.suppress(BlockingIOError):
                     os.write(self._interrupter, b".")
 
     def freeze(self, frozen: bool) -> None:
         with self._changed:
+            self._recall()
             self.frozen_since = (self.frozen_since or time.monotonic()) if frozen else None
         self.look_again()
 
@@ -117,6 +141,8 @@ class Slot:
     def end(self, chosen: Callable[[Entry], bool], ending: Ending) -> None:
         """Give up jobs, in whatever state."""
         with self._changed:
+            if any(map(chosen, self._queue)):
+                self._recall()
             entries = list(filter(chosen, self._queue))
             for entry in entries:
                 if entry.running and entry.running is self.running:
@@ -126,7 +152,7 @@ class Slot:
             )
             if gone:
                 self._queue = deque(entry for entry in self._queue if entry not in gone)
-                self._changed.notify()
+                self._changed.notify_all()
         for entry in gone:
             if entry.running:
                 entry.running.stop(ending)
@@ -134,11 +160,21 @@ class Slot:
             else:
                 entry.deliver(Outcome(id=entry.job["id"], ending=ending, run_time=0.0))
 
+    def _recall(self) -> None:
+        """Empty the pipeline, so that a job that has not started cannot. Call it with the lock held."""
+        if self._pipelined and self.running:
+            for _ in range(min(self.running.child.permits.take_back(), len(self._pipelined))):
+                self._pipelined.pop()
+            self._recalls += 1
+            self._changed.wait_for(lambda: not self._pipelined, RECALL_TIMEOUT)
+            self._recalls -= 1
+            self._pipelined.clear()  # a runner that goes on to one of these after all is killed
+
     def measure(self) -> Future[Speed | None]:
         """None if work came first."""
         with self._changed:
             self._benchmark = self._benchmark or Future()
-            self._changed.notify()
+            self._changed.notify_all()
             return self._benchmark
 
     def _serve(self) -> None:
@@ -168,15 +204,15 @@ class Slot:
             self._runners.keep_one_ready()
         with self._changed:
             self._changed.wait_for(lambda: self._benchmark or self._next())
-            benchmark, self._benchmark, entry = self._benchmark, None, self._next()
-        if benchmark:
-            benchmark.set_result(self._run_benchmark())
-        elif entry and self._begin(entry) and (outcome := self._run(entry)):
-            entry.deliver(outcome)
+            asked, self._benchmark, entry = self._benchmark, None, self._next()
+        if asked:
+            asked.set_result(self._run_benchmark())
+        elif entry and self._begin(entry):
+            self._run(entry)
 
     def _begin(self, entry: Entry) -> bool:
         """Start or resume a job, unless the queue changes meanwhile."""
-        job, child = entry.job, None
+        job, child, pipelined = entry.job, None, []
         if entry.running is None and (child := self._runner_for(entry)) is None:
             return False
         with self._changed:
@@ -184,18 +220,31 @@ class Slot:
                 if child:
                     child.reset_signals()
                     entry.running = Running(job, child, self._cache)
+                    pipelined = self._fill_pipeline(job, child)
                 assert entry.running
                 entry.running.resume()
                 self.running, self.child = entry.running, entry.running.child
         if child and began:
-            call = base64.b64encode(job["call"]).decode()
             where = (job["own_folder"], job["seed"], job["checkpoint"], job["inputs"])
-            child.send(Call(job["function"], call, job["encoding"], *where))
+            child.send(Call(job["function"], _call_of(job), job["encoding"], *where, pipelined))
         elif child:
             self._runners.give_back(child)
         if began and not self._busy.is_set():
             self._busy.set()
         return began
+
+    def _fill_pipeline(self, first: Job, child: RunnerProcess) -> list[tuple[str, int]]:
+        """With the jobs that follow it and differ only in their calls. It needs Linux's pipes."""
+        if len(self._queue) < 2 or self._recalls or not processes.LINUX:
+            return []
+        kind, room = _kind(first), PIPELINED_BYTES
+        for entry in itertools.islice(self._queue, 1, 1 + self._reach):
+            if entry.running or _kind(entry.job) != kind or (room := room - len(entry.job["call"])) < 0:
+                break
+            self._pipelined.append(entry)
+        if self._pipelined:
+            child.permits.give(len(self._pipelined))
+        return [(_call_of(entry.job), entry.job["seed"]) for entry in self._pipelined]
 
     def _runner_for(self, entry: Entry) -> RunnerProcess | None:
         """If the job cannot start here, it is ended, and no other job is the worse for it."""
@@ -224,12 +273,12 @@ class Slot:
         entry.deliver(outcome)
         return None
 
-    def _run(self, entry: Entry) -> Outcome | None:
-        """Until the job ends, or must give way, which gives None."""
+    def _run(self, entry: Entry) -> None:
+        """Until the job and those in the pipeline have ended, or one must give way."""
         running, reply = entry.running, None
         assert running
         with contextlib.suppress(Died):
-            while True:
+            while reply is None:
                 answer = running.child.receive(self._interrupt)
                 if answer is None:
                     os.read(self._interrupt, 4096)
@@ -237,16 +286,43 @@ class Slot:
                         if self._next() is not entry and not running.stop_reason:
                             running.suspend()
                             self.running = None
-                            return None
+                            return
                 elif answer.ending == "checkpoint":
                     running.saved_checkpoint(answer)
+                elif answer.went_on_at and (following := self._go_on(entry, running, answer)):
+                    entry, running = following
                 else:
                     reply = answer
-                    break
         with self._changed:
+            if self._pipelined:
+                running.child.permits.withdraw()
+                self._pipelined.clear()
+                self._reach = 1
+                self._changed.notify_all()
             self._queue.remove(entry)
             self.running = None
-        return self._finish(running, reply)
+        entry.deliver(self._finish(running, reply))
+
+    def _go_on(self, entry: Entry, running: Running, reply: Reply) -> tuple[Entry, Running] | None:
+        """The runner has begun the next job of the pipeline. None if it should not have."""
+        ended = min(max(reply.went_on_at, running.began), time.monotonic())
+        with self._changed:
+            if running.stop_reason or not self._pipelined:
+                return None
+            outcome = running.outcome(reply, ended)
+            self._queue.remove(entry)
+            following = self._pipelined.popleft()
+            following.running = self.running = begun = Running(
+                following.job, running.child, self._cache, ended
+            )
+            self._reach = min(self._reach + 1, MOST_PIPELINED)
+            if self._recalls:
+                self._changed.notify_all()
+        self._environments.annotate(entry.job["environment"], outcome)
+        entry.deliver(outcome)
+        if self._pipelined and not running.child.has_reply():
+            time.sleep(min(GATHERING, len(self._pipelined) * outcome["run_time"] / 2))
+        return following, begun
 
     def _finish(self, running: Running, reply: Reply | None) -> Outcome:
         child, outcome = running.child, None
@@ -259,7 +335,7 @@ class Slot:
             if not running.stop_reason:
                 outcome["fault"] = Fault(type="Crash", message=message, traceback="")
             printed, length = child.printed.take()
-        elif (reply and reply.dirty) or running.stop_reason:
+        elif (reply and (reply.dirty or reply.went_on_at)) or running.stop_reason:
             self._runners.retire(child)
             printed, length = child.printed.take()
         else:
@@ -279,20 +355,12 @@ class Slot:
             return None
         child.user, self.benchmarking = self, True
         self._busy.set()
-        began, work = time.monotonic(), 0.0
-        waited, used = processes.kept_waiting(child.pid), 0.0
         try:
-            while (elapsed := time.monotonic() - began) < BENCHMARK_TIME:
-                if self._queue:
-                    return None
-                child.send(Spin(BENCHMARK_STEP))
-                reply = child.receive()
-                # By its own clock: seen from here, that may lack its last few milliseconds.
-                work, used = work + BENCHMARK_STEP, used + (reply.cpu_time if reply else 0.0)
-            waited = processes.kept_waiting(child.pid) - waited
-        except Died:
-            return None
+            return benchmark.measure(child, self._config.share, lambda: self._queue)
         finally:
             self.benchmarking = False
             self._runners.give_back(child)
-        return Speed(work / elapsed, work / min(elapsed, max(elapsed - waited, used / self._config.share)))
+
+
+def _call_of(job: Job) -> str:
+    return binascii.b2a_base64(job["call"], newline=False).decode()

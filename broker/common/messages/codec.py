@@ -1,5 +1,6 @@
 """Encoding messages, and validating them against their declared types."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,10 @@ class BadMessage(ValueError):
     """What arrived is not a message of the expected type."""
 
 
+# A decoder is built once for each type, since that takes longer than most messages do.
+_decoder, _line_decoder = functools.cache(msgspec.msgpack.Decoder), functools.cache(msgspec.json.Decoder)
+
+
 def encode(message: object) -> bytes:
     try:
         return msgspec.msgpack.encode(message)
@@ -24,7 +29,7 @@ def encode(message: object) -> bytes:
 
 def decode(data: bytes, kind: Any) -> Any:
     try:
-        return msgspec.msgpack.decode(data, type=kind)
+        return _decoder(kind).decode(data)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise BadMessage(str(error)) from None
 
@@ -35,25 +40,9 @@ def encode_line(message: object) -> bytes:
 
 def decode_line(line: bytes | str, kind: Any) -> Any:
     try:
-        return msgspec.json.decode(line, type=kind)
+        return _line_decoder(kind).decode(line)
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise BadMessage(str(error)) from None
-
-
-class MessageStream:
-    """Turns a stream of bytes back into messages of one type, or of a union."""
-
-    def __init__(self, kind: Any, largest: int = LARGEST_MESSAGE) -> None:
-        self._kind = kind
-        self._unpacker = msgpack.Unpacker(max_buffer_size=largest)
-
-    def feed(self, data: bytes) -> Iterator[Any]:
-        try:
-            self._unpacker.feed(data)
-            for value in self._unpacker:
-                yield msgspec.convert(value, self._kind, builtin_types=(bytes,))
-        except (ValueError, TypeError, msgpack.UnpackException, msgspec.ValidationError) as error:
-            raise BadMessage(str(error)) from None
 
 
 def encode_frame(message: object) -> bytes:

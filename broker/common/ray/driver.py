@@ -11,7 +11,7 @@ from pathlib import Path
 
 from broker.common.errors import InputError
 from broker.common.lifetime import Watchdog, first_of
-from broker.common.messages.codec import BadMessage, MessageStream, encode, encode_line
+from broker.common.messages.codec import BadMessage, FrameStream, encode_frame, encode_line
 from broker.common.messages.driver import Alive, FromNode, Order, Start, ToNode
 from broker.common.ray.launcher import NodeFailed, RayNode, StderrTail, kill, ray_environment
 from broker.common.ray.ports import Ports
@@ -70,7 +70,7 @@ class DriverProcess:
 
     def send(self, key: int, order: Order) -> None:
         if self._writer and not self._writer.is_closing():
-            self._writer.write(encode(ToNode(key, order)))
+            self._writer.write(encode_frame(ToNode(key, order)))
 
     async def run_once(self) -> None:
         """Until it is cancelled, or raises `NodeFailed`."""
@@ -134,7 +134,7 @@ class DriverProcess:
         incoming = str(self._incoming) if self._incoming else None
         start = Start(init, bool(self._ray_address), incoming, self._node_timeout)
         self._writer.write(encode_line(start))
-        watchdog, messages = Watchdog(CONNECT_TIMEOUT), MessageStream(Alive | FromNode)
+        watchdog, messages = Watchdog(CONNECT_TIMEOUT), FrameStream(Alive | FromNode)
 
         async def listen() -> str:
             try:

@@ -7,16 +7,19 @@ import resource
 import site
 import socket
 import sys
-import time
+from collections import deque
 from pathlib import Path
+from time import monotonic, process_time, sleep  # by name, since a task may put a fake clock in `time`
 
 from broker.common import processes
 from broker.common.benchmark import spin
 from broker.common.sandbox.landlock import restrict_writes
 from broker.common.sandbox.network import forbid_network
+from volunteer.runner.pipeline import RunnerSide
 from volunteer.runner.process.hygiene import Hygiene
+from volunteer.runner.process.memory import PeakMemory
 from volunteer.runner.process.task import Tasks
-from volunteer.runner.protocol import Bind, Reply, Settings, Spin, read_request, write_reply
+from volunteer.runner.protocol import Bind, Call, Reply, Scratch, Settings, Spin, read_request, write_reply
 
 # A task has only its own cores, so libraries should not start a thread or a worker for each of the machine's.
 CORE_COUNTS = (
@@ -27,34 +30,6 @@ CORE_COUNTS = (
 PRIORITY_TIMEOUT = 3.0
 
 
-class PeakMemory:
-    """The kernel's high-water mark, which sees what sampling misses."""
-
-    def __init__(self) -> None:
-        self._status = self._reset = -1
-        with contextlib.suppress(OSError):
-            self._status = os.open("/proc/self/status", os.O_RDONLY)
-            self._reset = os.open("/proc/self/clear_refs", os.O_WRONLY)  # a sandbox may refuse this
-        self.mark, self.resident = self._read()
-
-    def _read(self) -> tuple[float, float]:
-        if self._status < 0:
-            return 0.0, processes.resident(os.getpid())
-        fields = os.pread(self._status, 4096, 0).partition(b"VmHWM:")[2].split(None, 4)
-        return int(fields[0]) * 1024 / 1e6, int(fields[3]) * 1024 / 1e6
-
-    def growth(self) -> float:
-        """How far memory rose above its level at the last call."""
-        mark, resident = self._read()
-        peak = mark if mark > self.mark else resident
-        growth = max(0.0, peak - self.resident)
-        if self._reset >= 0 and mark > resident:
-            os.write(self._reset, b"5")
-            mark = resident
-        self.mark, self.resident = mark, resident
-        return growth
-
-
 def confine(settings: Settings) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with contextlib.suppress(ValueError):
@@ -63,9 +38,9 @@ def confine(settings: Settings) -> None:
         os.setpriority(os.PRIO_PROCESS, 0, processes.TASK_NICENESS)
         with contextlib.suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
-        end = time.monotonic() + PRIORITY_TIMEOUT
-        while not processes.lower_session(os.getpid()) and time.monotonic() < end:
-            time.sleep(0.02)
+        end = monotonic() + PRIORITY_TIMEOUT
+        while not processes.lower_session(os.getpid()) and monotonic() < end:
+            sleep(0.02)
     if settings.confined:
         restrict_writes([Path(settings.scratch)])
     if not settings.network:
@@ -88,35 +63,59 @@ def bind(request: Bind) -> None:
         os.environ["PYTHONPATH"] = os.pathsep.join(added)  # for the task's own subprocesses
 
 
+class Runner:
+    """Answers the agent."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._link = socket.socket(fileno=settings.link)
+        self._link.set_inheritable(False)
+        self._memory, self._pid = PeakMemory(), os.getpid()
+        confine(settings)
+        self._hygiene = Hygiene()
+        self._tasks = Tasks(settings, self._hygiene, self._send)
+        self._pipeline = RunnerSide(settings.permits, Scratch(Path(settings.scratch)))
+
+    def _send(self, reply: Reply) -> None:
+        self._link.sendall(write_reply(reply))
+
+    def serve(self) -> None:
+        self._send(Reply(resident=self._memory.resident))
+        for line in self._link.makefile("rb"):
+            match request := read_request(line):
+                case Call():
+                    self._make_calls(request)
+                case Bind():
+                    bind(request)
+                    self._hygiene.take_baseline()
+                case Spin():
+                    began = process_time()
+                    spin(request.work)
+                    self._send(self._measured(Reply(), began))
+
+    def _measured(self, reply: Reply, began: float) -> Reply:
+        reply.cpu_time = process_time() - began
+        reply.peak_memory, reply.resident = self._memory.growth(reply.cpu_time), self._memory.resident
+        return reply
+
+    def _make_calls(self, job: Call) -> None:
+        if later := deque(job.pipelined):
+            self._pipeline.begin()
+        while True:
+            began = process_time()
+            reply = self._tasks.run(job)
+            if os.getpid() != self._pid:  # the task forked, and its child came back here
+                os._exit(0)
+            reply.dirty = not self._hygiene.clean_up()
+            self._measured(reply, began)
+            if not later or not self._pipeline.may_go_on(reply):
+                return self._send(reply)
+            self._tasks.reset_signals()
+            reply.went_on_at = monotonic()
+            self._send(reply)
+            job.call, job.seed = later.popleft()
+
+
 def main() -> None:
     processes.die_with_parent()
     processes.adopt_orphans()
-    settings = Settings(**json.loads(sys.argv.pop()))
-    link = socket.socket(fileno=settings.link)
-    link.set_inheritable(False)
-    memory, pid = PeakMemory(), os.getpid()
-    confine(settings)
-
-    def send(reply: Reply) -> None:
-        link.sendall(write_reply(reply))
-
-    hygiene = Hygiene()
-    tasks = Tasks(settings, hygiene, send)
-    send(Reply(resident=memory.resident))
-    for line in link.makefile("rb"):
-        request, began = read_request(line), time.process_time()
-        if isinstance(request, Bind):
-            bind(request)
-            hygiene.take_baseline()
-            continue
-        if isinstance(request, Spin):
-            spin(request.work)
-            reply = Reply()
-        else:
-            reply = tasks.run(request)
-            if os.getpid() != pid:  # the task forked, and its child came back here
-                os._exit(0)
-            reply.dirty = not hygiene.clean_up()
-        reply.cpu_time, reply.peak_memory = time.process_time() - began, memory.growth()
-        reply.resident = memory.resident
-        send(reply)
+    Runner(Settings(**json.loads(sys.argv.pop()))).serve()

@@ -172,6 +172,9 @@ class Tasks:
                     self._inputs[task] = json.load(file) if encoding == "json" else self._load(file)
         return self._inputs[task]
 
+    def reset_signals(self) -> None:
+        self._signals[:] = NO_SIGNALS
+
     def progress(self, fraction: float) -> None:
         PROGRESS.pack_into(self._signals, 0, fraction)
 
