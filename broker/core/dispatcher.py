@@ -8,7 +8,7 @@ import numpy as np
 
 from broker.core.choice import predict_slots
 from broker.core.fleet import LEAD, MOST_IN_FLIGHT, Fleet, is_sized, sure_work, wants_at, work_of
-from broker.core.lifecycle import Lifecycle
+from broker.core.lifecycle import URGENT, Lifecycle
 from broker.core.model import Node, Place, Slot, Task
 from broker.core.planner import Planner
 from broker.core.reservations import Reservations, may_backfill, open_for
@@ -18,7 +18,11 @@ from broker.core.waiting import Waiting
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
-SHORT_BUNDLE = 30  # tasks, while urgent ones are about, which would wait behind a long bundle
+# While urgent tasks are about, they would wait behind many tiny ones, on the node and then in the broker. So
+# a
+# slot has two short bundles, and one more for each part of its round trip that the broker needs to handle
+# one.
+SHORT_BUNDLE, SHORT_BUNDLE_TIME = 20, 0.004
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
 
@@ -54,7 +58,7 @@ class Dispatcher:
         table, waiting = self._fleet.table, self._waiting
         if not table.slots:
             return
-        for column in np.flatnonzero(table.watch_at <= now).tolist():
+        for column in (table.watch_at <= now).nonzero()[0].tolist():
             self._stragglers.watch(table.slots[column], now)
         if self._fleet.of_guest and self._stragglers.next_look <= now:
             self._stragglers.watch_stranded(now)
@@ -63,7 +67,7 @@ class Dispatcher:
             self._fill_withheld(now)
         if waiting.unsized:
             self._send_unsized(now)
-        for column in np.flatnonzero(table.has_plan & (table.wants_at <= now)).tolist():
+        for column in (table.has_plan & (table.wants_at <= now)).nonzero()[0].tolist():
             slot = table.slots[column]
             while self._has_room(slot, now) and self._send_planned(slot, now):
                 pass
@@ -91,6 +95,10 @@ class Dispatcher:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
         if not slot.attempts:
             return True
+        if now < self._lifecycle.urgent_until and task.due > now + URGENT:
+            bundles = 2 + slot.node.round_trip // SHORT_BUNDLE_TIME
+            if len(slot.attempts) >= bundles * SHORT_BUNDLE:
+                return False
         if wants_at(slot) > now:
             if task.batch.owner != slot.attempts[-1].task.batch.owner:  # a bundle counts against one share
                 return False
@@ -226,7 +234,7 @@ class Dispatcher:
             if backlog_slots is None:
                 return
             spare &= backlog_slots
-        columns = np.flatnonzero(spare)
+        columns = spare.nonzero()[0]
         if len(columns) > 1:
             if opening:
                 price = predict_slots(opening[0], fleet, np.zeros(len(spare)), now).cost[columns]

@@ -82,7 +82,7 @@ class Admission:
             for tasks in chunks:
                 had = self._retracted.get(batch.id, ())
                 self._tell(events.TasksArrived(batch, [task for task in tasks if task.id not in had]))
-                await asyncio.sleep(0.002)  # several turns of the loop, which a request needs to get through
+                await asyncio.sleep(0.001)  # several turns of the loop, which a request needs to get through
         finally:
             del self._admitting[batch.id]
             self._retracted.pop(batch.id, None)

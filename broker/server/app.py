@@ -11,6 +11,7 @@ from pydantic.json_schema import models_json_schema
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse
+from starlette.types import Receive, Scope, Send
 
 from broker.model.refusals import DiskFull, Invalid, Refusal
 from broker.server.api import (
@@ -29,6 +30,14 @@ from broker.server.dashboard import routes as dashboard
 from broker.server.schema import BatchHeader, TaskLine, first_problem
 
 _MODULES = (batches, results, explanations, estimates, functions, calls, nodes, accounts, metrics, dashboard)
+_REFUSED = (
+    Refusal,
+    RequestValidationError,
+    HTTPException,
+    ClientDisconnect,
+    sqlite3.OperationalError,
+    OSError,
+)
 
 
 async def _refuse(request: Request, error: Exception) -> Response:
@@ -43,20 +52,27 @@ async def _refuse(request: Request, error: Exception) -> Response:
     return refusal_response(error if isinstance(error, Refusal) else Refusal("the request was cut short"))
 
 
+class App(FastAPI):
+    """A submit goes straight to its route, since FastAPI's layers would take longer than storing one task."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["path"] != "/v1/batches" or scope["method"] != "POST":
+            return await super().__call__(scope, receive, send)
+        request = Request(scope, receive)
+        try:
+            response = await batches.submit(request)
+        except _REFUSED as error:
+            response = await _refuse(request, error)
+        await response(scope, receive, send)
+
+
 def make_app() -> FastAPI:
     # No documentation pages: they would load scripts from elsewhere.
     version = importlib.metadata.version("fog-broker")
-    app = FastAPI(title="fog-broker", version=version, docs_url=None, redoc_url=None)
+    app = App(title="fog-broker", version=version, docs_url=None, redoc_url=None)
     for module in _MODULES:
         app.include_router(module.router)
-    for kind in (
-        Refusal,
-        RequestValidationError,
-        HTTPException,
-        ClientDisconnect,
-        sqlite3.OperationalError,
-        OSError,
-    ):
+    for kind in _REFUSED:
         app.add_exception_handler(kind, _refuse)
 
     def openapi() -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from broker.common.errors import InputError
+from broker.common.messages.codec import to_json
 from broker.model.options import parse_options
 from broker.model.refusals import DiskFull, Forbidden, Invalid, MissingBlob, TooLarge
 from broker.model.report import format_cost
@@ -111,7 +112,7 @@ class IncomingBatch:
         if line.inputs or line.after:
             self.dependencies.add(self.count, line)
         self._bytes += len(line.call)
-        found = json.dumps(line.features) if line.features else None
+        found = to_json(line.features) if line.features else None
         large = json.dumps(blobs) if blobs else None
         *options, more = self._options(line.options)
         self._tasks.append((function, *options, found, large, line.call, more))
@@ -129,7 +130,7 @@ class IncomingBatch:
             more = {name: value for name, value in o.given().items() if name not in OPTION_COLUMNS}
             self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
             columns = (o.deadline, o.qos, o.penalty, o.work, o.memory, o.timeout)
-            rest = (o.retries, bool(own.retries), o.on_late, o.tier, json.dumps(more) if more else None)
+            rest = (o.retries, int(bool(own.retries)), o.on_late, o.tier, json.dumps(more) if more else None)
             self._last_options = (given, (*columns, *rest))
         return self._last_options[1]
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import re
 import sqlite3
@@ -18,7 +19,7 @@ from broker.core.estimator import Estimate, Features
 from broker.core.model import Batch, Blob, Needs, Task, disk_needed
 from broker.model.refusals import MissingBlob, NotFound
 from broker.store.checkpoints import checkpoints_between
-from broker.store.database import Database
+from broker.store.database import Database, insert_rows
 from broker.store.dependencies import NEEDED, Parents, depended_on, parents_between
 
 CHUNK = 1000  # tasks written or read at a stretch, so that a huge batch never holds up the broker
@@ -119,7 +120,7 @@ class Batches:
             if not self._sql.execute("SELECT 1 FROM blobs WHERE digest = ?", (digest,)).fetchone():
                 raise MissingBlob(digest)
         self._sql.executemany(f"INSERT INTO batch_functions VALUES ({number}, ?, ?, ?, ?, ?)", functions)
-        self._sql.executemany(f"INSERT INTO tasks VALUES ({', '.join('?' * 16)})", tasks)
+        insert_rows(self._sql, "tasks", tasks)
         self._sql.executemany(f"INSERT OR IGNORE INTO blob_uses VALUES ({number}, ?)", [(d,) for d in uses])
 
     def add_dependencies(self, rows: list[tuple[int, int, int, int, int, str | None]]) -> None:
@@ -192,7 +193,9 @@ class Batches:
             common = (Blob(batch.code, size),)
         end = batch.first_task + batch.size
         share = _Shared()
-        spans = [(first, min(first + CHUNK, end) - 1) for first in range(batch.first_task, end, CHUNK)]
+        # The first is planned together. The rest are read while results come in, so they are smaller.
+        starts = [batch.first_task, *range(batch.first_task + CHUNK, end, max(CHUNK // 4, 1)), end]
+        spans = [(first, after - 1) for first, after in itertools.pairwise(starts)]
         for span in spans if only is None else zip(only, only, strict=True):
             rows = self._sql.execute(_UNFINISHED, (batch.number, *span)).fetchall()
             saved = checkpoints_between(self._sql, *span)
@@ -222,7 +225,7 @@ class Batches:
                 verify = more.get("verify", "adaptive")
                 features: Features = ((), ())
                 if found:
-                    sizes = json.loads(found)
+                    sizes = msgspec.json.decode(found)
                     values = map(_rounded, sizes.values()) if batch.size > HUGE else sizes.values()
                     features = share[share[tuple(sizes)], tuple(values)]
                 tasks.append(

@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import functools
+import itertools
 import json
 import os
 import shutil
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +21,7 @@ VERSION = len(MIGRATIONS)
 OLDEST_SQLITE = (3, 34)  # RHEL 9's. All SQL here must work on it
 QUICK_FLUSH = 0.001  # seconds; on so quick a disk, waking another thread to flush it costs more than it saves
 
+ROWS_AT_ONCE = 50  # in one INSERT
 T = TypeVar("T")
 
 
@@ -65,6 +68,25 @@ def json_rows(sql: sqlite3.Connection, query: str, values: Mapping[str, object])
     whole = f"SELECT '[' || coalesce(group_concat(row), '') || ']' FROM ({query})"
     found: list[list[Any]] = json.loads(sql.execute(whole, values).fetchone()[0])
     return found
+
+
+def insert_rows(sql: sqlite3.Connection, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
+    """Each row has every column. Many go in one statement, and a column that is all null is not bound."""
+    whole = len(rows) - len(rows) % ROWS_AT_ONCE
+    if whole:
+        columns = list(zip(*rows[:whole], strict=True))
+        bound = tuple(column.count(None) < whole for column in columns)
+        values = itertools.chain.from_iterable(zip(*itertools.compress(columns, bound), strict=True))
+        groups = zip(*[values] * (ROWS_AT_ONCE * sum(bound)), strict=True)
+        sql.executemany(_insert(table, bound, ROWS_AT_ONCE), groups)
+    if rest := rows[whole:]:
+        sql.executemany(_insert(table, (True,) * len(rest[0]), 1), rest)
+
+
+@functools.cache
+def _insert(table: str, bound: tuple[bool, ...], rows: int) -> str:
+    row = f"({', '.join('?' if one else 'NULL' for one in bound)})"
+    return f"INSERT INTO {table} VALUES {', '.join([row] * rows)}"
 
 
 class Database:

@@ -5,7 +5,6 @@ import operator
 import sqlite3
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, cast
 
 from broker.common.messages.jobs import Fault, blobs_of, fetched_name
@@ -15,7 +14,7 @@ from broker.core.model import Attempt, Node
 from broker.store.batches import StoredBatch
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import delete_checkpoint
-from broker.store.database import Database
+from broker.store.database import Database, insert_rows
 from broker.store.retraction import has_suspect_input
 
 Record = RecordAttempt | RecordPrinted | RecordResult | RecordStanding
@@ -32,7 +31,6 @@ UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)},
     finished = iif({" + ".join(f"{name} + :{name}" for name in COUNTS[:4])} = size, :now, NULL)
 WHERE number = :number
 """
-_ADD_ATTEMPT = f"INSERT INTO attempts VALUES ({', '.join('?' * 25)})"
 _ADD_TO_LEDGER = f"""
 INSERT INTO ledger VALUES (?, ?, ?, {", ".join("?" * len(ACCOUNTS))})
 ON CONFLICT (period, node, owner)
@@ -46,8 +44,8 @@ def error_line(fault: Fault) -> str:
 
 def figures(node: Node) -> dict[str, Any]:
     measured = {name: getattr(node, name) for name in ("mips", "memory", "round_trip", "bandwidth")}
-    measured |= asdict(node.power)
-    return {"name": node.name, "tier": node.tier, "slots": node.slot_count, **measured, **asdict(node.prices)}
+    measured |= vars(node.power)
+    return {"name": node.name, "tier": node.tier, "slots": node.slot_count, **measured, **vars(node.prices)}
 
 
 def write_records(
@@ -96,7 +94,7 @@ def write_records(
             delete_checkpoint(sql, blobs, task.id)
         fault = json.dumps(record.fault) if record.fault else None
         times = (record.response_time, task.predicted_response, record.met, record.violation_cost)
-        where = (task.id, batch.number, batch.channel, record.state, now, record.node)
+        where = (None, task.id, batch.number, batch.channel, record.state, now, record.node)
         results.append(
             (
                 *where,
@@ -110,8 +108,8 @@ def write_records(
                 *_checks(sql, record),
             )
         )
-    sql.executemany(_ADD_ATTEMPT, attempts)
-    sql.executemany(f"INSERT INTO results VALUES (NULL, {', '.join('?' * 18)})", results)
+    insert_rows(sql, "attempts", attempts)
+    insert_rows(sql, "results", results)
     if printed:
         sql.executemany("UPDATE attempts SET printed = ?, printed_length = ? WHERE id = ?", printed)
     for (batch, node), account in accounts.items():
@@ -177,7 +175,9 @@ def bill_interrupted(database: Database, now: float) -> None:
         return
     with database.transaction() as sql:
         for batch, owner, row, account in running:
-            if sql.execute(_ADD_ATTEMPT.replace("INSERT", "INSERT OR IGNORE"), row).rowcount:
+            if sql.execute(
+                f"INSERT OR IGNORE INTO attempts VALUES ({', '.join('?' * len(row))})", row
+            ).rowcount:
                 sql.execute(_ADD_TO_LEDGER, (int(now // 60 * 60), row[2], owner, *account))
                 costs = "computation_cost = computation_cost + ?, communication_cost = communication_cost + ?"
                 sql.execute(f"UPDATE batches SET {costs} WHERE number = ?", (*account[4:6], batch))
@@ -203,7 +203,7 @@ def _attempt_row(record: RecordAttempt) -> tuple[Any, ...]:
         node.tier,
         attempt.slot.number,
         attempt.verdict or attempt.ending,
-        attempt.charged,
+        int(attempt.charged),
         attempt.sent - task.received,
         attempt.start - task.received,
         attempt.run_time,

@@ -34,6 +34,11 @@ def decode(data: bytes, kind: Any) -> Any:
         raise BadMessage(str(error)) from None
 
 
+def to_json(value: object) -> str:
+    """Far quicker than `json.dumps`, for what holds only finite numbers and valid text."""
+    return msgspec.json.encode(value).decode()
+
+
 def encode_line(message: object) -> bytes:
     return msgspec.json.encode(message) + b"\n"
 

@@ -1,6 +1,7 @@
 """Routes that push results as they finish."""
 
 import asyncio
+import contextlib
 import json
 from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal
@@ -8,6 +9,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Response
 from starlette.responses import FileResponse, StreamingResponse
 
+from broker.common.messages.codec import encode_line
 from broker.model.refusals import Invalid, NotFound, Refusal
 from broker.server.api.context import Caller, Context
 from broker.store import reports, results
@@ -28,28 +30,39 @@ def _with_printed(context: Context, page: list[dict[str, Any]], first_task: int)
         result["printed"] = reports.printed_by(context.service.database.sql, number, number).get(number, "")
 
 
+def _lines(page: list[dict[str, Any]]) -> bytes:
+    """In ASCII, since some readers break lines at other characters too."""
+    with contextlib.suppress(UnicodeError):
+        if (lines := b"".join(map(encode_line, page))).isascii():
+            return lines
+    return "".join([json.dumps(result) + "\n" for result in page]).encode()
+
+
 async def _stream(
     context: Context, key: int | str, after: int, follow: bool = True, printed: bool = False
-) -> AsyncIterator[str]:
+) -> AsyncIterator[bytes]:
     """Read from the store at the client's own pace, so that a slow one holds nothing in memory."""
     journal, sql = context.service.engine.journal, context.service.database.sql
     column = "batch" if isinstance(key, int) else "channel"
     with journal.watch(key) as news:
-        yield "\n"
+        yield b"\n"
         while True:
             news.clear()
             try:
                 context.check_still_allowed()
             except Refusal:
                 return
-            page = results.results_after(sql, column, key, context.owner, after, journal.shown)
+            fresh = after < journal.shown
+            page = (
+                results.results_after(sql, column, key, context.owner, after, journal.shown) if fresh else []
+            )
             batch = results.batch_progress(sql, key, after) if isinstance(key, int) else None
             if page:
                 if printed and batch:
                     page = page[:50]
                     _with_printed(context, page, batch[0])
                 after = page[-1]["sequence"]
-                yield "".join([json.dumps(result) + "\n" for result in page])
+                yield _lines(page)
                 await asyncio.sleep(0)
             elif not follow or (column == "batch" and (batch is None or batch[1])):
                 return
@@ -59,7 +72,7 @@ async def _stream(
                 await news.wait()
                 timer.cancel()
                 if journal.shown == shown or timer.when() <= asyncio.get_running_loop().time():
-                    yield "\n"
+                    yield b"\n"
 
 
 @router.get("/results")
