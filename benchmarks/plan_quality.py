@@ -14,11 +14,13 @@ from broker.scheduling.outcome import predict
 from broker.scheduling.problem import Problem, Search
 from broker.scheduling.registry import get_policy, warm
 from broker.simulation.at_once import to_problem
-from broker.simulation.draws import draw_scenario, draw_stream
-from broker.simulation.first_free import run_first_free
+from broker.simulation.draws import draw_scenario
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import Scenario, read_scenario
+from broker.simulation.scenario import Scenario
+from harness.first_free import run_first_free
 from harness.optimality import gap_to_best, in_currency
+from harness.streams import draw_stream
 
 SAVED = sorted((Path(__file__).parents[1] / "tests" / "scenarios").glob("*.json"))
 LONG_SEARCH = 10_000_000  # steps
@@ -39,7 +41,7 @@ def gains(problem: Problem, search: Search) -> tuple[float, float, float]:
 
 
 def at_once(seeds: int) -> None:
-    saved = [read_scenario(path) for path in SAVED]
+    saved = [read_inputs(path) for path in SAVED]
     fresh = []
     for scenario in saved * seeds:
         fog = sum(node.tier == "fog" for node in scenario.nodes)

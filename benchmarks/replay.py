@@ -21,9 +21,9 @@ from pathlib import Path
 from broker.model.report import Record
 from broker.scheduling.registry import get_policy
 from broker.simulation.draws import draw_task
-from broker.simulation.first_free import run_first_free
 from broker.simulation.run import simulate
 from broker.simulation.scenario import Scenario, ScenarioNode
+from harness.first_free import run_first_free
 
 MEDIAN_MIPS = 1500.0
 LOADS = {"light": 0.4, "heavy": 0.8, "over": 1.3}

@@ -6,7 +6,6 @@ run           a scenario and a policy in, a report out, by one of the next two
 at_once       the paper's model: every task is there at the start, and one plan is followed
 over_time     the real core under a virtual clock, against `virtual_nodes`
 guests        what simulated guests answer, and which of their results are taken back
-first_free    what schedulers that know no costs do, to compare with
 records       a task's line in a report
 draws         random scenarios from the paper's ranges
 experiments   the paper's three experiments, and `plots` of them

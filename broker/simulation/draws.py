@@ -58,21 +58,3 @@ def draw_scenario(tasks: int, fog: int, cloud: int, seed: int) -> Scenario:
         ]
     rng = random.Random(f"tasks {seed}")
     return Scenario(nodes=nodes, tasks=[draw_task(rng) for _ in range(tasks)])
-
-
-def draw_stream(
-    batches: int, batch_size: int, seed: int, period: float = 5.0, error: float = 0.1
-) -> Scenario:
-    """Batches of the paper's tasks, one each `period`, on three fog nodes and a distant, faster cloud node.
-
-    A task's true work is off from its estimate by a log-normal factor with the spread `error`.
-    """
-    rng = random.Random(f"stream {seed}")
-    nodes = [ScenarioNode(name=f"fog-{n}", mips=1500, round_trip=0.006) for n in (1, 2, 3)]
-    nodes.append(ScenarioNode(name="cloud-1", tier="cloud", mips=6000, round_trip=0.1))
-    tasks = []
-    for number in range(batches * batch_size):
-        task = draw_task(rng)
-        truth = {"work": task.work * rng.lognormvariate(0.0, error), "estimate": task.work}
-        tasks.append(task.model_copy(update={"arrival": number // batch_size * period, **truth}))
-    return Scenario(nodes=nodes, tasks=tasks)

@@ -32,12 +32,17 @@ def to_scenario(report: Record) -> Record:
             by_function[task.get("function")].append(work)
     usual = {function: statistics.median(works) for function, works in by_function.items()}
 
+    works = {
+        task["id"]: (task.get("work") or usual.get(task.get("function"))) if measured is None else measured
+        for task, measured in kept
+    }
     tasks = []
-    for task, measured in kept:
-        stated = task.get("work")
-        work = (stated or usual.get(task.get("function"))) if measured is None else measured
+    for task, _ in kept:
+        stated, work = task.get("work"), works[task["id"]]
         if work is not None:
+            parents = [parent for parent in task.get("after", ()) if works.get(parent) is not None]
             options = {
+                "after": parents or None,
                 "estimate": stated if stated and stated != work else None,
                 "tier": task.get("required_tier"),
                 "cores": task["cores"] if task.get("cores", 1) > 1 else None,
@@ -45,6 +50,7 @@ def to_scenario(report: Record) -> Record:
             }
             given = _given(task, _TASK_KEYS) | _given(options, tuple(options))
             tasks.append({"id": str(task["id"]), "work": work, **given})
+
     energy_price = max(node.get("energy_price") or 0.0 for node in report["nodes"])
     prices = {"prices": {"energy": energy_price}} if energy_price else {}
     return prices | {"nodes": nodes, "tasks": tasks} | _given(report, ("finish_by",))
@@ -66,10 +72,12 @@ def _given(record: Record, keys: tuple[str, ...]) -> Record:
 
 
 def _measured_work(task: Record, speeds: dict[str, float]) -> float | None:
-    """Run time × the node's speed as it was then, from the attempt that ran to its end."""
-    attempts = task.get("history") or [{**task, "outcome": task["state"]}]
-    for attempt in reversed(attempts):
+    """Run time × the node's speed at the time, of the attempt that ran to its end and any it resumed."""
+    work = None
+    for attempt in reversed(task.get("history") or [{**task, "outcome": task["state"]}]):
         mips = attempt.get("mips") or speeds.get(attempt["node"])
-        if attempt["outcome"] in ("succeeded", "raised") and mips:
-            return float(attempt["run_time"] * mips)
-    return None
+        if mips and (attempt["outcome"] in ("succeeded", "raised") if work is None else attempt["run_time"]):
+            work = (work or 0.0) + attempt["run_time"] * mips
+            if not attempt.get("resumed"):
+                break
+    return work

@@ -1,8 +1,6 @@
 """Scenario files: the nodes and the tasks to simulate. Units: seconds, MB, MI and MIPS."""
 
-import graphlib
 import math
-import os
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -21,6 +19,7 @@ from broker.common.files import (
     validate_document,
 )
 from broker.common.files.collector import collector_paused
+from broker.common.graphs import parents_first
 from broker.common.spelling import closest, quote
 from broker.common.units import LARGEST, SMALLEST
 from broker.common.units import watts as parse_watts
@@ -180,11 +179,6 @@ class Scenario(_Entry):
         return steady and all(task.is_papers_model() for task in self.tasks)
 
 
-def read_scenario(path: str | os.PathLike[str]) -> Scenario:
-    with collector_paused():
-        return scenario_of(Document.read(path))
-
-
 def scenario_of(document: Document, needs_nodes: bool = True) -> Scenario:
     with collector_paused():
         try:
@@ -226,13 +220,11 @@ def _check_dependencies(document: Document, scenario: Scenario) -> None:
             if tasks[places[name]].submitter != task.submitter:
                 raise _task_error(document, index, "after", f"{quote(name)} is another submitter's task")
     parents = {index: [places[name] for name in task.after] for index, task in enumerate(tasks) if task.after}
-    try:
-        graphlib.TopologicalSorter(parents).prepare()
-    except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        names = [quote(ids[place]) for place in cycle]
-        shown = " after ".join(names if len(names) <= 8 else [*names[:4], "…", *names[-2:]])
-        raise _task_error(document, cycle[0], "after", f"a cycle, so none can start: {shown}") from None
+    parents_first(
+        parents,
+        lambda index: quote(ids[index]),
+        lambda index, problem: _task_error(document, index, "after", problem),
+    )
 
 
 def _refuse_duplicates(document: Document, section: str, key: str, names: list[str]) -> None:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from broker.scheduling.problem import Problem, Slots, Tasks
 from broker.simulation.at_once import to_problem
-from broker.simulation.scenario import read_scenario
+from broker.simulation.inputs import read_inputs
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 EXPECTED = list(csv.DictReader((SCENARIOS / "expected.csv").read_text().splitlines()))
@@ -29,7 +29,7 @@ SLOT |= {"cpu_price": 1, "memory_price": 0, "bandwidth_price": 0}
 
 
 def saved(name):
-    return to_problem(read_scenario(SCENARIOS / f"{name}.json"))
+    return to_problem(read_inputs(SCENARIOS / f"{name}.json"))
 
 
 def build(tasks, slots, ready=None):

@@ -10,8 +10,8 @@ import broker
 from broker.common.errors import InputError
 from broker.scheduling import costs, policies
 from broker.scheduling.registry import get_policy, policy_names, warm
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import read_scenario
 from tests import docs
 from tests.scheduling.problems import SCENARIOS
 
@@ -36,7 +36,7 @@ def test_adding_a_policy_is_the_one_new_file_that_the_docs_show(tmp_path, monkey
     (example,) = docs.blocks("docs/cost-model.md", "python")
     (tmp_path / example.file).write_text(example.text)
     monkeypatch.setattr(policies, "__path__", [*policies.__path__, str(tmp_path)])
-    report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy("fastest"))
+    report = simulate(read_inputs(SCENARIOS / "paper-toy.yaml"), get_policy("fastest"))
     assert {task["node"] for task in report["tasks"]} == {"cloud-1"}
 
 

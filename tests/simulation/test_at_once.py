@@ -4,8 +4,9 @@ import pytest
 
 from broker.scheduling.registry import get_policy, policy_names
 from broker.simulation.draws import draw_scenario
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import Scenario, read_scenario
+from broker.simulation.scenario import Scenario
 from tests.scheduling.problems import EXPECTED, SCENARIOS
 
 FIGURES = ("computation_cost", "communication_cost", "violation_cost", "total_cost", "makespan")
@@ -23,7 +24,7 @@ def run(policy, **scenario):
     ],
 )
 def test_the_papers_worked_example_gives_its_figures(policy, nodes, late, figures):
-    report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy(policy))
+    report = simulate(read_inputs(SCENARIOS / "paper-toy.yaml"), get_policy(policy))
     names = [node["name"] for node in report["nodes"]]
     assert "".join(str(names.index(task["node"]) + 1) for task in report["tasks"]) == nodes
     assert [task["id"] for task in report["tasks"] if not task["met"]] == late
@@ -35,7 +36,7 @@ def test_the_papers_worked_example_gives_its_figures(policy, nodes, late, figure
 @pytest.mark.parametrize("row", EXPECTED, ids=lambda row: row["scenario"])
 @pytest.mark.parametrize("policy", ["min-v", "min-ccv"])
 def test_the_saved_draws_give_their_expected_figures(policy, row):
-    report = simulate(read_scenario(SCENARIOS / f"{row['scenario']}.json"), get_policy(policy))
+    report = simulate(read_inputs(SCENARIOS / f"{row['scenario']}.json"), get_policy(policy))
     column = policy.replace("-", "_")
     assert report["total_cost"] == pytest.approx(float(row[f"{column}_total"]), abs=1e-4)
     assert report["deadlines_met_percent"] == pytest.approx(float(row[f"{column}_met"]), abs=1e-4)

@@ -3,8 +3,9 @@ import pytest
 from broker import Report
 from broker.scheduling.registry import get_policy
 from broker.simulation.export import to_scenario, to_text
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import Scenario, read_scenario
+from broker.simulation.scenario import Scenario
 
 NODES = [
     {"name": "tower", "mips": 1000, "cpu_price": 0.001, "watts": "100 W"},
@@ -36,5 +37,5 @@ def test_a_node_that_states_no_watts_has_its_tiers_marked_as_an_estimate_for_eac
 
 def test_a_report_saved_as_a_scenario_keeps_watts_and_the_price_of_energy(tmp_path):
     (tmp_path / "again.json").write_text(to_text(to_scenario(run("min-v", 50, HOUR))))
-    again = simulate(read_scenario(tmp_path / "again.json"), get_policy("min-v"))
+    again = simulate(read_inputs(tmp_path / "again.json"), get_policy("min-v"))
     assert (again["energy"], again["total_cost"]) == pytest.approx((0.01, 7.7))

@@ -6,8 +6,9 @@ from benchmarks import lying_guests
 from broker.common.errors import InputError
 from broker.model.report import Report
 from broker.scheduling.registry import get_policy
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import Scenario, read_scenario
+from broker.simulation.scenario import Scenario
 from tests.cli.test_simulate import broker
 
 MEMBER = {"name": "member", "mips": 1000}
@@ -154,4 +155,4 @@ def test_the_command_says_what_was_checked_and_what_was_wrong(tmp_path):
 def test_a_mistake_in_a_guest_is_named(tmp_path, keys, said):
     (file := tmp_path / "bad.yaml").write_text(f"nodes: [{{name: a, mips: 1, {keys}}}]")
     with pytest.raises(InputError, match=said):
-        read_scenario(file)
+        read_inputs(file)

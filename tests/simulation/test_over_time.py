@@ -7,10 +7,10 @@ from broker.core.model import CoreConfig
 from broker.core.waiting import Waiting
 from broker.scheduling.registry import get_policy, policy_names
 from broker.simulation import over_time
-from broker.simulation.draws import draw_stream
-from broker.simulation.first_free import run_first_free
 from broker.simulation.run import simulate
 from broker.simulation.scenario import Scenario
+from harness.first_free import run_first_free
+from harness.streams import draw_stream
 
 NODE = {"name": "a", "mips": 1000}
 

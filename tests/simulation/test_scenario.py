@@ -2,10 +2,10 @@ import pytest
 
 from broker.common.errors import InputError
 from broker.scheduling.registry import get_policy
-from broker.simulation.draws import draw_stream
 from broker.simulation.export import to_scenario, to_text
+from broker.simulation.inputs import read_inputs
 from broker.simulation.run import simulate
-from broker.simulation.scenario import read_scenario
+from harness.streams import draw_stream
 from tests.scheduling.problems import SCENARIOS
 
 NODES = "nodes:\n  - {name: a, mips: 1}\n"
@@ -15,7 +15,7 @@ NODES = "nodes:\n  - {name: a, mips: 1}\n"
 def read(tmp_path):
     def read(text, name="scenario.yaml"):
         (tmp_path / name).write_text(text)
-        return read_scenario(tmp_path / name)
+        return read_inputs(tmp_path / name)
 
     return read
 
@@ -53,9 +53,9 @@ def read(tmp_path):
         ),
         (
             NODES + "tasks:\n- {id: a, work: 1, after: [b]}\n- {id: b, work: 1, after: [a]}",
-            "line 4: task 'a', tasks[0].after: a cycle, so none can start: 'a' after 'b' after 'a'",
+            "line 4: task 'a', tasks[0].after: tasks depend on each other in a cycle: 'a' needs 'b' needs",
         ),
-        (NODES + "tasks: [{id: a, work: 1, after: [a]}]", "a cycle, so none can start: 'a' after 'a'"),
+        (NODES + "tasks: [{id: a, work: 1, after: [a]}]", "in a cycle: 'a' needs 'a'"),
         (
             NODES + "submitters: [{name: x}]\ntasks: [{id: a, work: 1}, {work: 1, submitter: x, after: [a]}]",
             "'a' is another submitter's task",
@@ -87,7 +87,7 @@ def test_an_id_may_be_a_number_in_json(read):
 
 
 def test_a_report_written_as_a_scenario_gives_the_same_report_again(read):
-    report = simulate(read_scenario(SCENARIOS / "paper-toy.yaml"), get_policy("min-v"))
+    report = simulate(read_inputs(SCENARIOS / "paper-toy.yaml"), get_policy("min-v"))
     again = simulate(read(to_text(to_scenario(report))), get_policy("min-v"))
     assert again["total_cost"] == pytest.approx(report["total_cost"])
     assert [task["node"] for task in again["tasks"]] == [task["node"] for task in report["tasks"]]
@@ -131,4 +131,18 @@ def test_the_words_in_which_the_manual_gives_defaults_mean_those_defaults(tmp_pa
         "tasks: [{work: 1, deadline: none, tier: either}]"
     )
     (tmp_path / "bare.yaml").write_text("nodes: [{name: a, mips: 1}]\ntasks: [{work: 1}]")
-    assert read_scenario(tmp_path / "s.yaml") == read_scenario(tmp_path / "bare.yaml")
+    assert read_inputs(tmp_path / "s.yaml") == read_inputs(tmp_path / "bare.yaml")
+
+
+def test_an_exported_graph_keeps_its_order(read):
+    tasks = "tasks:\n- {id: a, work: 100}\n- {id: b, work: 100, after: [a]}"
+    exported = to_scenario(simulate(read(NODES + tasks), get_policy("min-v")))
+    assert [task.get("after") for task in exported["tasks"]] == [None, ["a"]]
+
+
+def test_an_exported_task_has_the_work_of_the_attempts_that_it_resumed(read):
+    report = simulate(read(NODES + "tasks: [{id: a, work: 100}]"), get_policy("min-v"))
+    last = {"node": "gone", "mips": 10.0, "outcome": "succeeded", "run_time": 1.0, "resumed": True}
+    lost = last | {"outcome": "lost", "resumed": False}
+    report["tasks"][0]["history"] = [lost | {"run_time": 50.0}, lost | {"run_time": 2.0}, last]
+    assert to_scenario(report)["tasks"][0]["work"] == 30.0
