@@ -18,10 +18,8 @@ from broker.core.waiting import Waiting
 
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
-# While urgent tasks are about, they would wait behind many tiny ones, on the node and then in the broker. So
-# a
-# slot has two short bundles, and one more for each part of its round trip that the broker needs to handle
-# one.
+# Urgent tasks would wait behind many tiny ones, on the node and then in the broker. So while they are about,
+# a slot has two short bundles, and as many more as the broker can handle in the slot's round trip.
 SHORT_BUNDLE, SHORT_BUNDLE_TIME = 20, 0.004
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 

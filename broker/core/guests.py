@@ -8,6 +8,7 @@ EXCLUDED_AFTER = 3  # refuted results
 FIRST_SLOTS = 8  # what a guest may fill before any result of its has been accepted
 MOST_IN_FLIGHT = 50  # attempts on one slot of a trusted guest
 MOST_FRUITLESS = 10  # reports in a row without a result, before it is quarantined
+MOST_DOUBTED = 2  # times that its word for a task's failure is not taken, while another could run it
 FASTEST_CORE = 40_000.0  # MIPS; only real tasks, timed by the broker, can show a guest to be faster
 LEAST_MEMORY_PAID = 1000.0  # MB that it may claim for a task, however little was expected
 

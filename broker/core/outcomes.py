@@ -7,7 +7,7 @@ from broker.common.messages.jobs import Fault, Outcome, blobs_of, size_of
 from broker.core import speed
 from broker.core.commands import Command, Measure, RecordPrinted
 from broker.core.fleet import Fleet, work_of
-from broker.core.guests import LEAST_MEMORY_PAID, MOST_FRUITLESS
+from broker.core.guests import LEAST_MEMORY_PAID, MOST_DOUBTED, MOST_FRUITLESS
 from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
 from broker.core.setups import could_run
@@ -16,7 +16,6 @@ from broker.core.waiting import Waiting
 
 STRIKES = 3  # tasks in a row that failed on a node and succeeded elsewhere, before it is quarantined
 MOST_OUTGROWN = 10
-MOST_DOUBTED = 2  # times that a guest's word for a task's failure is not taken, while another could run it
 START_UP = 0.5  # seconds that a node may take to begin a job, without being thought slow
 
 

@@ -1,16 +1,20 @@
 """Attempts that are running late, or that their node's owner has frozen, and second attempts for them."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from broker.core.choice import predict_slots
+from broker.core.choice import SlotPredictions, predict_slots
 from broker.core.commands import Abort, Command
 from broker.core.fleet import Fleet, is_sized, work_of
-from broker.core.lifecycle import Lifecycle
+from broker.core.guests import MOST_DOUBTED
+from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Slot, Task
 from broker.core.planner import Planner
 from broker.core.sender import Sender, may_wait_on_node
+from broker.core.setups import could_run
 from broker.scheduling import costs
 
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
@@ -54,9 +58,15 @@ class Stragglers:
         self._fleet.retime(slot)
         if first.ending is None:
             self._second_attempt(first, now)
-            doubted = (guest := slot.node.guest) and (not guest.trusted or is_sized(first.task))
-            if doubted and first.run_time_at(now) >= _patience(first):
-                self._back_up(first.task, now)
+            if guest := slot.node.guest:
+                ran, sized = first.run_time_at(now), is_sized(first.task)
+                if (
+                    first.task.timeout
+                    and ran >= first.task.timeout + GUEST_PATIENCE + GUEST_OVERRUN * first.staging
+                ):
+                    self._take_back(first, now, timed_out=True)
+                elif ran >= _patience(first) and (sized or not guest.trusted):
+                    self._doubt(first, now)
 
     def watch_stranded(self, now: float) -> None:
         """A guest could sit on those that `watch` never sees: on a node that rests, or behind an aborted one.
@@ -70,7 +80,30 @@ class Stragglers:
                 continue
             unseen = slot.frozen or slot.node.state != "ready" or slot.attempts[0].ending
             if unseen and now - attempt.sent >= _patience(attempt):
-                self._back_up(attempt.task, now)
+                self._doubt(attempt, now)
+
+    def _doubt(self, attempt: Attempt, now: float) -> None:
+        if attempt.task.wants.cores == 1:
+            self._back_up(attempt.task, now)
+        elif is_sized(attempt.task):  # a second attempt would need a reservation
+            self._take_back(attempt, now, timed_out=False)
+
+    def _take_back(self, attempt: Attempt, now: float, timed_out: bool) -> None:
+        """As when a guest says that a task failed, other nodes try it. Failing those, a timeout stands."""
+        task, node = attempt.task, attempt.slot.node
+        others = (other for other in self._fleet.nodes.values() if other.guest is not node.guest)
+        elsewhere = task.doubted < MOST_DOUBTED and any(could_run(task, other) for other in others)
+        if not elsewhere and not timed_out:
+            return
+        self._lifecycle.abort(attempt, now)
+        self._fleet.retime(attempt.slot)
+        task.doubted += 1
+        task.failed_on += (node.name,)
+        if elsewhere and not task.attempts:
+            self._lifecycle.admit(task, now)
+        elif not task.attempts:
+            message = "it ran past its timeout, and its guest did not stop it"
+            self._lifecycle.finish(task, "failed", now, reason("TimeoutError", message), node.name)
 
     def _back_up(self, task: Task, now: float) -> None:
         """A guest may be sitting on the task, deadline or none, so an idle slot starts it too.
@@ -82,9 +115,7 @@ class Stragglers:
         if task.batch.stopped or not all(owners) or (second and now - second.sent < _patience(second)):
             return
         seen = predict_slots(task, self._fleet, np.zeros(len(table.slots)), now)
-        idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits & (task.wants.cores == 1))
-        slots = [table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist()]
-        able = (slot for slot in slots if slot.node.guest not in owners and self._has_room(task, slot))
+        able = (slot for slot in self._idle_slots(task, seen) if slot.node.guest not in owners)
         best = max(able, key=lambda s: s.node.guest.streak if s.node.guest else math.inf, default=None)
         if best is None or (second and _trust(best.node) <= _trust(second.slot.node)):
             return
@@ -149,13 +180,7 @@ class Stragglers:
                 if is_sized(task) and now + restart <= task.due
                 else math.inf
             )
-            idle = np.flatnonzero(table.idle & ~table.has_plan & seen.fits)
-            slots = (
-                table.slots[column] for column in idle[np.argsort(seen.cost[idle], kind="stable")].tolist()
-            )
-            slot = next(
-                (slot for slot in slots if self._has_room(task, slot) and task.wants.cores == 1), None
-            )
+            slot = next(self._idle_slots(task, seen), None)
             if now >= last_call and task.wants.cores == 1 and (rescue := self.rescue(task, now)):
                 self._replaced.append((attempt, self._sender.send(task, rescue[0], now, "frozen")))
             elif now >= worth_at and slot:
@@ -176,12 +201,17 @@ class Stragglers:
                 behind = max(pair, key=lambda one: one.start + one.duration)
                 self._commands.append(Abort(behind.slot.node.name, [behind.id]))
 
-    def _has_room(self, task: Task, slot: Slot) -> bool:
-        node = slot.node
-        return (
-            not slot.reservation
-            and node.reserved - slot.reserved + self._fleet.memory_of(task) <= node.memory
-        )
+    def _idle_slots(self, task: Task, seen: SlotPredictions) -> Iterator[Slot]:
+        """Those with nothing planned that could start a second attempt now, the cheapest first."""
+        table = self._fleet.table
+        return self._with_room(task, table.idle & ~table.has_plan & seen.fits & (task.wants.cores == 1), seen)
+
+    def _with_room(self, task: Task, among: NDArray[np.bool_], seen: SlotPredictions) -> Iterator[Slot]:
+        columns, memory = np.flatnonzero(among), self._fleet.memory_of(task)
+        for column in columns[np.argsort(seen.cost[columns], kind="stable")].tolist():
+            slot = self._fleet.table.slots[column]
+            if not slot.reservation and slot.node.reserved - slot.reserved + memory <= slot.node.memory:
+                yield slot
 
     def _second_attempt(self, attempt: Attempt, now: float) -> None:
         task = attempt.task
@@ -200,13 +230,8 @@ class Stragglers:
         seen = predict_slots(task, self._fleet, table.free_at(now), now)
         usable = table.idle | (may_wait_on_node(task) & ~table.has_plan & (table.wants_at < math.inf))
         due = task.own_due if task.drop and task.own_deadline else task.due
-        able = np.flatnonzero(usable & seen.fits & (seen.response <= due - task.received))
-        for column in able[np.argsort(seen.cost[able], kind="stable")].tolist():
-            slot = table.slots[column]
-            spare = (
-                all(attempt.task.deadline is None for attempt in slot.attempts)
-                and slot not in self._fleet.suspended
-            )
-            if spare and slot.node is not shunned and self._has_room(task, slot):
-                return slot, float(seen.cost[column])
+        for slot in self._with_room(task, usable & seen.fits & (seen.response <= due - task.received), seen):
+            spare = all(attempt.task.deadline is None for attempt in slot.attempts)
+            if spare and slot not in self._fleet.suspended and slot.node is not shunned:
+                return slot, float(seen.cost[slot.column])
         return None

@@ -308,3 +308,35 @@ def test_one_loss_of_a_guest_is_one_strike_however_many_slots_it_has(rig):
     for task in tasks:
         rig.end_on(task, "member")
     assert not rig.core.quarantined
+
+
+@pytest.mark.parametrize(
+    "options", [{"cores": 2, "work": 1000.0}, {"timeout": 5}, {"cores": 2, "timeout": 5}]
+)
+def test_a_trusted_guest_cannot_keep_a_task_of_several_cores_or_one_with_a_timeout(rig, options):
+    guest(rig, "a", streak=50, slots=2)
+    [task] = submit(rig, **options)
+    rig.join("member", slots=2)
+    rig.wait(12)
+    assert where(task) == ["a"]
+    serve(rig, "member", 10)
+    assert rig.state(task) == "succeeded"
+    assert paid(rig, task) == {"a": ("cancelled", False), "member": ("succeeded", True)}
+
+
+def test_a_timeout_holds_by_the_broker_s_clock_when_only_a_silent_guest_could_run_the_task(rig):
+    guest(rig, "a", slots=3)
+    [timed], [wide] = submit(rig, timeout=5), submit(rig, cores=2, work=1000.0)
+    rig.wait(3600)
+    assert rig.error(timed) == "TimeoutError: it ran past its timeout, and its guest did not stop it"
+    assert where(wide) == ["a"]
+
+
+def test_the_time_that_its_owner_froze_a_guest_s_task_does_not_count_against_its_timeout(rig):
+    guest(rig, "a")
+    [task] = submit(rig, timeout=5)
+    rig.tell(events.NodeLending("a", 0))
+    rig.wait(300)
+    rig.tell(events.NodeLending("a", 1))
+    rig.wait(4)
+    assert where(task) == ["a"]

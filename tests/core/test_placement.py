@@ -133,6 +133,19 @@ def test_tiny_tasks_travel_many_to_a_ray_task_and_each_keeps_its_own_result():
     assert all(rig.state(task) == "succeeded" for task in tasks)
 
 
+@pytest.mark.parametrize(("round_trip", "most"), [(0.001, 40), (0.021, 140)])
+def test_few_tiny_tasks_are_in_flight_while_urgent_ones_are_about(round_trip, most):
+    def in_flight(after_an_urgent_task):
+        rig = Rig()
+        join(rig, "only", round_trip=round_trip)
+        rig.submit(work=0.1, deadline=0.5 if after_an_urgent_task else 600.0)
+        run_out(rig)
+        tasks = [task for _ in range(20) for task in rig.submit(50, work=0.01)]
+        return sum(bool(where(task)) for task in tasks)
+
+    assert in_flight(True) == most < in_flight(False)
+
+
 def test_a_distant_slot_is_sent_its_next_task_before_the_last_result_is_back():
     rig = Rig()
     join(rig, "far", round_trip=0.3)
