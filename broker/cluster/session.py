@@ -134,7 +134,7 @@ class VolunteerSession:
             hello = await self._read_line()
             check_protocol(decode_line(hello, protocol.AnyHello).versions)
             self._hello: protocol.Hello = decode_line(hello, protocol.Hello)
-            connected = self._welcome(self._identify(fingerprint, secret))
+            connected = self._welcome(volunteer := self._identify(fingerprint, secret))
             admitted()
             silent = f"it did not answer within {self._watchdog.timeout:g} s"
             work: list[Coroutine[Any, Any, Any]] = [
@@ -146,6 +146,9 @@ class VolunteerSession:
                 [self._relay()] if self._relayed else [self._grant_ports(), self._watch_transfers(connected)]
             )
             why = await first_of(*work, self._watchdog.expired()) or silent
+            if self._evicted.done():
+                # If it was revoked or excluded, this refuses it, so that it does not try again.
+                self._context.members.volunteer(volunteer.key)
         except Refusal as refusal:
             self._send(protocol.Refused(str(refusal), refusal.code))
         except (OSError, asyncssh.Error):

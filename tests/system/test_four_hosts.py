@@ -255,6 +255,7 @@ def test_a_revoked_volunteer_is_cut_off_and_its_key_stays_out_until_a_new_ticket
     assert [task["node"] for task in shown_by(script)] == ["near"]
     assert sites.far.process.wait(60) == 2
     assert "revoked" in sites.far.log().splitlines()[-1]
+    assert "revoked. Trying again" not in sites.far.log()
     wait_for(lambda: not sites.far.host.pids())
 
     again = sites.far.run("volunteer", "join", check=False)

@@ -31,7 +31,7 @@ from msgspec import Meta, Struct
 from broker.common.messages.jobs import Amount, Installs, Positive
 from broker.common.units import MOST_WATTS
 
-VERSION = 2  # rises with any change to these messages, or to those of the agent
+VERSION = 3  # rises with any change to these messages, or to those of the agent
 SUBSYSTEM = "fog-broker"
 DRIVER_SUBSYSTEM = "fog-broker-driver"
 USER = "volunteer"
