@@ -77,12 +77,12 @@ class Sender:
 
     def _needs(self, packed: PackedBatch) -> tuple[bytes | None, dict[str, Any]]:
         """The code that travels, and the header's fields that say what the tasks need on their nodes."""
-        bundle = self._shipper.collect(self._roots, packed.modules, ())
+        bundle = self._shipper.collect(self._roots, packed.modules)
         needed = Needed([], [])
         if self._packages != "none":
             needed = needed_for(bundle.imported, self._pip)
             if needed.editable - bundle.imported:  # that only another package imports
-                bundle = self._shipper.collect(self._roots, packed.modules | needed.editable, ())
+                bundle = self._shipper.collect(self._roots, packed.modules | needed.editable)
                 needed = needed_for(bundle.imported, self._pip)
         pins, code = needed.pins, bundle.data
         if needed.local:

@@ -60,17 +60,14 @@ class CodeShipper:
         self._bundles: dict[object, Bundle] = {}
         self._lock = threading.Lock()
 
-    def bundle(self, extra_roots: Sequence[Path] = (), modules: Iterable[str] = ()) -> bytes | None:
-        """A zip of the user's modules among `modules`, and of those that they import; None if there are none.
-
-        The zip's root stands for an entry of `sys.path`. Equal files give equal bytes.
-        """
-        return self.collect(extra_roots, modules, ()).data
-
     def collect(
-        self, extra_roots: Sequence[Path], modules: Iterable[str], installed: Sequence[Path]
+        self, extra_roots: Sequence[Path] = (), modules: Iterable[str] = (), installed: Sequence[Path] = ()
     ) -> Bundle:
-        """`installed` are more files and folders to put in the zip, as they are."""
+        """A zip of the user's modules among `modules`, and of those that they import, if there are any.
+
+        The zip's root stands for an entry of `sys.path`. Equal files give equal bytes. `installed` are more
+        files and folders to put in it, as they are.
+        """
         names = frozenset(name.partition(".")[0] for name in modules) - sys.stdlib_module_names
         if not names:
             return Bundle(None, {}, True, names, {})

@@ -25,6 +25,8 @@ METRICS = {
     "deadlines_met_percent": "Deadlines met",
     "makespan": "Makespan",
 }
+# The outcomes of attempts that decide nothing.
+_SET_ASIDE = ("cancelled", "confirming", "unconfirmed", "refuted", "retracted")
 _DIFFERING_SHOWN = 5  # nodes
 _HTML_ROWS = 20
 _HTML_COLUMNS = ("id", "state", "node", "deadline", "response_time", "met", *COSTS, "error")
@@ -107,6 +109,16 @@ def finish_lines(data: Record) -> list[str]:
             f"missed by {format_seconds(time - finish_by)}, at a cost of {format_cost(data['lateness_cost'])}"
         )
     return [f"Finish by {format_seconds(finish_by)}: {verdict}"]
+
+
+def counted_attempt(history: list[Record], node: str | None) -> int | None:
+    """The position of the attempt that decided a task on this node, or else of the last that ran."""
+
+    def rank(position: int) -> tuple[bool, bool, bool, int]:
+        outcome = history[position]["outcome"]
+        return outcome == "succeeded", outcome not in _SET_ASIDE, history[position]["node"] == node, position
+
+    return max((n for n, attempt in enumerate(history) if attempt["run_time"]), key=rank, default=None)
 
 
 def _is_judged(task: Record) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from broker.common.spelling import clip
 from broker.core.reasons import describe_refusals
-from broker.model.report import Record, format_cost, format_seconds
+from broker.model.report import Record, counted_attempt, format_cost, format_seconds
 
 ATTEMPTS_TOLD = PARENTS_TOLD = 5
 ERROR_LENGTH = 300  # characters
@@ -54,14 +54,6 @@ _PARTS = {
 }
 
 
-def counted_attempt(task: Record) -> int | None:
-    """The position in its history of the attempt that gave the result, or else of the last that ran."""
-    ran = [n for n, attempt in enumerate(task["history"]) if attempt["run_time"]]
-    decided = [n for n in ran if task["history"][n]["outcome"] != "cancelled"] or ran
-    won = [n for n in decided if task["history"][n]["outcome"] == "succeeded"]
-    return (won or decided)[-1] if ran else None
-
-
 def explain(
     task: Record,
     policy: str,
@@ -75,7 +67,7 @@ def explain(
     `choice` is from `core.choice.compare`. If `borrowed`, it was made for a task that this one went with.
     `after` has the tasks that it depends on, and when each `ended`, counted from this one's receipt.
     """
-    counted, waits = counted_attempt(task), task["state"] == "waiting"
+    counted, waits = counted_attempt(task["history"], task["node"]), task["state"] == "waiting"
     parts = _time_spent(task, counted, max((parent["ended"] or 0.0 for parent in after), default=0.0))
     lines = [_headline(task, age)]
     held = waits and any(parent["state"] in ("waiting", "running") for parent in after)

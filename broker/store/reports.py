@@ -5,7 +5,7 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Mapping
 
-from broker.model.report import Record, finish_figures, summarise
+from broker.model.report import Record, counted_attempt, finish_figures, summarise
 from broker.store.batches import VISIBLE, batch_id, task_id
 from broker.store.dependencies import parent_ids
 from broker.store.records import COUNTS, error_line
@@ -110,9 +110,8 @@ def task_records(
 
 def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
     """Its times and sizes are those of the attempt that counted; its costs, of them all."""
-    ran = [attempt for attempt in history if attempt["run_time"]]
-    own = [a for a in ran if a["node"] == row["node"] and a["outcome"] not in ("confirming", "unconfirmed")]
-    counted = (own or ran or [{}])[-1]
+    position = counted_attempt(history, row["node"])
+    counted = {} if position is None else history[position]
     error = error_line(json.loads(row["fault"])) if row["fault"] else None
     if error and row["node"] and not error.endswith(f"on node {row['node']}"):
         error += f" (on node {row['node']})"
@@ -122,7 +121,7 @@ def _task_record(name: str, row: sqlite3.Row, history: list[Record]) -> Record:
         "state": row["state"] or "waiting",
         "node": counted.get("node"),
         "tier": counted.get("tier"),
-        "attempts": len(ran),
+        "attempts": sum(attempt["run_time"] > 0 for attempt in history),
         "error": error,
         "deadline": row["deadline"],
         "qos": row["qos"],

@@ -2,10 +2,11 @@ import html
 import io
 import json
 
+import pytest
 from rich.console import Console
 
 from broker.cli.tables import print_comparison, print_report
-from broker.model.report import Report, summarise
+from broker.model.report import Report, counted_attempt, summarise
 
 HOSTILE = "[bold red]x[/]\x1b[2J<script>"
 
@@ -101,3 +102,17 @@ def test_every_form_of_a_report_warns_of_suspect_results_and_other_packages():
     assert "<script>" not in page
     for text in (printed(print_report, data), str(Report(data)), html.unescape(page)):
         assert "may be wrong" in text and "On a, numpy is 1.0, not 2.0" in text and "\x1b" not in text
+
+
+@pytest.mark.parametrize(
+    ("history", "node", "position"),
+    [
+        ([("a", "lost"), ("b", "succeeded"), ("c", "confirming")], "b", 1),
+        ([("a", "refuted"), ("b", "raised"), ("c", "cancelled")], "b", 1),
+        ([("a", "lost"), ("b", "lost")], None, 1),
+        ([], None, None),
+    ],
+)
+def test_the_attempt_that_counts_is_the_one_that_decided_the_task(history, node, position):
+    attempts = [attempt(name, 0, 1.0) | {"outcome": outcome} for name, outcome in history]
+    assert counted_attempt(attempts, node) == position

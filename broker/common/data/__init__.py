@@ -15,9 +15,9 @@ a count is five bytes and all numbers are little-endian.
 There are no references, so what a value holds twice is written twice. `limits` has the bounds.
 """
 
-from broker.common.data.comparing import is_valid, same
+from broker.common.data.comparing import same
 from broker.common.data.limits import BadData, Unsupported
 from broker.common.data.reading import load
 from broker.common.data.writing import dump
 
-__all__ = ["BadData", "Unsupported", "dump", "is_valid", "load", "same"]
+__all__ = ["BadData", "Unsupported", "dump", "load", "same"]

@@ -22,15 +22,6 @@ def _decode(file: IO[bytes]) -> Any:
     return Reader(file, lambda got: _File((got.name, got.digest, got.is_folder)), tables.checked).whole()
 
 
-def is_valid(file: IO[bytes]) -> bool:
-    """Of a frame it checks the structure. pandas may still refuse one, say for repeated categories."""
-    try:
-        _decode(file)
-    except BadData:
-        return False
-    return True
-
-
 def same(a_file: IO[bytes], b_file: IO[bytes], tolerance: float | None) -> bool:
     """Types must match, NaN equals NaN, and input that does not decode equals nothing.
 

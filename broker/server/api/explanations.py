@@ -9,9 +9,9 @@ from fastapi import APIRouter
 from broker.core.choice import compare
 from broker.core.machine import Core
 from broker.core.model import Place
-from broker.model.report import Record
+from broker.model.report import Record, counted_attempt
 from broker.server.api.context import Caller
-from broker.server.explanation import counted_attempt, explain
+from broker.server.explanation import explain
 from broker.store import reports
 from broker.store.batches import find_task, task_id
 from broker.store.dependencies import parents_of
@@ -56,7 +56,10 @@ async def explanation(context: Caller, task: str) -> dict[str, Any]:
         choice, leader = _choice_of(core, sql, live.attempts[0].id)
     elif live and live.place is not Place.HELD:
         choice = compare(live, core.fleet, now, "waiting", None)
-    elif record["state"] != "waiting" and (counted := counted_attempt(record)) is not None:
+    elif (
+        record["state"] != "waiting"
+        and (counted := counted_attempt(record["history"], record["node"])) is not None
+    ):
         choice, leader = _choice_of(core, sql, reports.attempt_ids(sql, number)[counted])
     if leader is not None:
         choice = _choice_of(core, sql, leader)[0]

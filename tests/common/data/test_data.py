@@ -23,7 +23,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from broker.common.data import BadData, Unsupported, dump, is_valid, load, same, writing
+from broker.common.data import BadData, Unsupported, dump, load, same, writing
 from broker.common.task_commands import CommandResult
 from broker.common.task_files import File, StoredFile
 
@@ -255,7 +255,6 @@ def test_hostile_input_is_bad_data_and_equals_nothing(name):
     data = HOSTILE[name]
     with pytest.raises(BadData):
         decode(data)
-    assert not is_valid(io.BytesIO(data))
     assert not same(io.BytesIO(data), io.BytesIO(data), None)
 
 
@@ -268,9 +267,10 @@ def test_mutated_input_raises_only_bad_data():
             at, other = rng.randrange(len(data)), rng.choice(seeds)
             piece = rng.choice([rng.randbytes(1), bytes([rng.choice(b"NTifsbltSZdar\0\1")]), other[at:][:9]])
             data[at : at + rng.choice([len(piece), len(piece), 0])] = piece
+        equals_itself = same(io.BytesIO(data), io.BytesIO(data), 1e-9)
         with contextlib.suppress(BadData):
             decode(data)
-        assert same(io.BytesIO(data), io.BytesIO(data), 1e-9) == is_valid(io.BytesIO(data))
+            assert equals_itself
         same(io.BytesIO(data), io.BytesIO(seed), 1e-9)
 
 
@@ -305,8 +305,9 @@ def test_well_formed_records_with_wrong_fields_raise_only_bad_data(monkeypatch):
     for value in rng.choices([*PLAIN, *ARRAYS, *ERRORS, *TABLES, File(__file__)], k=2500):
         with contextlib.suppress(Unsupported, BadData):
             data = encode(value)
-            assert same(io.BytesIO(data), io.BytesIO(data), 1e-9) == is_valid(io.BytesIO(data))
+            equals_itself = same(io.BytesIO(data), io.BytesIO(data), 1e-9)
             decode(data)
+            assert equals_itself
 
 
 @pytest.mark.parametrize(
