@@ -6,7 +6,7 @@
     environments  the interpreters and packages that jobs run with, built by `installer`
     slot        a thread for each slot, which runs, suspends and resumes its jobs
     running     one job under way
-    pipeline    several tiny jobs sent to a runner at once
+    pipeline    several tiny jobs sent to a runner at once, with `permits`, which let each start
     benchmark   times a runner
     runners     the pool of runner processes, with `child`, the handle on one
     process     the runner: a child process that loads and calls users' functions

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from broker.common import processes
 from broker.common.messages.codec import decode, encode
-from broker.common.messages.jobs import Environment, Job, NodeConfig
+from broker.common.messages.jobs import Environment, Job, NodeConfig, Outcome
 from broker.common.ray.launcher import FOLDER_VARIABLE
 from volunteer.owner import machine
 from volunteer.runner import agent_calls as calls
@@ -171,11 +171,12 @@ class Agent:
             own = {digest for job in jobs for digest in job["blobs"]} if call.blobs else set()
             for digest, size, data in call.blobs:
                 self._cache.expect(digest, size, key, data, own)
-            cancelled = ids.intersection(self._cancelled)
-            if slot.add(jobs, partial(self._bundles.deliver, bundle), call.before):
-                ids.discard(key)  # nothing is ahead of it: it can only be waiting for its own arguments
-            if cancelled:
-                self._cancel(list(cancelled))
+            deliver, cancelled = partial(self._bundles.deliver, bundle), ids.intersection(self._cancelled)
+            for job in cancelled:
+                deliver(Outcome(id=job, ending="cancelled", run_time=0.0))
+            wanted = [job for job in jobs if job["id"] not in cancelled] if cancelled else jobs
+            if wanted and slot.add(wanted, deliver, call.before):
+                ids.discard(wanted[0]["id"])  # it leads, so it can only be waiting for its own arguments
             if call.start_timeout is not None:
                 self._bundles.hand_back_after(bundle, call.start_timeout)
 

@@ -17,9 +17,10 @@ from broker.common.messages.codec import decode_line, encode_line
 from broker.common.messages.jobs import NodeConfig
 from volunteer.runner import disk
 from volunteer.runner.environments import Installed, Interpreter
-from volunteer.runner.pipeline import Permits
+from volunteer.runner.permits import Permits
 from volunteer.runner.protocol import (
     CHECKPOINT_DUE,
+    HELD_BACK,
     NO_SIGNALS,
     PROGRESS,
     Bind,
@@ -121,7 +122,8 @@ class RunnerProcess:
         }
         if config.confined:
             environment["HOME"] = str(scratch.home)
-        with theirs, open(writer, "wb") as output:
+        with theirs, open(writer, "wb") as output, contextlib.ExitStack() as on_failure:
+            on_failure.callback(self._close_descriptors)
             self._process = subprocess.Popen(
                 [python.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))],
                 stdin=subprocess.DEVNULL,
@@ -131,6 +133,7 @@ class RunnerProcess:
                 env=environment,
                 start_new_session=True,
             )
+            on_failure.pop_all()
         self.pid = self._process.pid
         self._poll = select.poll()
         self._poll.register(self._output, select.POLLIN)  # first, so that it is never seen ahead of a reply
@@ -150,6 +153,10 @@ class RunnerProcess:
     def has_reply(self) -> bool:
         return b"\n" in self._received
 
+    def has_sent_more(self) -> bool:
+        """Than has been read from the link."""
+        return self._link.fileno() in dict(self._poll.poll(0))
+
     def receive(self, interrupt: int | None = None) -> Reply | None:
         """The next reply, or None once the descriptor `interrupt` can be read."""
         try:
@@ -160,7 +167,7 @@ class RunnerProcess:
         except (OSError, ValueError):
             raise Died from None
         del self._received[: end + 1]
-        if not reply.went_on_at:  # or else any output is a later job's
+        if not reply.went_on_at and reply.ending != "checkpoint":  # or else the output may be a later job's
             self._read_output()
         self.resident = reply.resident or self.resident
         return reply
@@ -181,7 +188,7 @@ class RunnerProcess:
                     self._poll.unregister(self._output)
                 if interrupt in ready:
                     return False
-                if not self.alive():
+                if not self.alive() and not self.has_sent_more():
                     raise Died
             return True
         finally:
@@ -210,6 +217,10 @@ class RunnerProcess:
         with self._pausing, contextlib.suppress(OSError):
             os.pwrite(self._signals, b"\1", CHECKPOINT_DUE)
 
+    def hold_back(self, held: bool) -> None:
+        with self._pausing, contextlib.suppress(OSError):
+            os.pwrite(self._signals, bytes([held]), HELD_BACK)
+
     def pause(self, reason: str) -> None:
         """Stop it and all that it started, until each reason for that has been lifted. For any thread."""
         with self._pausing:
@@ -234,6 +245,14 @@ class RunnerProcess:
                 processes.send(processes.stop_tree(self.pid), signal.SIGKILL)
             self._stopped = []
 
+    def _close_descriptors(self) -> None:
+        self._link.close()
+        self.permits.close()
+        os.close(self._output)
+        with self._pausing:
+            os.close(self._signals)
+            self._signals = -1
+
     def close(self) -> str:
         """Kill it if need be, remove its folder, and say how it ended."""
         self.kill()
@@ -241,12 +260,7 @@ class RunnerProcess:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(self.pid, signal.SIGKILL)
         self._read_output()
-        self._link.close()
-        self.permits.close()
-        os.close(self._output)
-        with self._pausing:
-            os.close(self._signals)
-            self._signals = -1
+        self._close_descriptors()
         try:
             self._short.unlink(missing_ok=True)
         except OSError:  # a task has put a folder in the link's place

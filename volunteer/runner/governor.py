@@ -119,7 +119,7 @@ class Governor:
         held = max(
             processes.resident(child.pid), budget.family_memory if budget.counted_at > running.began else 0
         )
-        running.peak, running.held = max(running.peak, held - child.resident), max(0.0, held - child.empty)
+        running.saw_memory(held)
         running.ask_for_checkpoint(now)
         if timeout is not None and running.run_time(now) > timeout:
             stop(slot, running, "timeout")

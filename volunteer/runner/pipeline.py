@@ -1,85 +1,89 @@
 """Sending a runner several calls at once, since waking it and the agent takes longer than a tiny task does.
 
-The runner goes from one call to the next only with a permit, and only if the last left nothing for the agent
-to do: no output, no file, and a small result. A permit is a byte on a socket, which either side can take. So
-the agent can take back all that are left, and knows exactly which calls will not start.
+`permits` decides which of them start.
 """
 
-import array
-import contextlib
-import fcntl
-import os
-import socket
-import termios
+import itertools
+import operator
 import threading
+from collections import deque
+from collections.abc import Callable
 
-from volunteer.runner import disk
-from volunteer.runner.protocol import Reply, Scratch
+from broker.common import processes
+from volunteer.runner.child import RunnerProcess
+from volunteer.runner.running import Entry
 
-LARGEST_RESULT = 2000  # bytes; larger ones would fill the link while the agent is not reading
+MOST_JOBS, MOST_BYTES = 300, 64_000
+PATIENCE, TRIES = 0.1, 30  # seconds for a runner to tell of the permits that it has taken, and how many times
 
-
-def _take(permits: socket.socket, most: int) -> int:
-    try:
-        return len(permits.recv(most, socket.MSG_DONTWAIT))
-    except OSError:
-        return 0
-
-
-class Permits:
-    """The agent's side. Any thread may call it."""
-
-    def __init__(self) -> None:
-        self._giving, self._taking = socket.socketpair()
-        self._out, self._withdrawn, self._lock = False, 0, threading.Lock()
-
-    def fileno(self) -> int:
-        """For the runner."""
-        return self._taking.fileno()
-
-    def give(self, count: int) -> None:
-        with self._lock, contextlib.suppress(OSError):
-            self._out, self._withdrawn = True, 0
-            self._giving.send(bytes(count), socket.MSG_DONTWAIT)
-
-    def withdraw(self) -> None:
-        with self._lock:
-            if self._out:
-                self._out, self._withdrawn = False, _take(self._taking, 1 << 16)
-
-    def take_back(self) -> int:
-        """How many were never used, of those not yet told of."""
-        self.withdraw()
-        with self._lock:
-            count, self._withdrawn = self._withdrawn, 0
-        return count
-
-    def close(self) -> None:
-        self.withdraw()
-        self._giving.close()
-        self._taking.close()
+_kind = operator.itemgetter(
+    *("function", "code", "environment", "session", "encoding"),
+    *("own_folder", "cores", "blobs", "inputs", "checkpoint"),
+)
 
 
-class RunnerSide:
-    """Tells a runner whether it may go on to its next call."""
+class Pipeline:
+    """The jobs that a slot has sent behind the one that runs. Call it with the slot's lock held."""
 
-    def __init__(self, permits: int, scratch: Scratch) -> None:
-        self._permits = socket.socket(fileno=permits)
-        self._permits.set_inheritable(False)
-        self._output, self._unread = os.dup(1), array.array("i", [0])
-        self._folders = disk.EmptyFolders(scratch.work, scratch.temp)
+    def __init__(self, changed: threading.Condition, interrupt: Callable[[], None]) -> None:
+        """`interrupt` has the slot's thread call `caught_up` once it has read the runner's replies."""
+        self._changed, self._interrupt = changed, interrupt
+        self._sent: deque[Entry] = deque()
+        self._child: RunnerProcess
+        self._reach = 1  # how many may be sent; it grows while they are run, and falls back when one is not
+        self._recalls = 0  # under way
+        self._holding = False  # whether the runner has been told to begin no more
 
-    def begin(self) -> None:
-        """The agent has emptied its folders."""
-        with contextlib.suppress(OSError):
-            self._folders.mark()
+    def __len__(self) -> int:
+        return len(self._sent)
 
-    def may_go_on(self, reply: Reply) -> bool:
-        """The agent withdraws the permits before it reads any output, so that none goes unnoticed here."""
-        if not reply.is_plain() or len(reply.value or b"") > LARGEST_RESULT or not self._folders.untouched():
-            return False
-        try:
-            fcntl.ioctl(self._output, termios.FIONREAD, self._unread)
-        except OSError:
-            return False
-        return not self._unread[0] and _take(self._permits, 1) == 1
+    def fill(self, queue: deque[Entry], child: RunnerProcess) -> list[Entry]:
+        """With the jobs that follow the first and differ only in their calls. It needs Linux's pipes."""
+        if len(queue) < 2 or self._recalls or not processes.LINUX:
+            return []
+        kind, room = _kind(queue[0].job), MOST_BYTES
+        for entry in itertools.islice(queue, 1, 1 + self._reach):
+            if entry.running or _kind(entry.job) != kind or (room := room - len(entry.job["call"])) < 0:
+                break
+            self._sent.append(entry)
+        if self._sent:
+            self._child, self._holding = child, False
+            child.permits.give(len(self._sent))
+        return list(self._sent)
+
+    def advance(self) -> Entry:
+        """The job that the runner has gone on to."""
+        entry, self._reach = self._sent.popleft(), min(self._reach + 1, MOST_JOBS)
+        if self._recalls and not self._sent:
+            if self._holding:
+                self._child.hold_back(False)
+            self._changed.notify_all()
+        return entry
+
+    def drop(self) -> None:
+        """The runner will begin none of the rest."""
+        if self._sent:
+            self._child.permits.withdraw()
+            self._sent.clear()
+            self._reach = 1
+            self._changed.notify_all()
+
+    def recall(self) -> None:
+        """Empty it, so that each job either is known to have started, or cannot. It may release the lock."""
+        if not self._sent:
+            return
+        for _ in range(min(self._child.permits.take_back(), len(self._sent))):
+            self._sent.pop()
+        self._recalls, tries = self._recalls + 1, itertools.count(1)
+        while not self._changed.wait_for(lambda: not self._sent, PATIENCE):
+            self._holding = True
+            self._child.hold_back(True)
+            self._interrupt()
+            if next(tries) == TRIES:  # its task has taken the permits, and floods the link
+                self._child.kill()
+        self._recalls -= 1
+
+    def caught_up(self) -> None:
+        """A runner tells of a job before it looks whether it is held back. So one untold never starts."""
+        if self._sent and self._holding and not self._child.has_sent_more():
+            self.drop()

@@ -17,7 +17,8 @@ from typing import Literal
 # The signals file is mapped by the runner, so that reading or setting either costs a task next to nothing.
 PROGRESS = struct.Struct("d")  # at the start; negative until the task sets it
 CHECKPOINT_DUE = PROGRESS.size  # the offset of one byte
-NO_SIGNALS = PROGRESS.pack(-1.0) + b"\0"
+HELD_BACK = CHECKPOINT_DUE + 1  # that of another: while it is set, the next call of a pipeline waits
+NO_SIGNALS = PROGRESS.pack(-1.0) + b"\0\0"
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 import re
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal
 
 from broker.common.messages.jobs import (
@@ -30,6 +32,7 @@ class Running:
         self.job, self.child, self._cache = job, child, cache
         self.began = time.monotonic() if began is None else began
         self.peak = self.held = 0.0  # MB: the most that it has grown by, and what it holds now
+        self._peaked_at, self._over = 0.0, False
         self.stop_reason: Ending | None = None
         self.suspended_at: float | None = None
         self._suspensions: list[tuple[float, float]] = []
@@ -63,9 +66,15 @@ class Running:
         self.stop_reason = self.stop_reason or reason
         self.child.kill()
 
+    def saw_memory(self, held: float) -> None:
+        """The MB that its runner holds, with all that it started."""
+        self.held = max(0.0, held - self.child.empty)
+        if (growth := held - self.child.resident) > self.peak:
+            self._peaked_at, self.peak = time.monotonic(), growth
+
     def update(self) -> Update | None:
         (printed, length), progress = self.child.printed.since(self._told[0]), self.child.progress()
-        if (length, progress) == self._told:
+        if self._over or (length, progress) == self._told:  # its runner may have another job by now
             return None
         self._told = (length, progress)
         return Update(self.job["id"], printed, length, progress)
@@ -115,12 +124,13 @@ class Running:
         return payload
 
     def outcome(self, reply: Reply, at: float | None = None) -> Outcome:
-        """Raises `Died` if the reply is not true."""
+        """`at` is when its runner went on to another job. Raises `Died` if the reply is not true."""
         outcome = self.ended(reply.ending if reply.ending != "checkpoint" else "crashed", at)
         outcome.update(self._take_payload(reply, "result"))  # type: ignore[typeddict-item]
         outcome["cpu_time"] = _amount(reply.cpu_time)
         outcome["load_time"] = max(self._unsuspended(self.began, self.began + _amount(reply.load_time)), 0.0)
-        outcome["peak_memory"] = max(self.peak, _amount(reply.peak_memory))
+        seen = self.peak if at is None or self._peaked_at <= at else 0.0
+        outcome["peak_memory"] = max(seen, _amount(reply.peak_memory))
         if error := reply.fault:
             outcome["fault"] = Fault(type=error.type, message=error.message, traceback=error.traceback)
         elif reply.ending in ("raised", "missing"):
@@ -128,7 +138,7 @@ class Running:
         return outcome
 
     def ended(self, ending: Ending, at: float | None = None) -> Outcome:
-        run_time = self.run_time(time.monotonic() if at is None else at)
+        self._over, run_time = True, self.run_time(time.monotonic() if at is None else at)
         outcome = Outcome(id=self.job["id"], ending=ending, run_time=run_time, peak_memory=self.peak)
         if self._suspensions:
             outcome["suspended"] = self._suspensions
@@ -137,6 +147,16 @@ class Running:
                 [fetched_name("checkpoint", unreported.id, d) for d in blobs_of(unreported.payload)]
             )
         return outcome
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    """A job in a slot's queue."""
+
+    job: Job
+    deliver: Callable[[Outcome], None]
+    before: int | None = None  # the job that it was sent ahead of
+    running: Running | None = None  # once it has started
 
 
 def _amount(value: float) -> float:

@@ -6,8 +6,6 @@ slot, it is suspended: its processes are stopped, and it goes on when it is at t
 
 import binascii
 import contextlib
-import itertools
-import operator
 import os
 import threading
 import time
@@ -15,9 +13,7 @@ import zipfile
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
 
-from broker.common import processes
 from broker.common.errors import TaskError
 from broker.common.messages.jobs import Ending, Fault, Job, NodeConfig, Outcome
 from volunteer.runner import benchmark
@@ -25,41 +21,14 @@ from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
 from volunteer.runner.child import Died, RunnerProcess
 from volunteer.runner.environments import Environments, Unavailable
+from volunteer.runner.pipeline import Pipeline
 from volunteer.runner.protocol import Call, Reply
 from volunteer.runner.runners import Runners
-from volunteer.runner.running import Running
-
-Deliver = Callable[[Outcome], None]
+from volunteer.runner.running import Entry, Running
 
 SPARE_AFTER = 0.2  # seconds that a slot idles before it starts a runner for the next session
 ROOM_PAUSE = 0.5  # seconds before a job that found the disk full of others' files is handed back
-
-MOST_PIPELINED, PIPELINED_BYTES = 300, 64_000
 GATHERING = 0.002  # seconds for which a pipeline's replies gather, at most, before they are read
-RECALL_TIMEOUT = 0.5  # seconds for a runner to tell of the calls that it has taken permits for
-
-_kind = operator.itemgetter(
-    "function",
-    "code",
-    "environment",
-    "session",
-    "encoding",
-    "own_folder",
-    "cores",
-    "blobs",
-    "inputs",
-    "checkpoint",
-)
-
-
-@dataclass(eq=False, slots=True)
-class Entry:
-    """A job in a slot's queue."""
-
-    job: Job
-    deliver: Deliver
-    before: int | None = None  # the job that it was sent ahead of
-    running: Running | None = None  # once it has started
 
 
 class Slot:
@@ -81,10 +50,8 @@ class Slot:
         self._config, self._cache, self._busy = config, cache, busy
         self._environments, self._runners = environments, runners
         self._queue: deque[Entry] = deque()
-        self._pipelined: deque[Entry] = deque()  # sent to the runner behind the job that runs
-        self._reach = 1  # how many may be; it grows while they are run, and falls back when one is not
-        self._recalls = 0  # under way
         self._changed = threading.Condition()
+        self._pipeline = Pipeline(self._changed, self.look_again)
         self._interrupt, self._interrupter = os.pipe()
         os.set_blocking(self._interrupter, False)
         self._benchmark: Future[Speed | None] | None = None
@@ -97,12 +64,12 @@ class Slot:
     def started(self) -> list[Running]:
         return [entry.running for entry in self.entries() if entry.running]
 
-    def add(self, jobs: list[Job], deliver: Deliver, before: int | None) -> bool:
+    def add(self, jobs: list[Job], deliver: Callable[[Outcome], None], before: int | None) -> bool:
         """At the end, or where the job `before` is or was. Returns whether they lead."""
         with self._changed:
             place = len(self._queue)
             if before is not None:
-                self._recall()
+                self._pipeline.recall()
                 was = max((n + 1 for n, entry in enumerate(self._queue) if entry.before == before), default=0)
                 place = next((n for n, entry in enumerate(self._queue) if entry.job["id"] == before), was)
             self._queue.rotate(-place)
@@ -115,7 +82,7 @@ class Slot:
 
     def put_first(self, job: int) -> None:
         with self._changed:
-            self._recall()
+            self._pipeline.recall()
             for entry in [entry for entry in self._queue if entry.job["id"] == job]:
                 self._queue.remove(entry)
                 self._queue.appendleft(entry)
@@ -130,7 +97,8 @@ class Slot:
 
     def freeze(self, frozen: bool) -> None:
         with self._changed:
-            self._recall()
+            if frozen:
+                self._pipeline.recall()
             self.frozen_since = (self.frozen_since or time.monotonic()) if frozen else None
         self.look_again()
 
@@ -142,7 +110,7 @@ class Slot:
         """Give up jobs, in whatever state."""
         with self._changed:
             if any(map(chosen, self._queue)):
-                self._recall()
+                self._pipeline.recall()
             entries = list(filter(chosen, self._queue))
             for entry in entries:
                 if entry.running and entry.running is self.running:
@@ -159,16 +127,6 @@ class Slot:
                 entry.deliver(self._finish(entry.running, None))
             else:
                 entry.deliver(Outcome(id=entry.job["id"], ending=ending, run_time=0.0))
-
-    def _recall(self) -> None:
-        """Empty the pipeline, so that a job that has not started cannot. Call it with the lock held."""
-        if self._pipelined and self.running:
-            for _ in range(min(self.running.child.permits.take_back(), len(self._pipelined))):
-                self._pipelined.pop()
-            self._recalls += 1
-            self._changed.wait_for(lambda: not self._pipelined, RECALL_TIMEOUT)
-            self._recalls -= 1
-            self._pipelined.clear()  # a runner that goes on to one of these after all is killed
 
     def measure(self) -> Future[Speed | None]:
         """None if work came first."""
@@ -220,31 +178,19 @@ class Slot:
                 if child:
                     child.reset_signals()
                     entry.running = Running(job, child, self._cache)
-                    pipelined = self._fill_pipeline(job, child)
+                    pipelined = self._pipeline.fill(self._queue, child)
                 assert entry.running
                 entry.running.resume()
                 self.running, self.child = entry.running, entry.running.child
         if child and began:
             where = (job["own_folder"], job["seed"], job["checkpoint"], job["inputs"])
-            child.send(Call(job["function"], _call_of(job), job["encoding"], *where, pipelined))
+            later = [(_call_of(one.job), one.job["seed"]) for one in pipelined]
+            child.send(Call(job["function"], _call_of(job), job["encoding"], *where, later))
         elif child:
             self._runners.give_back(child)
         if began and not self._busy.is_set():
             self._busy.set()
         return began
-
-    def _fill_pipeline(self, first: Job, child: RunnerProcess) -> list[tuple[str, int]]:
-        """With the jobs that follow it and differ only in their calls. It needs Linux's pipes."""
-        if len(self._queue) < 2 or self._recalls or not processes.LINUX:
-            return []
-        kind, room = _kind(first), PIPELINED_BYTES
-        for entry in itertools.islice(self._queue, 1, 1 + self._reach):
-            if entry.running or _kind(entry.job) != kind or (room := room - len(entry.job["call"])) < 0:
-                break
-            self._pipelined.append(entry)
-        if self._pipelined:
-            child.permits.give(len(self._pipelined))
-        return [(_call_of(entry.job), entry.job["seed"]) for entry in self._pipelined]
 
     def _runner_for(self, entry: Entry) -> RunnerProcess | None:
         """If the job cannot start here, it is ended, and no other job is the worse for it."""
@@ -283,6 +229,7 @@ class Slot:
                 if answer is None:
                     os.read(self._interrupt, 4096)
                     with self._changed:
+                        self._pipeline.caught_up()
                         if self._next() is not entry and not running.stop_reason:
                             running.suspend()
                             self.running = None
@@ -294,11 +241,7 @@ class Slot:
                 else:
                     reply = answer
         with self._changed:
-            if self._pipelined:
-                running.child.permits.withdraw()
-                self._pipelined.clear()
-                self._reach = 1
-                self._changed.notify_all()
+            self._pipeline.drop()
             self._queue.remove(entry)
             self.running = None
         entry.deliver(self._finish(running, reply))
@@ -307,21 +250,18 @@ class Slot:
         """The runner has begun the next job of the pipeline. None if it should not have."""
         ended = min(max(reply.went_on_at, running.began), time.monotonic())
         with self._changed:
-            if running.stop_reason or not self._pipelined:
+            if running.stop_reason or not self._pipeline:
                 return None
             outcome = running.outcome(reply, ended)
             self._queue.remove(entry)
-            following = self._pipelined.popleft()
+            following = self._pipeline.advance()
             following.running = self.running = begun = Running(
                 following.job, running.child, self._cache, ended
             )
-            self._reach = min(self._reach + 1, MOST_PIPELINED)
-            if self._recalls:
-                self._changed.notify_all()
         self._environments.annotate(entry.job["environment"], outcome)
         entry.deliver(outcome)
-        if self._pipelined and not running.child.has_reply():
-            time.sleep(min(GATHERING, len(self._pipelined) * outcome["run_time"] / 2))
+        if self._pipeline and not running.child.has_reply():
+            time.sleep(min(GATHERING, len(self._pipeline) * outcome["run_time"] / 2))
         return following, begun
 
     def _finish(self, running: Running, reply: Reply | None) -> Outcome:

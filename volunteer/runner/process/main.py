@@ -15,7 +15,7 @@ from broker.common import processes
 from broker.common.benchmark import spin
 from broker.common.sandbox.landlock import restrict_writes
 from broker.common.sandbox.network import forbid_network
-from volunteer.runner.pipeline import RunnerSide
+from volunteer.runner.permits import RunnerSide
 from volunteer.runner.process.hygiene import Hygiene
 from volunteer.runner.process.memory import PeakMemory
 from volunteer.runner.process.task import Tasks
@@ -112,6 +112,8 @@ class Runner:
             self._tasks.reset_signals()
             reply.went_on_at = monotonic()
             self._send(reply)
+            while self._tasks.is_held_back():
+                sleep(0.001)
             job.call, job.seed = later.popleft()
 
 

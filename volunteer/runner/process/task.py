@@ -24,6 +24,7 @@ from volunteer.runner.process.hygiene import Hygiene, generator_states, set_gene
 from volunteer.runner.process.payloads import Oversize, PayloadWriter
 from volunteer.runner.protocol import (
     CHECKPOINT_DUE,
+    HELD_BACK,
     NO_SIGNALS,
     PROGRESS,
     Call,
@@ -173,7 +174,10 @@ class Tasks:
         return self._inputs[task]
 
     def reset_signals(self) -> None:
-        self._signals[:] = NO_SIGNALS
+        self._signals[:HELD_BACK] = NO_SIGNALS[:HELD_BACK]
+
+    def is_held_back(self) -> bool:
+        return bool(self._signals[HELD_BACK])
 
     def progress(self, fraction: float) -> None:
         PROGRESS.pack_into(self._signals, 0, fraction)

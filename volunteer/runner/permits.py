@@ -1,0 +1,85 @@
+"""Which of the calls in a pipeline start.
+
+The runner goes from one call to the next only with a permit, and only if the last left nothing for the agent
+to do: no output, no file, and a small result. A permit is a byte on a socket, which either side can take. So
+the agent can take back all that are left, and knows exactly which calls will not start.
+"""
+
+import array
+import contextlib
+import fcntl
+import os
+import socket
+import termios
+import threading
+
+from volunteer.runner import disk
+from volunteer.runner.protocol import Reply, Scratch
+
+LARGEST_RESULT = 2000  # bytes; larger ones would fill the link while the agent is not reading
+
+
+def _take(permits: socket.socket, most: int) -> int:
+    try:
+        return len(permits.recv(most, socket.MSG_DONTWAIT))
+    except OSError:
+        return 0
+
+
+class Permits:
+    """The agent's side. Any thread may call it."""
+
+    def __init__(self) -> None:
+        self._giving, self._taking = socket.socketpair()
+        self._out, self._withdrawn, self._lock = False, 0, threading.Lock()
+
+    def fileno(self) -> int:
+        """For the runner."""
+        return self._taking.fileno()
+
+    def give(self, count: int) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self._out, self._withdrawn = True, 0
+            self._giving.send(bytes(count), socket.MSG_DONTWAIT)
+
+    def withdraw(self) -> None:
+        with self._lock:
+            if self._out:
+                self._out, self._withdrawn = False, _take(self._taking, 1 << 16)
+
+    def take_back(self) -> int:
+        """How many were never used, of those not yet told of."""
+        self.withdraw()
+        with self._lock:
+            count, self._withdrawn = self._withdrawn, 0
+        return count
+
+    def close(self) -> None:
+        self.withdraw()
+        self._giving.close()
+        self._taking.close()
+
+
+class RunnerSide:
+    """Tells a runner whether it may go on to its next call."""
+
+    def __init__(self, permits: int, scratch: Scratch) -> None:
+        self._permits = socket.socket(fileno=permits)
+        self._permits.set_inheritable(False)
+        self._output, self._unread = os.dup(1), array.array("i", [0])
+        self._folders = disk.EmptyFolders(scratch.work, scratch.temp)
+
+    def begin(self) -> None:
+        """The agent has emptied its folders."""
+        with contextlib.suppress(OSError):
+            self._folders.mark()
+
+    def may_go_on(self, reply: Reply) -> bool:
+        """The agent withdraws the permits before it reads any output, so that none goes unnoticed here."""
+        if not reply.is_plain() or len(reply.value or b"") > LARGEST_RESULT or not self._folders.untouched():
+            return False
+        try:
+            fcntl.ioctl(self._output, termios.FIONREAD, self._unread)
+        except OSError:
+            return False
+        return not self._unread[0] and _take(self._permits, 1) == 1
