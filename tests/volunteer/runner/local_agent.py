@@ -1,0 +1,183 @@
+"""A real agent without Ray. It has a process of its own, since it kills children that it does not know."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import pickle
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter, defaultdict
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
+
+from broker.common.messages.codec import decode, encode
+from broker.common.messages.jobs import Environment, Job, NodeConfig, fetched_name
+from broker.common.ray.launcher import FOLDER_VARIABLE
+from harness.pool import wait_for
+from tests.volunteer.runner.tiny_jobs import act, wait_at
+from volunteer.runner import agent_calls as calls
+from volunteer.runner.agent import Agent
+from volunteer.runner.environments import Environments
+
+FUNCTION = pickle.dumps(act)
+DIGEST = hashlib.sha256(FUNCTION).hexdigest()
+TIMEOUT = 40
+
+
+def seed_of(number):
+    return 7 * number + 1
+
+
+class LocalAgent:
+    """Calls it as the driver does, and keeps every outcome."""
+
+    def __init__(self, folder, slots=1, share=1.0):
+        self.folder, self.kinds, self.outcomes = folder, {}, defaultdict(list)
+        self._orders, self._answers, self._lock = itertools.count(), [], threading.Lock()
+        self.next_job = 0
+        self._link, theirs = Pipe()
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", __spec__.name, str(theirs.fileno())],
+                pass_fds=[theirs.fileno()],
+                env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[3]), FOLDER_VARIABLE: str(folder)},
+            )
+        self._link.send(NodeConfig(slots, share, 2000, 500, str(folder), str(folder), False, "none", 10, 1))
+        self._reader = threading.Thread(target=self._read)
+        self._reader.start()
+
+    def afresh(self):
+        """Runs enough plain jobs that it will send many at once, and forgets all so far."""
+        self.ask(calls.Warm())
+        self.ended(self.run(["plain"] * 30))
+        self.kinds.clear()
+        self.outcomes.clear()
+        (self.folder / "runs").write_text("")
+        return self
+
+    def close(self):
+        self.process.kill()  # its runners die with it
+        self.process.wait()
+        self._reader.join()
+        self._link.close()
+
+    def _read(self):
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                index, data = self._link.recv()
+                kind, future = self._answers[index]
+                future.set_result(answer := decode(data, kind))
+                if kind is calls.Collected:
+                    for outcome in answer.outcomes:
+                        self.outcomes[outcome["id"]].append(outcome)
+                    if answer.more:
+                        self.send(calls.Collect())
+
+    def numbered(self, call):
+        if isinstance(call, calls.Order):
+            call.number = next(self._orders)
+        return call
+
+    def send(self, call):
+        with self._lock:
+            self._answers.append((call.answer, future := Future()))
+            self._link.send((len(self._answers) - 1, encode(call)))
+        return future
+
+    def ask(self, call):
+        return self.send(self.numbered(call)).result(TIMEOUT)
+
+    def bundle(self, kinds, slot=0, start_timeout=None, hold=0.0, before=None, **fields):
+        """A call that runs a job of each kind. They are numbered on from the last."""
+        jobs = []
+        for number, kind in enumerate(kinds, self.next_job):
+            self.kinds[number], self.next_job = kind, number + 1
+            job = Job(
+                id=number,
+                function=DIGEST,
+                code=None,
+                environment=Environment(),
+                session="one",
+                call=pickle.dumps(((str(self.folder), number, kind), {})),
+                encoding="pickle",
+                own_folder=True,
+                cores=1,
+                seed=seed_of(number),
+                checkpoint=None,
+                checkpoint_every=0.0 if kind == "checkpoint" else 600.0,
+                inputs={},
+                keep=False,
+                blobs=[DIGEST],
+                timeout=None,
+                memory=None,
+            )
+            jobs.append(job | fields)
+        return calls.RunJobs(slot, jobs, start_timeout, hold, before, [(DIGEST, len(FUNCTION), FUNCTION)])
+
+    def run(self, kinds, **options):
+        """Returns the jobs' numbers."""
+        self.send(call := self.numbered(self.bundle(kinds, **options)))
+        return [job["id"] for job in call.jobs]
+
+    def ended(self, numbers):
+        """The one outcome of each."""
+        wait_for(lambda: all(number in self.outcomes for number in numbers), TIMEOUT, "outcomes")
+        assert [number for number in numbers if len(self.outcomes[number]) != 1] == []
+        return [self.outcomes[number][0] for number in numbers]
+
+    def value(self, outcome):
+        if "digest" not in outcome:
+            return pickle.loads(outcome["value"])
+        name = fetched_name("result", outcome["id"], outcome["digest"])
+        return pickle.loads(self.ask(calls.ReadBlob(name, 0, outcome["size"])))
+
+    def runs(self):
+        """How many times each job has begun, in the order that they did."""
+        return Counter(map(int, (self.folder / "runs").read_text().split()))
+
+    def reached(self, gate):
+        wait_for((self.folder / f"gate-{gate}.reached").exists, TIMEOUT, f"gate {gate} to be reached")
+
+    def open(self, gate):
+        (self.folder / f"gate-{gate}").touch()
+
+    def fall_behind_after(self, number):
+        """The slot's thread will wait at the gate `after-NUMBER` once that job has ended."""
+        (self.folder / f"slow-{number}").touch()
+
+
+def serve(link):
+    config, sending, annotate = link.recv(), threading.Lock(), Environments.annotate
+
+    def annotate_slowly(self, environment, outcome):
+        if os.path.exists(f"{config.folder}/slow-{outcome['id']}"):
+            wait_at(Path(config.folder, f"gate-after-{outcome['id']}"))
+        elif outcome["id"] % 37 == 0:
+            time.sleep(0.003)
+        annotate(self, environment, outcome)
+
+    def answer(index, message):
+        try:
+            data = agent.call(message)
+        except BaseException:
+            sys.excepthook(*sys.exc_info())
+            os._exit(1)
+        with sending:
+            link.send((index, data))
+
+    Environments.annotate = annotate_slowly
+    sys.setswitchinterval(1e-4)  # so that threads meet in more ways
+    agent = Agent(encode(config))
+    threads = ThreadPoolExecutor(calls.most_collecting(config.slots) + calls.OTHER_CALLS)
+    with contextlib.suppress(EOFError):
+        while True:
+            threads.submit(answer, *link.recv())
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    serve(Connection(int(sys.argv[1])))
