@@ -57,7 +57,8 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
             raise InputError(str(error)) from None
     elif (obstacle := network.obstacle()) and not terms.has_network(address.guest):
         raise InputError(
-            f"tasks cannot be kept off the network here ({obstacle}). Add --network to join anyway"
+            f"tasks cannot be kept off the network here ({obstacle}). Add --network to join anyway: "
+            "tasks can then reach all that this machine can, your own network too"
         )
     confined = terms.sandbox and not terms.ray_address  # a cluster's nodes are as their owner started them
     kind = sandbox.detect() if confined else None

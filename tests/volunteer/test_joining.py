@@ -3,6 +3,8 @@
 import asyncio
 import json
 import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -122,3 +124,42 @@ def test_a_damaged_key_is_named(tmp_path):
     (tmp_path / "key").write_text("")
     with pytest.raises(InputError, match="key is damaged"):
         load_key(tmp_path / "key")
+
+
+# As on a kernel with seccomp but without its filters, or under an emulator.
+NO_FILTERS = """
+import ctypes, errno, os, struct, sys
+prctl = {"x86_64": 157, "aarch64": 167}[os.uname().machine]
+steps = [(0x20, 0, 0, 0), (0x15, 0, 3, prctl), (0x20, 0, 0, 16), (0x15, 0, 1, 22)]
+steps += [(6, 0, 0, 0x50000 | errno.EINVAL), (6, 0, 0, 0x7FFF0000)]
+code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *step) for step in steps))
+from broker.common.sandbox.landlock import call
+call("prctl", 38, 1, 0, 0, 0)
+call("prctl", 22, 2, struct.pack("HP", len(steps), ctypes.addressof(code)), 0, 0)
+from volunteer.cli import main
+main()
+"""
+
+
+def test_on_a_kernel_that_cannot_filter_a_guest_is_told_what_to_do(lobby):
+    ticket = lobby.ticket(guest=True)
+    command = [sys.executable, "-c", NO_FILTERS, "join", ticket, "--name", "unfiltered", "--no-sandbox"]
+    done = subprocess.run(command, env=lobby.environment, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and not done.stdout
+    assert " ".join(done.stderr.split()).endswith(
+        "tasks cannot be kept off the network here (this kernel has no seccomp filters). "
+        "Add --network to join anyway: tasks can then reach all that this machine can, your own network too"
+    )
+    assert "unfiltered" not in lobby.nodes()
+
+
+def test_on_another_processor_only_those_who_let_tasks_use_the_network_may_join(join, monkeypatch):
+    other = os.uname_result((*os.uname()[:4], "riscv64"))
+    monkeypatch.setattr(os, "uname", lambda: other)
+    guest = replace(TICKET, role="guest")
+    for ticket, flags in [(guest, {}), (TICKET, {"network": False})]:
+        with pytest.raises(InputError, match=r"needs Linux on x86-64 or ARM64\). Add --network"):
+            join(ticket, **flags)
+    assert join(TICKET).has_network(guest=False)
+    assert join(guest, network=True).has_network(guest=True)
+    assert join().network

@@ -15,7 +15,7 @@ _OTHER_ABI = 0x40000000  # x32's calls have numbers from here up
 _LOAD, _IF_EQUAL, _IF_AT_LEAST, _RETURN = 0x20, 0x15, 0x35, 0x06
 _NUMBER, _ARCHITECTURE, _FIRST_ARGUMENT = 0, 4, 16  # offsets in struct seccomp_data
 _ALLOW, _REFUSE = 0x7FFF0000, 0x50000 | errno.ENETUNREACH
-_PR_GET_SECCOMP, _PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS, _FILTER = 21, 22, 38, 2
+_PR_SET_SECCOMP, _PR_SET_NO_NEW_PRIVS, _FILTER = 22, 38, 2
 
 
 def obstacle() -> str | None:
@@ -23,9 +23,10 @@ def obstacle() -> str | None:
     if sys.platform != "linux" or os.uname().machine not in _ARCHITECTURES:
         return "that needs Linux on x86-64 or ARM64"
     try:
-        call("prctl", _PR_GET_SECCOMP, 0, 0, 0, 0)
-    except OSError:
-        return "this kernel has no seccomp"
+        call("prctl", _PR_SET_SECCOMP, _FILTER, 0, 0, 0)
+    except OSError as error:
+        if error.errno != errno.EFAULT:  # one that has filters goes on to read ours, and finds none
+            return "this kernel has no seccomp filters"
     return None
 
 
