@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from broker.cluster.head import Head
 from broker.common.messages import driver
 from broker.common.messages.jobs import Checkpoint, NodeConfig
+from broker.common.terminal import plain_line
 from broker.core import events
 from broker.core.guests import Guest
 from broker.core.model import Node, Power, Prices
@@ -82,7 +83,7 @@ class Monitor:
         (connected.relay or self._head).send(connected.key, driver.Attach(ray_id, machine, config))
 
     def drain(self, connected: ConnectedNode, reason: str) -> None:
-        connected.state, connected.reason = "draining", reason
+        connected.state, connected.reason = "draining", plain_line(reason)
         if connected.node:
             self._tell(events.NodeDraining(connected.name))
             self.send(connected.name, driver.SaveCheckpoints())
@@ -100,12 +101,13 @@ class Monitor:
         connected.lending = (slots, reason, hold)
         if connected.node:
             slots = min(slots, connected.slots)
-            connected.state, connected.reason = "ready" if slots else "paused", reason
+            connected.state, connected.reason = "ready" if slots else "paused", reason and plain_line(reason)
             self.send(connected.name, driver.Lend(slots, hold))
             self._tell(events.NodeLending(connected.name, slots))
 
     def withdraw(self, connected: ConnectedNode, state: str, reason: str) -> None:
         """It takes no more work. Only if it is lost are its running tasks charged an attempt."""
+        reason = plain_line(reason)  # it may be a guest's, which must not make lines of its own in the log
         if connected.state != state and connected.state != "lost":
             log.info("%s is %s: %s", connected.name, state, reason)
         connected.state, connected.reason = state, reason

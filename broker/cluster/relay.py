@@ -24,6 +24,7 @@ from broker.common.messages import driver
 from broker.common.messages.codec import BadMessage, FrameStream, encode_frame
 from broker.common.messages.jobs import Environment, Fault, Outcome, Payload, blobs_of
 from broker.common.pickling import INLINE_LIMIT
+from broker.common.terminal import plain_line
 from broker.model.settings import Limits
 
 LARGEST_FRAME = 8 << 20  # bytes
@@ -185,7 +186,7 @@ class Relay:
         if "suspended" in outcome:
             outcome["suspended"] = outcome["suspended"][: 10 * MOST_LISTED]
         if "differences" in outcome:
-            outcome["differences"] = [text[:200] for text in outcome["differences"][:MOST_LISTED]]
+            outcome["differences"] = [plain_line(text[:200]) for text in outcome["differences"][:MOST_LISTED]]
         return outcome
 
     async def _echo(self, key: int, size: int) -> float:
