@@ -10,7 +10,7 @@ COLUMNS = (
     *("id", "function", "state", "node", "tier", "attempts", "deadline", "qos", "penalty", "work"),
     *("memory", "peak_memory", "input", "output", "start", "run_time"),
     *("response_time", "predicted_response_time", "met", *COSTS, "error", "predicted_at_acceptance"),
-    *("energy", "checked"),
+    *("energy", "checked", "differences"),
 )
 _FORMULA = "=+-@\uff1d\uff0b\uff0d\uff20"  # with the full-width forms, which some locales take too
 
@@ -19,6 +19,8 @@ def cell(value: object) -> object:
     """Text that could be taken for a formula gets a leading apostrophe. Numbers are left alone."""
     if isinstance(value, bool):
         return str(value).lower()
+    if isinstance(value, list):
+        value = "; ".join(value)
     if not isinstance(value, str):
         return value
     text = plain(value)

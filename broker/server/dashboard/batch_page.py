@@ -141,7 +141,11 @@ def _task_table(tasks: list[Record], linked: bool) -> Markup:
         return [
             (link(task["id"], linked), " ", el("span.quiet", clip(task["function"], 60))),
             verdict(task),
-            (task["node"] or NOTHING, aside(" · ".join(filter(None, (retried, task["checked"]))))),
+            (
+                task["node"] or NOTHING,
+                aside(" · ".join(filter(None, (retried, task["checked"])))),
+                aside(clip("; ".join(task["differences"]), 100)),
+            ),
             *(duration(task[time]) for time in ("deadline", "predicted_at_acceptance", "response_time")),
             format_cost(sum(task[cost] for cost in COSTS)),
             *([clip(task["error"] or "", 160)] if errors else []),
