@@ -50,9 +50,10 @@ def join(lab, bare):
     """Joins a confined cloud volunteer for one test."""
     names = set()
 
-    def add(name, *flags, **variables):
+    def add(name, *flags, **options):
         names.add(name)
-        lab.join(name, "--sandbox", "--tier", "cloud", *flags, python=bare, PATH=os.defpath, **variables)
+        options = {"python": bare, "PATH": os.defpath} | options
+        lab.join(name, "--sandbox", "--tier", "cloud", *flags, **options)
 
     yield add
     for name in names:

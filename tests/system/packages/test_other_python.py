@@ -1,4 +1,5 @@
 import json
+import os
 import platform
 import subprocess
 import tarfile
@@ -42,6 +43,23 @@ with Client() as client:
     assert isinstance(executor.submit(lambda: 1 / 0).exception(60), ZeroDivisionError)
 """
 
+GUEST_SCRIPT = """
+import datetime, socket, sys
+from broker import Client, File
+
+def look(path):
+    import fog_versioned
+    return sys.version_info[:2], fog_versioned.VERSION, datetime.date(2020, 1, 2), File(path)
+
+with Client(packages="exact") as client:
+    executor = client.options(tier=sys.argv[1], guests=True, verify="never")
+    *seen, file = executor.submit(look, File(__file__)).result(150)
+    assert seen == [sys.version_info[:2], "1.0", datetime.date(2020, 1, 2)], seen
+    assert b"fog_versioned" in file.read_bytes()
+    error = executor.submit(lambda: socket.socket()).exception(60)
+    assert isinstance(error, OSError) and "unreachable" in str(error), error
+"""
+
 
 @pytest.fixture(scope="module")
 def other(tmp_path_factory, index):
@@ -54,11 +72,11 @@ def other(tmp_path_factory, index):
 
 @pytest.fixture
 def submit(lab, other, tmp_path):
-    """Starts the script under the other Python."""
+    """Starts a script under the other Python."""
     started = []
 
-    def start(tier):
-        (script := tmp_path / "script.py").write_text(SCRIPT)
+    def start(tier, text=SCRIPT):
+        (script := tmp_path / "script.py").write_text(text)
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         started.append(subprocess.Popen([other, script, tier], env=lab.environment, **options))
         return started[-1]
@@ -76,6 +94,11 @@ def succeeds(process):
 
 def test_a_task_runs_with_its_submitters_python_from_the_nodes_path(submit):
     succeeds(submit("fog"))
+
+
+def test_so_does_one_on_a_guest_and_it_still_has_no_network(submit, join):
+    join("visitor", guest=True, PATH=f"{os.defpath}:{pythons.OTHER_PYTHON.parent}")
+    succeeds(submit("cloud", GUEST_SCRIPT))
 
 
 def mirror(index, version):

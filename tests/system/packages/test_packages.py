@@ -255,3 +255,19 @@ def test_an_enrolment_from_before_installs_nothing_and_runs_tasks_with_what_it_h
     with pytest.raises(ImportError, match=rf"on node elder: idna is {theirs}, not 0.3.*{refusal}"):
         run(lab, job, tier="cloud", packages="exact")
     assert run(lab, job, tier=None, packages="exact")[1].tasks[0]["node"] == "desk"
+
+
+def test_a_guest_installs_from_its_owners_index_though_its_tasks_cannot_reach_it(lab, me, index, join):
+    me.has("fog-for-guest", version="1.5")
+    join("stranger", guest=True)
+    job = me.function("""
+        import socket, fog_for_guest
+        try:
+            socket.create_connection(args[0].split(":"), 5).close()
+        except OSError as error:
+            return fog_for_guest.VERSION, error.strerror
+    """)
+    task = Task(job, (index.address,), tier="cloud", guests=True, verify="never")
+    batch = lab.client().submit_batch([task])
+    assert batch.results(WAIT) == [("1.5", "Network is unreachable")]
+    assert (batch.report().tasks[0]["differences"], index.asked_for("fog-for-guest")) == ([], 1)
