@@ -2,9 +2,11 @@
 
 import contextlib
 import json
+import operator
 import os
 import signal
 import sqlite3
+import time
 
 import httpx
 import pytest
@@ -190,6 +192,39 @@ def test_an_attempt_that_a_killed_broker_cuts_off_is_billed_once_and_uses_no_ret
     assert cut["run_time"] > 0 and cut["computation_cost"] > 0
     assert report.computation_cost == pytest.approx(cut["computation_cost"] + whole["computation_cost"])
     assert earned() - before == pytest.approx(report.total_cost)
+
+
+def test_a_graphs_finish_by_counts_from_its_first_receipt_through_a_kill_of_the_broker(victims, gate):
+    def graph(finish_by):
+        first = Task(abs, (-1,), work=1)
+        held = gate.task(finish_by, after=[first], work=1)
+        total = Task(sum, ([first, held],), work=1)
+        return [first, held, total, Task(operator.mul, (total, held), work=1)]
+
+    def now():
+        return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+    client, before = victims.client(), now()
+    batches = {3: client.submit_batch(graph(3), finish_by=3)}
+    gate.wait_for_starts(1)
+    batches[3600] = client.submit_batch(graph(3600), finish_by=3600)
+    received = now()
+    victims.processes["broker"].kill()
+    victims.processes["broker"].wait()
+    victims.revive("broker")
+    gate.wait_for_starts(2)
+    wait_for(lambda: now() > received + 3)
+    held_for = now() - received
+    gate.open()
+    for seconds, batch in batches.items():
+        assert batch.results(WAIT) == [1, seconds, 1 + seconds, (1 + seconds) * seconds]
+        report, status = batch.report(), batch.status()
+        assert report.finish_by == status["finish_by"] == seconds
+        assert held_for < report.finish_time == report.tasks[-1]["response_time"] < now() - before
+        assert report.finish_by_met is status["finish_by_met"] is (seconds == 3600)
+        charge = pytest.approx(max(100 * (report.finish_time / seconds - 1) - 5, 0) * 0.3)
+        assert (report.lateness_cost, report.violation_cost, status["violation_cost"]) == (charge,) * 3
+    assert histories(batches[3])[0] == ["succeeded"]
 
 
 @pytest.mark.parametrize("part", ["gcs/gcs_server", "volunteer.driver.main"], ids=["head", "driver"])
