@@ -53,7 +53,8 @@ def test_a_guest_that_is_always_wrong_gets_nothing_accepted_and_is_excluded(pool
     liar = strangers.join(lambda job: succeeded(job, -1), pool.ticket(guest=True, uses=2), slots=4)
     strangers.join(), strangers.join()
     assert pool.client().submit_batch(tasks(200, tier="fog")).results(60) == list(range(200))
-    assert "excluded" in strangers.dropped(liar)
+    with pytest.raises(Refused, match="excluded"):
+        strangers.runs[liar].result(60)
     with pytest.raises(Refused, match="excluded"):
         strangers.call(liar.run()).result(60)
     assert f"{liar.name} " in pool.run("broker", "members").stdout

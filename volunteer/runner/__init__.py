@@ -7,7 +7,7 @@
     slot        a thread for each slot, which runs, suspends and resumes its jobs
     running     one job under way
     pipeline    several tiny jobs sent to a runner at once, with `permits`, which let each start
-    benchmark   times a runner
+    timing      runs the benchmark in a runner
     runners     the pool of runner processes, with `child`, the handle on one
     process     the runner: a child process that loads and calls users' functions
     governor    a thread that holds runners to the owner's CPU share and memory, and to timeouts

@@ -16,7 +16,7 @@ from concurrent.futures import Future
 
 from broker.common.errors import TaskError
 from broker.common.messages.jobs import Ending, Fault, Job, NodeConfig, Outcome
-from volunteer.runner import benchmark
+from volunteer.runner import timing
 from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
 from volunteer.runner.child import Died, RunnerProcess
@@ -296,7 +296,7 @@ class Slot:
         child.user, self.benchmarking = self, True
         self._busy.set()
         try:
-            return benchmark.measure(child, self._config.share, lambda: self._queue)
+            return timing.measure(child, self._config.share, lambda: self._queue)
         finally:
             self.benchmarking = False
             self._runners.give_back(child)

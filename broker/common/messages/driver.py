@@ -3,9 +3,8 @@
 The broker sends `Start` once, and then a `ToNode` for each order. The driver sends `Alive` as its heartbeat,
 and a `FromNode` for each report. A node is named by a key that the broker chooses when it attaches it.
 
-A guest's driver, or a lent cluster's, is at the far end of an SSH connection. The same messages cross that,
-each after its length. Such a driver shares no disk with the broker, so it asks for blobs, and sends them, in
-pieces.
+A guest's driver, or a lent cluster's, is at the far end of an SSH connection. The same messages cross that.
+Such a driver shares no disk with the broker, so it asks for blobs, and sends them, in pieces.
 """
 
 from typing import Annotated, Literal
