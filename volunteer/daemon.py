@@ -22,14 +22,13 @@ from broker.common.units import LARGEST
 from volunteer.link import Address, Disconnected, Link, Refused
 from volunteer.owner import machine
 from volunteer.owner.availability import BUSY, Availability
-from volunteer.owner.home import Home
+from volunteer.owner.home import PAUSED, Home
 from volunteer.owner.terms import Terms
 from volunteer.ray_node import NodeStarter
 
 POLL, IDLE_POLL = 0.1, 0.5  # seconds
 NOTICE_TIMEOUT = 2.0
 LENDING_PERIOD = 5.0  # it repeats how few slots it lends, which frees those of a wide task that has gone
-PAUSED = "paused by its owner"
 RESUME_HINT = "; `volunteer resume` undoes that"
 FIRST_BACKOFF, LONGEST_BACKOFF = 0.25, 15.0
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder

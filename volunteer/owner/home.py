@@ -13,6 +13,8 @@ from broker.common.names import NAME_RULE, is_name
 from broker.common.spelling import quote
 from broker.common.state_files import is_locked, read_state, write_private, write_state
 
+PAUSED = "paused by its owner"
+
 
 def volunteer_home() -> Path:
     if chosen := os.environ.get("VOLUNTEER_HOME"):
