@@ -1,6 +1,8 @@
 """The `volunteer` command."""
 
+import logging
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +14,7 @@ from broker.common.errors import BrokerError, InputError
 from broker.common.spelling import counted
 from broker.common.terminal import plain
 from broker.common.units import format_energy
-from volunteer.owner.home import Home, enrolled
+from volunteer.owner.home import PAUSED, Home, enrolled
 
 app = new_app("Lend this machine to a broker, on your own terms.")
 
@@ -72,6 +74,9 @@ def join(
     os.environ.pop("VOLUNTEER_TICKET", None)
     from volunteer.joining import join_broker
 
+    logging.getLogger("asyncio").setLevel(
+        logging.ERROR
+    )  # it warns of each write to a port that Ray has closed
     join_broker(ticket, flags, config)
 
 
@@ -83,10 +88,20 @@ def _chosen(name: str | None) -> list[Home]:
     return homes
 
 
+def _name(home: Home) -> str:
+    """As the broker knows it, which is not its folder's name if another volunteer had that first."""
+    return plain(home.status().get("name", home.name))
+
+
 def _status(home: Home) -> dict[str, Any]:
     totals = {"tasks": 0, "run_time": 0.0, "earned": 0.0, "energy": 0.0}
     status = {"name": home.name, **totals, "running": [], **home.status()}
-    return status if home.running else status | {"state": "stopped", "reason": None, "running": []}
+    reason = PAUSED if home.paused.exists() else None
+    if not home.running:
+        return status | {"state": "stopped", "reason": reason, "running": []}
+    if reason and status.get("state") == "ready":  # the volunteer has yet to see the request
+        return status | {"state": "draining", "reason": reason}
+    return status
 
 
 def _task_line(task: dict[str, Any]) -> str:
@@ -122,7 +137,7 @@ def pause(name: Which = None) -> None:
     """Take no more work until `resume`. Running tasks get their grace period, then are frozen."""
     for home in _chosen(name):
         home.ask(home.paused)
-        print(f"{home.name} is paused; `volunteer resume` undoes that.")
+        print(f"{_name(home)} is paused; `volunteer resume` undoes that.")
 
 
 @app.command()
@@ -130,9 +145,8 @@ def resume(name: Which = None) -> None:
     """Take work again after `pause`."""
     for home in _chosen(name):
         home.paused.unlink(missing_ok=True)
-        print(
-            f"{home.name} {'is resuming' if home.running else 'is not running; `volunteer join` starts it'}."
-        )
+        state = "is resuming" if home.running else "is not running; `volunteer join` starts it"
+        print(f"{_name(home)} {state}.")
 
 
 @app.command()
@@ -142,11 +156,14 @@ def leave(name: Which = None) -> None:
     if not homes:
         raise BrokerError("no volunteer is running here")
     for home in homes:
+        if running := home.status().get("running"):
+            tasks = counted(len(running), "task")
+            print(f"{_name(home)} is leaving, after the grace period for its {tasks}.", file=sys.stderr)
         home.ask(home.leave)
     for home in homes:
         while home.running and home.leave.exists():
             time.sleep(0.1)
-        print(f"{home.name} has left.")
+        print(f"{_name(home)} has left.")
 
 
 def main() -> None:
