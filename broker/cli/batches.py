@@ -148,6 +148,8 @@ def _print_status(seen: Record) -> None:
         print(plain(f"Installing its packages on {install['node']}, for {install['elapsed']:.0f} s so far"))
     for entry in seen["reasons"]:
         print(plain(f"Waiting: {entry['reason']}"))
+    if seen["failed"]:
+        print(plain(f"To see the errors: broker results {seen['id']}"))
 
 
 def status(

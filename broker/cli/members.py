@@ -1,17 +1,21 @@
 """`broker invite`, `members`, `revoke` and `nodes`."""
 
+import os
 import sys
 import time
 from typing import Annotated, Any
 
 import typer
 
+from broker.cli.links import is_loopback
 from broker.cli.output import connect, print_table
 from broker.common import units
 from broker.common.commands import AsJson, print_json
 from broker.common.errors import InputError
 from broker.common.names import in_route
+from broker.common.spelling import counted
 from broker.common.terminal import plain
+from broker.common.ticket import Ticket
 from broker.model.report import format_cost, format_seconds
 
 LAUNCH_TIME = 15.0  # seconds; `invite` is what set-up scripts run straight after they launch a broker
@@ -75,10 +79,26 @@ def invite(
             "A submitter's ticket is theirs until it expires or is revoked; uses are not counted.",
             file=sys.stderr,
         )
-    if submitter and sys.stderr.isatty():
-        print(f"\nFor {made['name']}, to set as BROKER_TICKET.", file=sys.stderr)
+    if sys.stderr.isatty() and (
+        submitter or sys.stdout.isatty()
+    ):  # not in `volunteer join "$(broker invite)"`
+        print("", *_notes(made), sep="\n", file=sys.stderr)
+
+
+def _notes(made: dict[str, Any]) -> list[str]:
+    """What a person should know of a ticket before passing it on."""
+    ticket = Ticket.decode(made["ticket"])
+    until = "" if ticket.expires is None else f", until {_until(ticket.expires)}"
+    if ticket.role == "submitter":
+        notes = [f"For {made['name']}, to set as BROKER_TICKET{until}."]
         if made["key_pin"]:
-            print(f"With curl: --insecure --pinnedpubkey 'sha256//{made['key_pin']}'", file=sys.stderr)
+            notes.append(f"With curl: --insecure --pinnedpubkey 'sha256//{made['key_pin']}'")
+    else:
+        admitted = counted(ticket.uses or 1, "guest" if ticket.role == "guest" else "member")
+        notes = [f"Admits {admitted}{until}, with `volunteer join TICKET`."]
+    if is_loopback(ticket.host):
+        notes.append("It works only on this machine. For others, start the broker with --host 0.0.0.0.")
+    return notes
 
 
 def revoke(name: Annotated[str, typer.Argument(help="As `broker members` lists it.")]) -> None:
@@ -169,7 +189,12 @@ def nodes(as_json: AsJson = False) -> None:
     if as_json:
         return print_json(listed)
     if not listed:
-        return print('No nodes yet. To add this machine: volunteer join "$(broker invite)"')
+        hint = (
+            ""
+            if os.environ.get("BROKER_TICKET")
+            else ' To add this machine: volunteer join "$(broker invite)"'
+        )
+        return print(f"No node is connected.{hint}")
     print_table(
         ["Node", "Tier", "State"],
         ["Busy", "MIPS", "Memory", "Round trip", "CPU price", "Earned"],

@@ -121,13 +121,13 @@ def _tell_systemd_ready() -> None:
 
 
 def _announce(service: Service, link: str) -> None:
-    from broker.cli.links import local_origin
+    from broker.cli.links import is_loopback, local_origin
     from broker.common import sandbox
     from broker.server.addresses import with_port
     from broker.server.dashboard.sign_in import LINK_LIFETIME
 
     settings = service.settings
-    near = settings.host.startswith("127.") or settings.host in ("localhost", "::1")
+    near = is_loopback(settings.host)
     lines = [
         f"Broker running with policy {settings.policy}. Ctrl-C stops it.",
         f"  Home       {service.home}",

@@ -47,8 +47,10 @@ def test_submit_prints_the_report_and_the_other_commands_find_it_again(pool, bat
 def test_failed_work_exits_with_1_and_results_shows_values_errors_and_what_was_printed(pool, batch_file):
     done = pool.run("broker", "submit", batch_file("[{args: [2]}, {args: [0]}]"), check=False)
     assert done.returncode == 1
-    assert "ZeroDivisionError" in done.stdout
-    results = pool.run("broker", "results", done.stdout.split()[1].strip(","), check=False)
+    assert done.stdout.endswith("ZeroDivisionError: division by zero\n")  # the node is named once, before it
+    batch = done.stdout.split()[1].strip(",")
+    assert f"broker results {batch}" in pool.run("broker", "status", batch).stdout
+    results = pool.run("broker", "results", batch, check=False)
     assert results.returncode == 1
     assert all(
         words in results.stdout for words in (": 0.5\n", "| inverting 2", "| inverting 0", "return 1 / n")

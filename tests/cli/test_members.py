@@ -1,5 +1,9 @@
 """`broker members`, a submitter's limits, and `broker revoke`."""
 
+import os
+import pty
+import subprocess
+import sys
 import time
 
 import pytest
@@ -73,3 +77,20 @@ def test_a_revoked_ticket_admits_nobody(pool):
 def test_a_bad_allowance_is_refused(pool, flags, says):
     done = pool.run("broker", "invite", *flags, check=False)
     assert (done.returncode, done.stdout, says in done.stderr) == (2, "", True), done.stderr
+
+
+def test_on_a_terminal_a_ticket_comes_with_whom_it_admits_and_from_where(pool):
+    screen, terminal = pty.openpty()
+    command = [sys.executable, "-m", "broker", "invite", "--guest", "--uses", "3"]
+    with open(screen, "rb", buffering=0) as drawn, open(terminal, "wb") as shown:
+        subprocess.run(command, env=pool.environment, stdout=shown, stderr=shown, check=True, timeout=60)
+        captured = subprocess.run(
+            command, env=pool.environment, stdout=subprocess.PIPE, stderr=shown, check=True, timeout=60
+        )
+        shown.write(b"end")
+        shown.flush()
+        text = b""
+        while not text.endswith(b"end"):
+            text += os.read(drawn.fileno(), 1 << 16)
+    assert len(captured.stdout.split()) == 1
+    assert text.count(b"Admits 3 guests, until ") == text.count(b"only on this machine") == 1
