@@ -74,9 +74,8 @@ def join(
     os.environ.pop("VOLUNTEER_TICKET", None)
     from volunteer.joining import join_broker
 
-    logging.getLogger("asyncio").setLevel(
-        logging.ERROR
-    )  # it warns of each write to a port that Ray has closed
+    # It warns of each write to a port that Ray has closed.
+    logging.getLogger("asyncio").setLevel(logging.ERROR)
     join_broker(ticket, flags, config)
 
 

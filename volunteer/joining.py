@@ -21,6 +21,7 @@ from volunteer.owner.terms import load_terms, variable_for
 
 # What release 0.1 did, which its enrolments keep until their owners say otherwise.
 FIRST_DEFAULTS = {"install": "none", "hold": 0}
+LITTLE_MEMORY = 64.0  # MB
 
 
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
@@ -89,4 +90,8 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
 
     if kind and (weakness := sandbox.weakness(kind)):
         say(weakness)
+    if terms.memory and terms.memory < LITTLE_MEMORY:
+        say(
+            f"Few tasks fit in {terms.memory:g} MB. A bare number is in MB: for gigabytes, write --memory 4GB"
+        )
     asyncio.run(Daemon(home, terms, address, kind, on_welcome, say).run())

@@ -76,7 +76,7 @@ class Core:
             case _ if event.name not in self.fleet.nodes:
                 pass
             case events.NodeMeasured():
-                self._on_node_measured(event)
+                self._on_node_measured(event, now)
             case events.NodeDraining():
                 self._rest(self.fleet.nodes[event.name], "draining")
             case events.NodeLeft():
@@ -247,7 +247,6 @@ class Core:
         self.lifecycle.absent.pop(node.name, None)
         if node.guest:
             node.guest = self.verification.known(node.guest)
-            node.most_mips = FASTEST_CORE
             node.mips = node.benchmark = min(node.mips, FASTEST_CORE)
             self.fleet.of_guest[node.guest].append(node)
         if self._slots_allowed(node) < node.slot_count:
@@ -262,10 +261,10 @@ class Core:
         self.waiting.unblock()
         self._planner.stale = True
 
-    def _on_node_measured(self, event: events.NodeMeasured) -> None:
+    def _on_node_measured(self, event: events.NodeMeasured, now: float) -> None:
         node = self.fleet.nodes[event.name]
         if event.mips is not None:
-            speed.saw_benchmark(node, min(event.mips, node.most_mips))
+            speed.saw_benchmark(node, speed.believed(node, event.mips, now))
             self._planner.stale = True
         if event.memory is not None:
             if event.memory > node.memory:

@@ -331,7 +331,8 @@ class Node:
     held_for: tuple[int, Task] | None = None  # a task, with its stamp, that waits for memory here
     holds: set[str] = field(default_factory=set)  # blobs, until it says that it has dropped them
     packages: dict[Environment | None, Setup] = field(default_factory=dict)
-    most_mips: float = math.inf  # that a guest's benchmark is believed to show
+    most_mips: float = math.inf  # that a guest's benchmark is believed to show, by its tasks
+    judged_at: float = 0.0  # when they showed that
     setup_time: float | None = None  # how long its last install took
     evidence: float = 0.0  # how many benchmarks its latest real tasks are worth
     surprises: deque[float] = field(default_factory=lambda: deque(maxlen=3))  # run time ÷ expected

@@ -270,6 +270,7 @@ class Outcomes:
             self._commands.append(Measure(node.name))
             if node.guest:
                 node.most_mips = node.mips if correction < 1 else max(node.most_mips, node.mips)
+                node.judged_at = attempt.start + run_time
             if correction < 1 and node not in self.slowed:
                 self.slowed.append(node)
         if node.mips != before:

@@ -20,7 +20,7 @@ def why_waiting(task: Task, fleet: Fleet) -> str:
     if task.place is Place.HELD:
         return "it waits for the tasks that it depends on"
     if not fleet.nodes:
-        return "no node is taking work; invite one with `broker invite`"
+        return "no node is taking work; the operator adds one with `broker invite`"
     if not fleet.fits_somewhere(task):
         needs = f"it needs {task.memory:,.0f} MB of memory and " if task.memory else "it "
         return f"{needs}fits no present node: {describe_refusals(refusals(task, fleet))}"

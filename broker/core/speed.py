@@ -4,6 +4,7 @@ import math
 import statistics
 
 from broker.core.estimator import NOISE, is_plausible
+from broker.core.guests import FASTEST_CORE
 from broker.core.model import Node, Task
 
 NUDGE, TELLING_RUN = 0.4, 1.0  # a run of this many seconds, if its work is well known, has this weight
@@ -11,6 +12,17 @@ WELL_KNOWN = 0.15  # a spread of work
 ANCHOR = 0.1  # the benchmark's say in a nudge, without which speeds and sizes could drift together
 MOST_EVIDENCE = 3.0  # benchmarks that real tasks can outweigh
 CHANGED = 1.6  # a benchmark this far from a node's speed is more than noise
+DOUBLING = 300.0  # seconds in which the most that a guest is believed doubles, after its tasks were slow
+
+
+def believed(node: Node, mips: float, now: float) -> float:
+    """A guest's tasks outweigh its benchmark.
+
+    Not for ever, since one that seems slow may get no more tasks.
+    """
+    if not node.guest:
+        return mips
+    return min(mips, FASTEST_CORE, node.most_mips * math.exp2(min((now - node.judged_at) / DOUBLING, 20.0)))
 
 
 def saw_benchmark(node: Node, mips: float) -> None:

@@ -178,6 +178,10 @@ def format_cost(cost: float) -> str:
 
 
 def format_seconds(seconds: float) -> str:
+    for unit, size, part, part_size in (("d", 86400, "h", 3600), ("h", 3600, "min", 60), ("min", 60, "s", 1)):
+        if seconds >= 2 * size:
+            rest = int(seconds % size // part_size)
+            return f"{int(seconds // size):,} {unit}" + (f" {rest} {part}" if rest else "")
     return f"{seconds * 1000:.3g} ms" if 0 < seconds < 0.9995 else f"{seconds:,.2f} s"
 
 

@@ -152,6 +152,7 @@ def _headline(task: Record, age: float) -> str:
     if state == "failed":
         return f"{name} failed after {format_seconds(task['response_time'])}{error}."
     error = error.replace(": Cancelled:", ":", 1).replace(": Expired:", ":", 1)
+    error = error.replace(": cancelled by", " by", 1)
     return f"{name} {'was cancelled' if state == 'cancelled' else 'expired'}{error}."
 
 
@@ -223,7 +224,11 @@ def _placement(task: Record, policy: str, choice: Record, borrowed: bool) -> lis
         lines = [f"It went to {node}: {_WHY.get(choice['why']) or _why_planned(policy, options, deadline)}."]
     if not borrowed:
         source = "as stated" if task["work"] is not None else "learnt from its function's earlier tasks"
-        source = source if choice["sized"] else "a guess, since no task like it had finished"
+        source = (
+            source
+            if choice["sized"]
+            else "a guess, since none of its function's tasks of a like size had finished"
+        )
         size = f"{choice['work'] if task['work'] is None else task['work']:,.0f} MI"
         lines.append(
             f"Its work was taken as {size} ({source}), and its memory as {choice['memory']:,.0f} MB."

@@ -187,6 +187,20 @@ def test_false_claims_hoard_few_tasks_and_not_for_long(rig):
     assert {rig.state(task) for task in tasks} == {"succeeded"}
 
 
+def test_a_guest_whose_tasks_were_slow_is_believed_again_only_by_degrees(rig):
+    guest(rig, "a")
+    node = rig.core.fleet.nodes["a"]
+    for seconds in [1.0] * 6 + [4.0] * 3:
+        [task] = submit(rig, work=1000.0, verify="never")
+        answer(rig, task, "a", seconds=seconds)
+    speeds = []
+    for wait in (0, 0, 0, 300, 600):
+        rig.wait(wait)
+        rig.tell(events.NodeMeasured("a", 1000.0))
+        speeds.append(node.benchmark)
+    assert speeds == pytest.approx([250, 250, 250, 500, 1000], rel=0.05)
+
+
 def test_a_guest_that_only_hands_tasks_back_is_quarantined(rig):
     guest(rig, "a")
     rig.join("member")

@@ -137,7 +137,7 @@ def test_tiny_tasks_travel_many_to_a_ray_task_and_each_keeps_its_own_result():
 def test_few_tiny_tasks_are_in_flight_while_urgent_ones_are_about(round_trip, most):
     def in_flight(after_an_urgent_task):
         rig = Rig()
-        join(rig, "only", round_trip=round_trip)
+        join(rig, "only", mips=1e5, round_trip=round_trip)
         rig.submit(work=0.1, deadline=0.5 if after_an_urgent_task else 600.0)
         run_out(rig)
         tasks = [task for _ in range(20) for task in rig.submit(50, work=0.01)]

@@ -6,7 +6,7 @@ import pytest
 from rich.console import Console
 
 from broker.cli.tables import print_comparison, print_report
-from broker.model.report import Report, counted_attempt, summarise
+from broker.model.report import Report, counted_attempt, format_seconds, summarise
 
 HOSTILE = "[bold red]x[/]\x1b[2J<script>"
 
@@ -116,3 +116,10 @@ def test_every_form_of_a_report_warns_of_suspect_results_and_other_packages():
 def test_the_attempt_that_counts_is_the_one_that_decided_the_task(history, node, position):
     attempts = [attempt(name, 0, 1.0) | {"outcome": outcome} for name, outcome in history]
     assert counted_attempt(attempts, node) == position
+
+
+@pytest.mark.parametrize(
+    ("seconds", "text"), [(0.0123, "12.3 ms"), (119, "119.00 s"), (600, "10 min"), (45_054.5, "12 h 30 min")]
+)
+def test_a_long_time_is_written_in_larger_units(seconds, text):
+    assert format_seconds(seconds) == text

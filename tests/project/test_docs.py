@@ -84,4 +84,4 @@ def test_the_reference_names_every_key_of_a_report_a_status_and_a_node(client):
 def test_the_readme_s_script_runs(pool, tmp_path):
     printed = docs.run("README.md", "python", tmp_path, pool.environment)
     assert "51 tasks (51 succeeded)" in printed
-    assert "Finish by 600.00 s: met" in printed
+    assert "Finish by 10 min: met" in printed

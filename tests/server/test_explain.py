@@ -40,7 +40,7 @@ def test_a_task_that_fits_nowhere_says_so_while_it_waits_and_who_cancelled_it_af
     future = client.options(memory="900GB").submit(pow, 2, 10)
     assert "fits no present node: too little memory" in explained(pool, future)["text"]
     assert future.cancel()
-    assert "was cancelled: cancelled by operator" in explained(pool, future)["text"]
+    assert "was cancelled by operator" in explained(pool, future)["text"]
 
 
 def test_a_running_task_and_the_one_behind_it_are_both_explained(pool, client):

@@ -70,6 +70,12 @@ def test_a_file_replaces_earlier_flags_and_is_read_again_at_each_join(join, tmp_
     assert join().cores == 4
 
 
+@pytest.mark.parametrize(("memory", "warned"), [("4", True), ("4GB", False)])
+def test_an_owner_who_may_have_meant_gigabytes_is_told(join, capsys, memory, warned):
+    join(memory=memory)
+    assert ("Few tasks fit in 4 MB" in capsys.readouterr().out) == warned
+
+
 def test_a_variable_beats_a_remembered_flag(join, monkeypatch):
     monkeypatch.setenv("VOLUNTEER_CORES", "1")
     assert join().cores == 1

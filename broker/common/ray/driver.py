@@ -155,5 +155,5 @@ class DriverProcess:
             why = await first_of(listen(), watchdog.expired()) or "it does not answer"
         finally:
             self.up.clear()
-            self.on_down("the broker's Ray cluster is starting again")
+            self.on_down("the broker's Ray cluster has stopped")
         raise NodeFailed(f"the Ray cluster at {init['address']} cannot be used: {why}")

@@ -40,7 +40,8 @@ def graph_card(batch: str, graph: BatchGraph | None, linked: bool) -> Markup | N
     for task, box in enumerate(box_of):
         members[box].append(task)
     boxes = {box: _box(batch, graph, tasks) for box, tasks in members.items()}
-    order = sorted(boxes, key=lambda box: min(graph.depths[task] for task in members[box]))
+    depths = {box: [graph.depths[task] for task in tasks] for box, tasks in members.items()}
+    order = sorted(boxes, key=lambda box: (min(depths[box]), max(depths[box])))
     links = {(box_of[parent], box_of[task]) for task, its in enumerate(graph.parents) for parent in its}
     looped = {parent for parent, child in links if parent == child}
     links -= {(box, box) for box in looped}

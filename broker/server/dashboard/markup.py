@@ -128,13 +128,7 @@ def share_met(met: int, missed: int) -> str:
 
 
 def duration(seconds: float | None) -> str:
-    if seconds is None:
-        return NOTHING
-    for unit, size, part, part_size in (("d", 86400, "h", 3600), ("h", 3600, "min", 60), ("min", 60, "s", 1)):
-        if seconds >= 2 * size:
-            rest = int(seconds % size // part_size)
-            return f"{int(seconds // size):,} {unit}" + (f" {rest} {part}" if rest else "")
-    return format_seconds(seconds)
+    return NOTHING if seconds is None else format_seconds(seconds)
 
 
 def ago(seconds: float) -> str:
