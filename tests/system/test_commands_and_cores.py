@@ -49,6 +49,9 @@ def test_a_command_that_fails_raises_with_its_output(client):
     with pytest.raises(subprocess.CalledProcessError) as raised:
         client.submit(Command("sh", "-c", r"printf 'out\377'; echo err >&2; exit 3")).result(60)
     assert (raised.value.returncode, raised.value.stdout, raised.value.stderr) == (3, "out\udcff", "err\n")
+    assert "exit status 3" in str(raised.value.__cause__) and "task_commands" not in str(
+        raised.value.__cause__
+    )
 
 
 def test_what_is_missing_is_named(client, tmp_path):

@@ -110,6 +110,19 @@ def test_what_a_script_sets_in_a_module_is_warned_of(script):
     assert "config.SCALE has been changed" in done.stderr and "will see 1" in done.stderr
 
 
+def test_a_traceback_names_a_module_as_its_submitter_does(script):
+    done = script(
+        """
+        import sums
+        from broker import Client
+        with Client() as client:
+            print(client.submit(sums.invert, 0).exception().__cause__)
+        """,
+        sums="def invert(n): return 1 / n",
+    )
+    assert 'File "sums.py", line 1, in invert' in done.stdout
+
+
 def test_a_traceback_has_the_script_s_lines(script):
     done = script("""
         from broker import Client

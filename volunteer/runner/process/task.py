@@ -6,6 +6,7 @@ import io
 import json
 import mmap
 import os
+import re
 import time
 import traceback
 import types
@@ -14,11 +15,10 @@ from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 from typing import IO, Any
 
-from broker.common import task_context, task_files
+from broker.common import task_commands, task_context, task_files
 from broker.common.pickling import INLINE_LIMIT, RESULT_OF, Stored, reducers, state
 from broker.common.pickling.dumping import Pickler
 from broker.common.pickling.loading import Unpickler, copier
-from broker.common.task_commands import ProgramNotFound
 from broker.common.task_files import STORED_FILE, File, StoredFile
 from volunteer.runner.process.hygiene import Hygiene, generator_states, set_generator_states
 from volunteer.runner.process.payloads import Oversize, PayloadWriter
@@ -35,6 +35,9 @@ from volunteer.runner.protocol import (
 )
 
 LONGEST_TEXT = 20_000
+_CODE_FOLDER = re.compile(
+    r'(?<=File ")[^"\n]*/code/[0-9a-f]{64}/'
+)  # where a node keeps a submitter's modules
 _WRITTEN = {"pickle": "pickled", "json": "written as JSON", "data": "sent as plain data"}
 
 
@@ -52,10 +55,10 @@ def describe(error: BaseException, context: str) -> Error:
     if isinstance(error, SystemExit):
         message = f"the task called sys.exit({error.code!r})"
     frames = error.__traceback__
-    while frames and frames.tb_frame.f_code.co_filename == __file__:
+    while frames and frames.tb_frame.f_code.co_filename in (__file__, task_commands.__file__):
         frames = frames.tb_next
-    lines = traceback.format_exception(type(error), error, frames)
-    return Error(type=type(error).__name__, message=_cut(context + message), traceback=_cut("".join(lines)))
+    text = _CODE_FOLDER.sub("", "".join(traceback.format_exception(type(error), error, frames)))
+    return Error(type=type(error).__name__, message=_cut(context + message), traceback=_cut(text))
 
 
 class Tasks:
@@ -107,7 +110,9 @@ class Tasks:
 
     def _failure(self, error: BaseException, context: str) -> Reply:
         reply = Reply("raised", fault=describe(error, context))
-        if isinstance(error, ProgramNotFound) or (isinstance(error, ModuleNotFoundError) and error.name):
+        if isinstance(error, task_commands.ProgramNotFound) or (
+            isinstance(error, ModuleNotFoundError) and error.name
+        ):
             reply.ending = "missing"
         # SystemExit and its like must not be raised in the submitter's program.
         elif isinstance(error, Exception) and not context and self._job.encoding != "json":
