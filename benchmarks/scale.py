@@ -61,10 +61,11 @@ def _usage(set_up: Stage) -> dict[str, tuple[float, float, int]]:
     }
 
 
-def _idle_usage(count: int) -> dict[str, tuple[float, float, int]]:
+def _idle_usage(count: int, guest: bool = False) -> dict[str, tuple[float, float, int]]:
     """Percent of a core, MB and descriptors, once that many volunteers have run a batch."""
-    with stage({f"v{number}": Machine(share=0.05) for number in range(count)}) as set_up:
-        batch = set_up.pool.client().submit_batch([Task(time.sleep, (0.5,), work=100)] * (10 * count))
+    task = Task(time.sleep, (0.5,), work=100, guests=True, verify="never")
+    with stage({f"v{number}": Machine(share=0.05, guest=guest) for number in range(count)}) as set_up:
+        batch = set_up.pool.client().submit_batch([task] * (10 * count))
         batch.results(300)
         assert len({task["node"] for task in batch.report().tasks}) == count
         time.sleep(5.0)  # for the runners that it keeps ready to start
@@ -82,7 +83,8 @@ def many_volunteers(count: int) -> None:
             print_row(f"{name}, with {count}", *(f"{figure:,.1f}" for figure in figures))
             each = [(many - one) / (count - 1) for many, one in zip(figures, single[name], strict=True)]
             print_row(f"{name}, for each", *(f"{figure:,.2f}" for figure in each))
-    print_row("a volunteer's own", *(f"{figure:,.2f}" for figure in single["one volunteer"]))
+    for name, usage in (("a member's own", single), ("a guest's own", _idle_usage(1, guest=True))):
+        print_row(name, *(f"{figure:,.2f}" for figure in usage["one volunteer"]))
 
 
 def many_nodes(count: int) -> None:

@@ -23,6 +23,7 @@ class Machine:
     share: float = 1.0
     round_trip: float = 0.0
     tunnelled: bool = True  # on a host of its own, and so behind the gateway
+    guest: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def stage(
             pool.python = python
             pool.start_broker("--host", "0.0.0.0", *(["--policy", policy] if policy else []))
             for name, machine in machines.items():
-                ticket = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
+                ticket = pool.ticket(guest=True) if machine.guest else pool.ticket()
                 terms = ["--name", name, "--tier", machine.tier, "--cpu-share", f"{machine.share:.0%}"]
                 if machine.round_trip:
                     hosts[name].delay(machine.round_trip)
