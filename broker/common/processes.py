@@ -17,12 +17,19 @@ _PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6 if LINUX else 0.0
 _TICKS = os.sysconf("SC_CLK_TCK") if LINUX else 0
 TASK_NICENESS = 19
 _SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+_MMAP_THRESHOLD = -3
 
 
 def adopt_orphans() -> None:
     """Keep descendants in this process's tree when their parents die, so that none can slip away."""
     if LINUX:
         ctypes.CDLL(None).prctl(_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+
+
+def return_freed_memory() -> None:
+    """glibc otherwise learns to keep large buffers once they are freed, and does so for each thread."""
+    if LINUX and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 256 * 1024)
 
 
 def die_with_parent() -> None:

@@ -41,6 +41,7 @@ class Agent:
         for folder in (root, short):
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
         processes.adopt_orphans()
+        processes.return_freed_memory()
         if not config.network:  # Ray has connected to these, and no task must
             for socket in short.parent.glob("session_*/sockets/*"):
                 socket.unlink(missing_ok=True)
