@@ -2,12 +2,15 @@
 
 import itertools
 import random
+import re
 import time
 
 from playwright.sync_api import expect
 
 from broker import Task
+from broker.server.dashboard.graph_chart import graph_card
 from broker.server.dashboard.graph_layout import HEIGHT, WIDTH, lay_out
+from broker.store.graphs import BatchGraph
 from tests.server.dashboard.browsers import PHONE, card, link_for, overflowing, visit
 
 
@@ -44,6 +47,18 @@ def test_a_large_graph_is_grouped_by_function_and_fits_a_phone(pool, client, pag
     assert not overflowing(page)
     visit(page, f"#/batches/{plain.id}", f"Batch {plain.id}")
     expect(graph).to_have_count(0)
+
+
+def test_a_group_is_drawn_below_its_parent_though_some_of_its_tasks_have_none():
+    functions, parents = ["nap"] * 8 + ["first", "nap"], [[]] * 9 + [[8]]
+    graph = BatchGraph(functions, ["waiting"] * 10, parents, [0] * 9 + [1], {}, [8, 9], None, False)
+    tops = {
+        name: int(y)
+        for y, name in re.findall(
+            r'y="(\d+)"[^>]*><title>\W*(?:b1.8 \()?(\w+)', graph_card("b1", graph, False)
+        )
+    }
+    assert tops["first"] < tops["nap"]
 
 
 def test_boxes_never_overlap_and_no_arrow_passes_behind_one():
