@@ -53,9 +53,13 @@ def read(tmp_path):
         ),
         (
             NODES + "tasks:\n- {id: a, work: 1, after: [b]}\n- {id: b, work: 1, after: [a]}",
-            "line 4: task 'a', tasks[0].after: tasks depend on each other in a cycle: 'a' needs 'b' needs",
+            "line 4: task 'a', tasks[0].after: "
+            "tasks depend on each other in a cycle: 'a' needs 'b' needs 'a'",
         ),
-        (NODES + "tasks: [{id: a, work: 1, after: [a]}]", "in a cycle: 'a' needs 'a'"),
+        (
+            NODES + "tasks: [{id: a, work: 1, after: [a]}]",
+            "tasks depend on each other in a cycle: 'a' needs 'a'",
+        ),
         (
             NODES + "submitters: [{name: x}]\ntasks: [{id: a, work: 1}, {work: 1, submitter: x, after: [a]}]",
             "'a' is another submitter's task",

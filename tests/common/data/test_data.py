@@ -23,7 +23,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from broker.common.data import BadData, Unsupported, dump, load, same, writing
+from broker.common.data import BadData, Unsupported, comparing, dump, load, same, writing
 from broker.common.task_commands import CommandResult
 from broker.common.task_files import File, StoredFile
 
@@ -250,11 +250,21 @@ HOSTILE = {
 }
 
 
+def is_valid(file):
+    """As the comparer reads it. pandas may still refuse a frame, say for repeated categories."""
+    try:
+        comparing._decode(file)
+    except BadData:
+        return False
+    return True
+
+
 @pytest.mark.parametrize("name", HOSTILE)
 def test_hostile_input_is_bad_data_and_equals_nothing(name):
     data = HOSTILE[name]
     with pytest.raises(BadData):
         decode(data)
+    assert not is_valid(io.BytesIO(data))
     assert not same(io.BytesIO(data), io.BytesIO(data), None)
 
 
@@ -267,10 +277,9 @@ def test_mutated_input_raises_only_bad_data():
             at, other = rng.randrange(len(data)), rng.choice(seeds)
             piece = rng.choice([rng.randbytes(1), bytes([rng.choice(b"NTifsbltSZdar\0\1")]), other[at:][:9]])
             data[at : at + rng.choice([len(piece), len(piece), 0])] = piece
-        equals_itself = same(io.BytesIO(data), io.BytesIO(data), 1e-9)
         with contextlib.suppress(BadData):
             decode(data)
-            assert equals_itself
+        assert same(io.BytesIO(data), io.BytesIO(data), 1e-9) == is_valid(io.BytesIO(data))
         same(io.BytesIO(data), io.BytesIO(seed), 1e-9)
 
 
@@ -305,9 +314,8 @@ def test_well_formed_records_with_wrong_fields_raise_only_bad_data(monkeypatch):
     for value in rng.choices([*PLAIN, *ARRAYS, *ERRORS, *TABLES, File(__file__)], k=2500):
         with contextlib.suppress(Unsupported, BadData):
             data = encode(value)
-            equals_itself = same(io.BytesIO(data), io.BytesIO(data), 1e-9)
+            assert same(io.BytesIO(data), io.BytesIO(data), 1e-9) == is_valid(io.BytesIO(data))
             decode(data)
-            assert equals_itself
 
 
 @pytest.mark.parametrize(
