@@ -71,6 +71,7 @@ def stage(
             pool.python = python
             pool.start_broker("--host", "0.0.0.0", *(["--policy", policy] if policy else []))
             for name, machine in machines.items():
+                # Release 0.1 refuses the key `guest`.
                 ticket = pool.ticket(guest=True) if machine.guest else pool.ticket()
                 terms = ["--name", name, "--tier", machine.tier, "--cpu-share", f"{machine.share:.0%}"]
                 if machine.round_trip:

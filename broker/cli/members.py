@@ -79,9 +79,8 @@ def invite(
             "A submitter's ticket is theirs until it expires or is revoked; uses are not counted.",
             file=sys.stderr,
         )
-    if sys.stderr.isatty() and (
-        submitter or sys.stdout.isatty()
-    ):  # not in `volunteer join "$(broker invite)"`
+    # Not in `volunteer join "$(broker invite)"`.
+    if sys.stderr.isatty() and (submitter or sys.stdout.isatty()):
         print("", *_notes(made), sep="\n", file=sys.stderr)
 
 

@@ -10,7 +10,7 @@ from broker.core.fleet import Fleet, work_of
 from broker.core.guests import LEAST_MEMORY_PAID, MOST_DOUBTED, MOST_FRUITLESS
 from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Place, Slot, Task
-from broker.core.setups import could_run
+from broker.core.setups import could_run, may_try_elsewhere
 from broker.core.verification import Verification
 from broker.core.waiting import Waiting
 
@@ -97,9 +97,9 @@ class Outcomes:
         Returns whether they do.
         """
         task, name = attempt.task, attempt.slot.node.name
-        if outcome["ending"] in ("returned", "cancelled", "missing") or task.doubted >= MOST_DOUBTED:
+        if outcome["ending"] in ("returned", "cancelled", "missing"):
             return False
-        if all(other.guest is attempt.slot.node.guest for other in self._others(task)):
+        if not may_try_elsewhere(task, attempt.slot.node, self._fleet):
             return False
         task.doubted += 1
         task.failed_on += (name,)

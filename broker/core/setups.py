@@ -10,6 +10,7 @@ import math
 from broker.common.messages.jobs import Environment, Fault, Prepared
 from broker.core.commands import Command, Install
 from broker.core.fleet import Fleet, is_sized, work_of
+from broker.core.guests import MOST_DOUBTED
 from broker.core.model import UNCHECKED, Batch, Node, Place, Setup, Task, guest_allowed, tier_allows
 from broker.core.waiting import Waiting
 
@@ -31,6 +32,12 @@ def could_run(task: Task, node: Node) -> bool:
         and wants.cores <= node.slot_count
         and node.packages.get(wants.environment, UNCHECKED).state not in ("failed", "no_python")
     )
+
+
+def may_try_elsewhere(task: Task, doubted: Node, fleet: Fleet) -> bool:
+    """Whether to pass over this guest's part in the task, for someone else's node."""
+    others = (node for node in fleet.nodes.values() if node.guest is not doubted.guest)
+    return task.doubted < MOST_DOUBTED and any(could_run(task, node) for node in others)
 
 
 def install_fault(task: Task, node: Node) -> Fault | None:

@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from broker.core.choice import SlotPredictions, predict_slots
 from broker.core.commands import Abort, Command
 from broker.core.fleet import Fleet, is_sized, work_of
-from broker.core.guests import MOST_DOUBTED
 from broker.core.lifecycle import Lifecycle, reason
 from broker.core.model import Attempt, Node, Slot, Task
 from broker.core.planner import Planner
 from broker.core.sender import Sender, may_wait_on_node
-from broker.core.setups import could_run
+from broker.core.setups import may_try_elsewhere
 from broker.scheduling import costs
 
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
@@ -91,8 +90,7 @@ class Stragglers:
     def _take_back(self, attempt: Attempt, now: float, timed_out: bool) -> None:
         """As when a guest says that a task failed, other nodes try it. Failing those, a timeout stands."""
         task, node = attempt.task, attempt.slot.node
-        others = (other for other in self._fleet.nodes.values() if other.guest is not node.guest)
-        elsewhere = task.doubted < MOST_DOUBTED and any(could_run(task, other) for other in others)
+        elsewhere = may_try_elsewhere(task, node, self._fleet)
         if not elsewhere and not timed_out:
             return
         self._lifecycle.abort(attempt, now)

@@ -224,11 +224,8 @@ def _placement(task: Record, policy: str, choice: Record, borrowed: bool) -> lis
         lines = [f"It went to {node}: {_WHY.get(choice['why']) or _why_planned(policy, options, deadline)}."]
     if not borrowed:
         source = "as stated" if task["work"] is not None else "learnt from its function's earlier tasks"
-        source = (
-            source
-            if choice["sized"]
-            else "a guess, since none of its function's tasks of a like size had finished"
-        )
+        if not choice["sized"]:
+            source = "a guess, since none of its function's tasks of a like size had finished"
         size = f"{choice['work'] if task['work'] is None else task['work']:,.0f} MI"
         lines.append(
             f"Its work was taken as {size} ({source}), and its memory as {choice['memory']:,.0f} MB."

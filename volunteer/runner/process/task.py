@@ -35,9 +35,8 @@ from volunteer.runner.protocol import (
 )
 
 LONGEST_TEXT = 20_000
-_CODE_FOLDER = re.compile(
-    r'(?<=File ")[^"\n]*/code/[0-9a-f]{64}/'
-)  # where a node keeps a submitter's modules
+# Where a node keeps a submitter's modules.
+_CODE_FOLDER = re.compile(r'(?<=File ")[^"\n]*/code/[0-9a-f]{64}/')
 _WRITTEN = {"pickle": "pickled", "json": "written as JSON", "data": "sent as plain data"}
 
 
