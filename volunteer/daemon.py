@@ -13,7 +13,7 @@ from dataclasses import replace
 from broker.common import processes
 from broker.common.errors import BrokerError
 from broker.common.messages import gateway as protocol
-from broker.common.messages.attempts import Gpu, NodeConfig
+from broker.common.messages.attempts import MOST_OFFERED, Gpu, NodeConfig
 from broker.common.network.ssh import asyncssh, load_key
 from broker.common.programs.lifetime import first_of, stop_requested
 from broker.common.ray.launcher import Confinement, NodeFailed
@@ -259,6 +259,10 @@ class Daemon:
             system=own_system(),
             gpus=[Gpu(gpu.model, gpu.memory, gpu.watts) for gpu in self._extras.gpus],
             data=list(self._extras.data),
+            programs=[
+                os.fsencode(folder).decode(errors="replace")[-200:]
+                for folder in self._extras.programs[:MOST_OFFERED]
+            ],
             writable=[name for name, folder in self._extras.data.items() if folder.writable],
             resources=dict(self._extras.resources),
         )

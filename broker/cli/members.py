@@ -220,6 +220,7 @@ def _also_lent(node: dict[str, Any]) -> list[str]:
     return [
         *(f"{count} × {gpu} at {node['gpu_price']:g}" for gpu, count in gpus.items()),
         *(f"the data folder {name}{' (writable)' * (name in writable)}" for name in node.get("data", ())),
+        *(f"the programs in {folder}" for folder in node.get("programs", ())),
         *(f"{count:g} × {name}" for name, count in node.get("resources", {}).items()),
     ]
 

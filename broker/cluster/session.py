@@ -227,7 +227,7 @@ class VolunteerSession:
         connected.details = {"cpu_share": 100 * hello.share, "sandbox": hello.sandbox}
         connected.gpus = tuple(Gpu(plain_line(gpu.model), gpu.memory, gpu.watts) for gpu in hello.gpus)
         connected.data = tuple(sorted(hello.data))
-        connected.details["writable"] = sorted(hello.writable)
+        connected.details |= {"writable": sorted(hello.writable), "programs": hello.programs}
         connected.resources = tuple(sorted(pair for pair in hello.resources.items() if pair[0] != "memory"))
         connected.leased = not hello.cluster
         self._context.monitor.arrive(connected, hello.holds)

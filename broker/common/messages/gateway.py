@@ -97,6 +97,7 @@ class Hello(_Message):
     gpus: Annotated[list[Gpu], Meta(max_length=MOST_OFFERED)] = []
     data: Annotated[list[Name], Meta(max_length=MOST_OFFERED)] = []
     writable: Annotated[list[Name], Meta(max_length=MOST_OFFERED)] = []  # of those
+    programs: Annotated[list[Text], Meta(max_length=MOST_OFFERED)] = []  # the ends of their folders' paths
     resources: Annotated[dict[Name, Positive], Meta(max_length=MOST_OFFERED)] = {}
 
 

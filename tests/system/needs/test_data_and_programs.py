@@ -88,6 +88,9 @@ def test_a_batch_file_and_a_registered_function_take_a_folder(pool, tmp_path):
 
 def test_an_owners_programs_are_on_the_path_with_what_lies_beside_them(pool):
     assert pool.client().submit(Command("greet")).result().stdout == "hello"
+    [folder] = pool.json("broker", "nodes")[0]["programs"]
+    assert os.path.exists(f"{folder}/greet") or os.path.exists(f"{folder}/bin/greet")
+    assert f"the programs in {folder}" in pool.run("broker", "nodes").stdout
 
 
 @pytest.mark.slow
