@@ -39,3 +39,11 @@ def test_the_batch_file_counts_primes(pool):
     assert [task["deadline"] for task in report["tasks"]] == [5, 5, 0.3, 60]
     counts = [row["result"] for row in pool.json("broker", "results", report["batch"])]
     assert counts == [9592, 17984, 669, 25997]
+
+
+def test_optuna_prunes_the_trials_that_do_badly(pool):
+    command = [sys.executable, EXAMPLES / "prune_trials.py"]
+    done = subprocess.run(command, env=pool.environment, capture_output=True, text=True, timeout=170)
+    assert done.stdout.splitlines() == ["rate 0.3: complete", "rate 1.5: pruned", "rate 0.002: pruned"], (
+        done.stderr
+    )
