@@ -137,6 +137,13 @@ class Spin:
 
 
 @dataclass
+class Check:
+    """Reply `dirty` if cached tasks have changed the user's modules."""
+
+    kind: Literal["check"] = "check"
+
+
+@dataclass
 class Error:
     """An exception as text, with the fields of a `Fault`."""
 
@@ -173,11 +180,16 @@ class Reply:
         )
 
 
-_REQUESTS: dict[str, type[Bind | Call | Spin]] = {"bind": Bind, "call": Call, "spin": Spin}
+_REQUESTS: dict[str, type[Bind | Call | Spin | Check]] = {
+    "bind": Bind,
+    "call": Call,
+    "spin": Spin,
+    "check": Check,
+}
 _decode = json.JSONDecoder().raw_decode
 
 
-def read_request(line: bytes) -> Bind | Call | Spin:
+def read_request(line: bytes) -> Bind | Call | Spin | Check:
     fields = _decode(line.decode())[0]
     return _REQUESTS[fields["kind"]](**fields)
 

@@ -14,9 +14,9 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from broker.client.code.imported import Record
-from broker.client.code.pitfalls import is_generator
 from broker.common.pickling.module_state import DEFAULTS, Change
 from broker.common.pickling.reducers import CACHED_FUNCTION, Later, is_importable
+from broker.common.pickling.snapshots import is_generator
 
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 
@@ -145,12 +145,22 @@ def _changes_of(
             continue
         if type(value) is FunctionType:
             defaults = (kind for kind in DEFAULTS if getattr(value, kind) and is_importable(value))
-            yield from (Change(value, kind, getattr(value, kind)) for kind in defaults)
+            yield from (Change(value, kind, _defaults(value, kind, originals)) for kind in defaults)
         elif not (
             isinstance(value, ModuleType) or inspect.isroutine(value) or hasattr(type(value), "__get__")
         ):
             original = originals.get(id(value))
             yield Change(owner, name, Later(getattr, *original) if original else value)
+
+
+def _defaults(function: FunctionType, kind: str, originals: Mapping[int, tuple[ModuleType, str]]) -> Any:
+    """One that a module holds stays that very object."""
+
+    def sent(value: Any) -> Any:
+        return Later(getattr, *originals[id(value)]) if id(value) in originals else value
+
+    given = getattr(function, kind)
+    return tuple(map(sent, given)) if type(given) is tuple else {key: sent(one) for key, one in given.items()}
 
 
 def _belongs_to_node(value: Any, record: Record) -> bool:

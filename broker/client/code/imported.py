@@ -17,12 +17,15 @@ from typing import Any
 
 import psutil
 
-from broker.client.code.initial_values import earlier_snapshots
+from broker.client.code.initial_values import wind_back
 from broker.client.code.local_modules import COMPUTES_IMPORTS, OWN_PACKAGES, imported_names, is_installed
 from broker.client.code.pitfalls import warn_of_edit
-from broker.client.code.snapshots import Snapshot, snapshots_of
+from broker.common.pickling.function_snapshots import Functions
+from broker.common.pickling.module_state import Change
+from broker.common.pickling.snapshots import Snapshot, snapshots_of
 
 _WRAPPERS = (FunctionType, staticmethod, classmethod, type(functools.cache(print)))
+_OF_BROKER = f"{Path(__file__).parents[2]}{os.sep}"
 generation = 0  # rises whenever one of the user's modules is imported or reloaded
 
 
@@ -33,14 +36,23 @@ class Record:
         """A record is `late` if the module had been imported for some time."""
         self.module, self.path, self.source, self.spec = module, path, source, module.__spec__
         self._taken, self._late = snapshots_of(module), late
+        self._held = Functions(self._taken, _is_own)
         self.edited: set[str] = set()  # the names that a reload has given other values
         self._codes = {function: function.__code__ for function in self._functions()}
 
     def snapshots(self) -> list[Snapshot]:
         with _lock:
             if self._late:
-                self._taken, self._late = earlier_snapshots(self.module, self.source, self._taken), False
+                wind_back(self.module, self.source, self._taken, self._held)
+                self._late = False
             return self._taken
+
+    def changes(self) -> list[Change]:
+        """Since its import."""
+        return [
+            *(one for taken in self.snapshots() for one in taken.changes(_records)),
+            *self._held.changes(),
+        ]
 
     @functools.cached_property
     def imports(self) -> frozenset[str]:
@@ -91,6 +103,11 @@ def _own_file(name: str, file: object) -> str | None:
     ):
         return None
     return None if is_installed(Path(file)) else os.path.realpath(file)
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_own(file: str) -> bool:
+    return _own_file("", file) is not None and not file.startswith(_OF_BROKER)
 
 
 def _record(name: str, module: ModuleType, path: str, source: bytes, late: bool) -> None:

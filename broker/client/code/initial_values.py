@@ -8,14 +8,18 @@ import ast
 import collections
 import contextlib
 import dis
+import itertools
 import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterator
-from types import FunctionType, ModuleType, SimpleNamespace
+from numbers import Number
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-from broker.client.code.snapshots import UNKNOWN, Snapshot, fingerprint
+from broker.common.pickling.function_snapshots import REGISTER, Function, Functions, Key
+from broker.common.pickling.module_state import DEFAULTS
+from broker.common.pickling.snapshots import UNKNOWN, Snapshot, fingerprint
 
 _CONTAINERS = (
     *(dict, list, set, tuple, frozenset, range, SimpleNamespace, argparse.Namespace),
@@ -90,15 +94,60 @@ def _wind_back(snapshot: Snapshot, statements: list[ast.stmt], namespace: dict[s
                 snapshot.values[name] = UNKNOWN
 
 
-def earlier_snapshots(module: ModuleType, source: bytes, taken: list[Snapshot]) -> list[Snapshot]:
+def _wind_back_function(
+    one: Function, tree: ast.Module, rebound: set[str], namespace: dict[str, Any]
+) -> None:
+    """What the source does not show to be as the import left it is taken for changed."""
+    code = getattr(one.function, "__code__", None)
+    written = _defaults(tree, code) if code and one.function.__globals__ is namespace else None
+    for key, now in one.values.items():
+        if code is REGISTER and key.kind == "closure":
+            unknown = any(
+                getattr(value, "__module__", None) != namespace["__name__"] for value in now.values()
+            )
+        elif key.kind in DEFAULTS:
+            unknown = written is not None and key not in written
+            with contextlib.suppress(Exception):
+                first = _evaluate((written or {})[key], namespace)
+                same = fingerprint(first) == one.prints[key] if key in one.prints else first == now
+                unknown = type(first) is not type(now) or (first is not now and not same)
+        else:
+            unknown = (key.kind == "attribute" or key.name in rebound) and _is_data(now)
+        if unknown and key in one.prints:
+            one.prints[key] = 0
+        elif unknown:
+            one.values[key] = UNKNOWN
+
+
+def _is_data(value: Any) -> bool:
+    return not callable(value) and (value is None or isinstance(value, (*_CONTAINERS, str, bytes, Number)))
+
+
+def _defaults(tree: ast.Module, code: CodeType) -> dict[Key, ast.expr] | None:
+    """As they are written in the definition that has this code, at the top of the module or of a class."""
+    classes = (node.body for node in tree.body if isinstance(node, ast.ClassDef))
+    for node in itertools.chain(tree.body, *classes):
+        if not isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef) or node.name != code.co_name:
+            continue
+        if min(one.lineno for one in (node, *node.decorator_list)) == code.co_firstlineno:
+            named = zip(node.args.kwonlyargs, node.args.kw_defaults, strict=True)
+            keywords = {Key(DEFAULTS[1], name.arg): value for name, value in named if value}
+            return {Key(DEFAULTS[0], n): value for n, value in enumerate(node.args.defaults)} | keywords
+    return None
+
+
+def wind_back(module: ModuleType, source: bytes, taken: list[Snapshot], functions: Functions) -> None:
     """Make snapshots that were taken some time after the import say what they would have said at once."""
     with (
         contextlib.suppress(SyntaxError, ValueError, RecursionError),
         warnings.catch_warnings(action="ignore"),
     ):
-        statements = ast.parse(source).body
-        _wind_back(taken[0], statements, vars(module))
-        classes = {one.name: one.body for one in statements if isinstance(one, ast.ClassDef)}
+        tree = ast.parse(source)
+        _wind_back(taken[0], tree.body, vars(module))
+        classes = {one.name: one.body for one in tree.body if isinstance(one, ast.ClassDef)}
         for snapshot in taken[1:]:
             _wind_back(snapshot, classes.get(snapshot.owner.__name__, []), vars(module))
-    return taken
+        rebound = {name for node in ast.walk(tree) if isinstance(node, ast.Nonlocal) for name in node.names}
+        for function in (one for one in functions.all.values() if one.values):
+            _wind_back_function(function, tree, rebound, vars(module))
+        functions.sort()

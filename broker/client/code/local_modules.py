@@ -4,6 +4,7 @@ import ast
 import contextlib
 import dis
 import os
+import re
 import sys
 import sysconfig
 import tokenize
@@ -29,7 +30,42 @@ _INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
 def is_installed(path: Path) -> bool:
     """Whether a path is in the standard library, among installed packages, or among their commands."""
     path = Path(os.path.realpath(path))
-    return not _INSTALL_FOLDERS.isdisjoint(path.parts) or any(map(path.is_relative_to, _python_folders()))
+    if not _INSTALL_FOLDERS.isdisjoint(path.parts) or any(map(path.is_relative_to, _python_folders())):
+        return True
+    targets = (Path(folder) for folder, _ in target_folders() if Path(folder) in path.parents)
+    return any(
+        path.relative_to(folder).parts[0] in _recorded(folder, _dist_infos_now(folder)) for folder in targets
+    )
+
+
+def target_folders() -> list[tuple[str, tuple[str, ...]]]:
+    """The other folders on the path that hold distributions, as `pip --target` leaves them, with those."""
+    found = ((entry, _dist_infos_now(entry or ".")) for entry in sys.path if not entry.endswith("-packages"))
+    return [(os.path.realpath(entry), listed) for entry, listed in found if listed]
+
+
+def _dist_infos_now(folder: str | Path) -> tuple[str, ...]:
+    try:
+        status = os.stat(folder)
+        return _dist_infos(str(folder), status.st_ino, status.st_mtime_ns)
+    except (OSError, ValueError):
+        return ()
+
+
+@lru_cache(maxsize=64)
+def _dist_infos(folder: str, *stamp: int) -> tuple[str, ...]:
+    names = os.listdir(folder) if os.path.isdir(folder) else ()
+    return tuple(sorted(name for name in names if name.endswith(".dist-info")))
+
+
+@lru_cache(maxsize=16)
+def _recorded(folder: Path, dist_infos: tuple[str, ...]) -> frozenset[str]:
+    """The folder's entries that these have installed. The user's own may lie beside them."""
+    found = set[str]()
+    for name in dist_infos:
+        with contextlib.suppress(OSError, ValueError):
+            found.update(re.findall(r"(?m)^([\w.-]+)[/,]", (folder / name / "RECORD").read_text("utf-8")))
+    return frozenset(found)
 
 
 @cache
@@ -46,6 +82,7 @@ class ModuleFinder:
     def __init__(self, search_path: Sequence[str | Path]) -> None:
         self._folders = list(dict.fromkeys(Path(os.path.realpath(entry)) for entry in search_path))
         self._roots = {folder for folder in self._folders if not is_installed(folder)}
+        self._targets = dict(target_folders())
 
     def find(self, name: str) -> list[Path] | None:
         """The file or folders of a module of the user's; empty if it is installed, None if nowhere."""
@@ -84,9 +121,12 @@ class ModuleFinder:
         return [root / entry for root in self._roots for entry in (name, f"{name}.py")]
 
     def _is_local(self, name: str, place: Path) -> bool:
-        return place.name.partition(".")[0] == name and (
-            Path(os.path.realpath(place.parent)) in self._roots or not is_installed(place.parent)
-        )
+        folder = Path(os.path.realpath(place.parent))
+        if place.name.partition(".")[0] != name or place.name in _recorded(
+            folder, self._targets.get(str(folder), ())
+        ):
+            return False
+        return folder in self._roots or not is_installed(folder)
 
     def _search(self, name: str) -> list[Path]:
         portions = []

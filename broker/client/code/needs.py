@@ -14,7 +14,7 @@ from broker.client.code import imported
 from broker.client.code.derived_values import derived_changes
 from broker.client.code.extensions import extensions_of
 from broker.client.code.local_modules import COMPUTES_IMPORTS, USES_FILES
-from broker.client.code.packages import Needed, Packages, installed_packages, needed_for
+from broker.client.code.packages import Needed, Packages, installed_packages, needed_for, vendored_for
 from broker.client.code.shipping import CodeShipper
 from broker.common.messages.codec import encode_line
 from broker.common.messages.manifest import MANIFEST, Manifest, Package
@@ -56,7 +56,7 @@ class Needs:
         records, bundle = imported.records(), self._shipper.collect(self._roots, modules, of_script=False)
         imports, patches = extensions_of(bundle.imported, records)
         reached = imported.reached(modules, bundle.modules) if bundle.modules else []
-        changes = {one: [c for taken in one.snapshots() for c in taken.changes(records)] for one in reached}
+        changes = {one: one.changes() for one in reached}
         changed = {record.module.__name__ for record, own in changes.items() if own}
         # A module that was imported after the changes would copy new values, where the script's has the old.
         imports += [one.module.__name__ for one in reached if not changed.isdisjoint(one.imports)]
@@ -76,8 +76,10 @@ class Needs:
 
     def _gather(self, modules: set[str], of_script: bool) -> tuple[Code, Needed, bool]:
         collect = functools.partial(self._shipper.collect, self._roots, of_script=of_script)
-        bundle, needed, everything = collect(modules), Needed([], []), self._packages == "all"
-        if self._packages != "none":
+        bundle, everything = collect(modules), self._packages == "all"
+        if self._packages == "none":
+            needed = vendored_for(bundle.imported)
+        else:
             needed = needed_for(bundle.imported, self._pip, everything)
             if needed.editable - bundle.imported:  # editable modules that only another package imports
                 bundle = collect(modules | needed.editable)

@@ -18,7 +18,7 @@ from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
-from broker.client.code.local_modules import USES_PLUGINS
+from broker.client.code.local_modules import USES_PLUGINS, target_folders
 from broker.common.errors import InputError
 from broker.common.messages.manifest import Name, Package
 from broker.common.text.spelling import quote
@@ -138,12 +138,27 @@ class Distribution:
 
     @functools.cached_property
     def origin(self) -> Literal["index", "editable", "local"]:
+        if self.is_vendored:
+            return "local"
         if not self._direct or (self._metadata.read_text("INSTALLER") or "").strip() == "conda":
             return "index"
         if self._direct.get("dir_info", {}).get("editable"):
             return "editable"
-        size = sum(map(int, re.findall(r",(\d+)\r?$", self.record, re.MULTILINE)))
-        return "local" if size <= LARGEST_LOCAL else "index"
+        return "local" if self._is_small else "index"
+
+    @property
+    def _is_small(self) -> bool:
+        return sum(map(int, re.findall(r",(\d+)\r?$", self.record, re.MULTILINE))) <= LARGEST_LOCAL
+
+    @functools.cached_property
+    def is_vendored(self) -> bool:
+        """Pure Python from `pip --target`. It travels as it lies, since its user may have edited it."""
+        pure = not re.search(r"\.(so|pyd|dylib|dll)[.,]", self.record)
+        return not self.folder.parent.name.endswith("-packages") and pure and self._is_small
+
+    @property
+    def has_index(self) -> bool:
+        return self.origin == "index" or (self.is_vendored and not self._direct)
 
 
 @functools.lru_cache(maxsize=4)
@@ -151,7 +166,7 @@ def _installed(folders: tuple[tuple[str, int], ...]) -> dict[str, Distribution]:
     found: dict[str, Distribution] = {}
     for folder, _ in folders:
         for entry in os.listdir(folder):
-            if entry.endswith((".dist-info", ".egg-info")):
+            if entry.endswith(".dist-info") or (entry.endswith(".egg-info") and folder.endswith("-packages")):
                 distribution = Distribution(Path(folder, entry))
                 found.setdefault(distribution.name, distribution)
     return found
@@ -159,11 +174,13 @@ def _installed(folders: tuple[tuple[str, int], ...]) -> dict[str, Distribution]:
 
 def _site_folders() -> tuple[tuple[str, int], ...]:
     """The folders of installed packages, with their modification times so that an install is noticed."""
-    found = []
+    found, targets = [], dict(target_folders())
     for folder in sys.path:
         if folder.endswith("-packages"):
             with contextlib.suppress(OSError):
                 found.append((folder, os.stat(folder).st_mtime_ns))
+        elif targets and (real := os.path.realpath(folder)) in targets:
+            found.append((real, hash(targets[real])))
     return tuple(found)
 
 
@@ -178,9 +195,15 @@ def _packages(folders: tuple[tuple[str, int], ...]) -> dict[str, Package]:
     for name, one in sorted(_installed(folders).items()):
         with contextlib.suppress(Exception):  # one damaged install must not stop every submit
             requires = [text for text in one.requires if "extra" not in text.partition(";")[2]]
-            package = Package(one.version, one.modules, requires, one.plugins[1], one.origin == "index")
+            package = Package(one.version, one.modules, requires, one.plugins[1], one.has_index)
             found |= msgspec.convert({name: msgspec.to_builtins(package)}, dict[Name, Package])
     return {name: package for name, package in found.items() if name not in ON_EVERY_RUNNER}
+
+
+def vendored_for(modules: frozenset[str]) -> Needed:
+    """What travels even with `packages="none"`, as the user's own modules do."""
+    local = needed_for(modules, ()).local if target_folders() else []
+    return Needed([], [path for path in local if not path.parent.name.endswith("-packages")])
 
 
 def needed_for(modules: frozenset[str], listed: tuple[str, ...], everything: bool = False) -> Needed:
@@ -207,7 +230,7 @@ def _needed(
         among = [likely] if likely and likely.provides(module) else installed.values()
         waiting += [(one.name, "", frozenset()) for one in among if one.provides(module)]
     for one in installed.values():
-        if everything or (one.origin != "index" and _may_plug_into(one, modules)):
+        if everything or (not one.has_index and _may_plug_into(one, modules)):
             waiting.append((one.name, "", frozenset()))
     markers: dict[str, set[frozenset[str]]] = {}
     foreign: dict[str, None] = {}  # requirements for other platforms, so not installed here

@@ -1,21 +1,12 @@
 """Warnings about scripts whose tasks would run without error, and give other answers than they do locally."""
 
-import random
 import sys
 import warnings
 from pathlib import Path
 
+from broker.common.pickling.snapshots import is_generator
+
 _warned: set[object] = set()
-
-
-def is_generator(value: object) -> bool:
-    """Whether it is a random generator of the user's own, whose state a pickle would copy."""
-    kind = type(value)
-    if issubclass(kind, random.Random):
-        return value is not vars(random)["_inst"] and not issubclass(kind, random.SystemRandom)
-    if kind.__name__ in ("Generator", "RandomState") and kind.__module__.startswith("numpy.random"):
-        return value is not sys.modules["numpy.random.mtrand"]._rand
-    return kind.__name__ == "Generator" and kind.__module__.startswith("torch")
 
 
 def _warn_once(key: object, message: str) -> None:

@@ -9,12 +9,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from broker.client.code.local_modules import USES_FILES, imported_by
-from broker.client.code.pitfalls import is_generator
 from broker.client.packing import class_ids
 from broker.client.results.futures import PendingBatch, TaskFuture
 from broker.client.task import Task
 from broker.common.pickling import changes, reducers, result_of
 from broker.common.pickling.dumping import Pickler
+from broker.common.pickling.snapshots import is_generator
 from broker.common.task_files import File, StoredFile
 
 _NAMED = (type, types.FunctionType, types.BuiltinFunctionType, reducers.CACHED_FUNCTION)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 DEFAULTS = ("__defaults__", "__kwdefaults__")
+CELL = "cell_contents"
 _ABSENT = object()
 _undoing: list[Callable[[], object]] = []
 _caches: dict[tuple[int, str], Callable[[], object]] = {}  # how to undo each, by its owner and its name
@@ -19,7 +20,7 @@ _function = ""  # whose tasks may share those
 
 
 class Change(NamedTuple):
-    """An attribute of a module or a class that is no longer as its module's import left it."""
+    """An attribute of a module, or of a class, a function or a cell there, that has changed since import."""
 
     owner: Any
     name: str
@@ -63,7 +64,7 @@ def _make(change: Change) -> Callable[[], object]:
     if is_cache and (clear := getattr(value, "cache_clear", None)):
         clear()
         return clear  # type: ignore[no-any-return]
-    old = getattr(owner, name) if name in DEFAULTS else vars(owner).get(name, _ABSENT)
+    old = getattr(owner, name) if name in (*DEFAULTS, CELL) else vars(owner).get(name, _ABSENT)
     alike = type(old) is type(value) and getattr(old, "shape", None) == getattr(value, "shape", None)
     if in_place and alike and (contents := _contents(old)) is not None:
         _fill(old, _contents(value))

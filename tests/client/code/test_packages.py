@@ -1,3 +1,4 @@
+import io
 import sys
 import zipfile
 
@@ -5,8 +6,11 @@ import pytest
 from packaging.requirements import Requirement
 
 from broker import Client
+from broker.client.code.local_modules import is_installed
+from broker.client.code.needs import Needs
 from broker.client.code.packages import installed_packages, needed_for
 from broker.common.errors import InputError
+from broker.common.messages.manifest import MANIFEST
 from harness.index import wheel
 
 
@@ -58,3 +62,22 @@ def test_a_listed_requirement_takes_the_place_of_this_machines_version(install):
 def test_a_list_of_packages_is_pointed_to_pip():
     with pytest.raises(InputError, match=r"'auto', 'exact', 'all' or 'none'.*pip=\[...\]"):
         Client(packages=["pandas"])
+
+
+@pytest.mark.parametrize("packages", ["auto", "none"])
+def test_what_pip_has_put_in_a_target_folder_is_a_package_and_what_lies_beside_it_is_not(
+    tmp_path, monkeypatch, packages
+):
+    monkeypatch.setattr(sys, "path", [str(target := tmp_path / "project")])
+    for name, requires in (("pure", ["compiled"]), ("compiled", [])):
+        with zipfile.ZipFile(wheel(tmp_path, name, requires=requires)) as archive:
+            archive.extractall(target)
+    with (target / "compiled-1.0.dist-info/RECORD").open("a") as record:
+        record.write("\ncompiled/fast.so,,1\n")
+    (target / "mine.py").write_text("import pure\n")
+    [module] = (path for path in target.glob("pure*") if path.suffix != ".dist-info")
+    assert is_installed(module) and not is_installed(target / "mine.py")
+    [code], fields = Needs([], [], packages).of({"mine"}, None)
+    sent = {name.partition("/")[0] for name in zipfile.ZipFile(io.BytesIO(code.data)).namelist()}
+    assert sent - {MANIFEST} == {"mine.py", module.name, "pure-1.0.dist-info"}
+    assert fields["environment"]["packages"] == ["compiled==1.0"] * (packages == "auto")

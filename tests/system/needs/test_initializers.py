@@ -178,6 +178,16 @@ def test_a_failing_initializer_fails_its_tasks_with_its_own_traceback_and_is_tri
     assert sum(row["printed"].count("loading") for row in rows) == 2
 
 
+def test_an_initializer_that_crashes_is_not_run_for_every_task(pool):
+    def broken():
+        print("loading")
+        os.abort()
+
+    batch = pool.client().options(initializer=broken).submit_batch([Task(int)] * 12)
+    assert all("in its initializer" in str(future.exception()) for future in batch.futures)
+    assert [ending for history in histories(batch) for ending in history] == ["crashed"] * 2
+
+
 def test_one_failure_of_an_initializer_fails_one_task(pool):
     def flaky(mark):
         if not os.path.exists(mark):

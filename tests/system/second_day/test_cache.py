@@ -93,6 +93,31 @@ def test_a_new_process_runs_only_what_an_edit_has_changed(pool, tmp_path):
     assert run("folder/unit", "0", "1") == [-5, [False] * 3]
 
 
+LEAKS = """
+import os, broker, state
+cached = broker.Client().options(cache=True)
+def spoil(): state.LEVEL = 5
+def spoil_default(): state.read.__defaults__ = (5,)
+def harmless(n): return lambda: (state.read(), n, os.getpid())
+pids = {cached.submit(harmless(n)).result()[2] for n in range(3)}
+assert len(pids) == 1, pids
+for n, earlier in enumerate((spoil, spoil_default)):
+    cached.submit(earlier).result()
+    assert cached.submit(harmless(10 + n)).result()[0] == 2
+for factor in (2, 3, 2):
+    state.read.__defaults__ = (factor,)
+    assert cached.submit(state.read).result() == 1 + factor
+"""
+
+
+def test_a_cached_task_sees_the_scripts_changes_to_a_module_and_not_another_functions(pool, tmp_path):
+    (tmp_path / "state.py").write_text("LEVEL = 1\ndef read(more=1):\n    return LEVEL + more\n")
+    (tmp_path / "script.py").write_text(LEAKS)
+    command = [sys.executable, "-BW", "error::RuntimeWarning", "script.py"]
+    done = subprocess.run(command, cwd=tmp_path, env=pool.environment, capture_output=True, timeout=120)
+    assert done.returncode == 0, done.stderr.decode()
+
+
 def test_a_hit_has_the_same_value_and_files_and_costs_nothing_even_without_a_node(fresh):
     def make(size):
         with open("out.bin", "wb") as file:

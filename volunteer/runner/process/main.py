@@ -15,10 +15,21 @@ from broker.common.benchmark import spin
 from volunteer.runner.permits import RunnerSide
 from volunteer.runner.process.binding import bind
 from volunteer.runner.process.hygiene import Hygiene
+from volunteer.runner.process.leaks import Leaks
 from volunteer.runner.process.memory import PeakMemory
 from volunteer.runner.process.network import forbid_network
 from volunteer.runner.process.task import Tasks
-from volunteer.runner.protocol import Bind, Call, Reply, Scratch, Settings, Spin, read_request, write_reply
+from volunteer.runner.protocol import (
+    Bind,
+    Call,
+    Check,
+    Reply,
+    Scratch,
+    Settings,
+    Spin,
+    read_request,
+    write_reply,
+)
 
 PRIORITY_TIMEOUT = 3.0
 
@@ -49,6 +60,7 @@ class Runner:
         self._settings, self._scratch = settings, Scratch(Path(settings.scratch))
         self._hygiene = Hygiene(self._scratch)
         self._tasks = Tasks(settings, self._scratch, self._hygiene, self._send)
+        self._leaks: Leaks | None = None
         self._pipeline = RunnerSide(settings.permits, self._scratch)
 
     def _send(self, reply: Reply) -> None:
@@ -65,6 +77,10 @@ class Runner:
                     bind(request, self._settings)
                     self._tasks.bind(request, monotonic() - began)
                     self._hygiene.take_baseline()
+                    if request.cached and request.code and not request.initializer:
+                        self._leaks = Leaks(request.code)
+                case Check():
+                    self._send(Reply(dirty="changed a module" if self._leaks and self._leaks.found() else ""))
                 case Spin():
                     began = process_time()
                     spin(request.work)

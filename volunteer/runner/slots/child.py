@@ -32,6 +32,7 @@ from volunteer.runner.protocol import (
     VALUES,
     Bind,
     Call,
+    Check,
     Reply,
     Scratch,
     Settings,
@@ -121,6 +122,7 @@ class RunnerProcess:
         short.symlink_to(root)
         self.catalogue: Catalogue | None = None
         self.key: Key | None = None
+        self.function: str | None = None  # that it was last taken for
         self.user: object = None  # the slot that used this runner last
         self.printed = OutputBuffer(config.output)
         self.empty = self.resident = 0.0  # MB held when new, and after its last attempt
@@ -189,9 +191,17 @@ class RunnerProcess:
             self.empty = self.resident = hello.resident or 1.0
             self.cpu_counted = processes.cpu_time(self.pid)
 
-    def send(self, request: Bind | Call | Spin) -> None:
+    def send(self, request: Bind | Call | Spin | Check) -> None:
         with contextlib.suppress(OSError):  # `receive` will report that the runner has died
             self._link.sendall(encode_line(request))
+
+    def has_leaks(self) -> bool:
+        """Whether its tasks have left the user's modules other than as they were imported."""
+        self.send(Check())
+        try:
+            return (reply := self.receive()) is None or bool(reply.dirty)
+        except Died:
+            return True
 
     def has_reply(self) -> bool:
         return b"\n" in self._received

@@ -42,6 +42,10 @@ class InUse(Exception):
     """Other attempts hold the GPUs or the resources that this one needs."""
 
 
+class KeepsCrashing(Exception):
+    """The attempt's initializer has just crashed twice on this node, and never worked here."""
+
+
 def _submitter(
     code: str | None, environment: Environment, installed: Installed
 ) -> tuple[Manifest | None, Lacking | None]:
@@ -73,6 +77,8 @@ class Runners:
         self._ended: dict[
             int, str
         ] = {}  # why the last runner did, by the hash of its key, which holds no secret
+        # By the same: how often its initializer has crashed, when that last counted, and how.
+        self._crashes: dict[int, tuple[int, float, str]] = {}
         self._submitter = functools.lru_cache(maxsize=32)(_submitter)
 
     def use_limits(self, payload: float, output: float) -> None:
@@ -97,6 +103,7 @@ class Runners:
             self.retire(child, why)
             return self.take(spec, slot)
         if child is None:
+            self._check_crashes(key)
             child = self._take_new(spec, key)
         elif key.initializer:
             child.resume("idle")
@@ -105,12 +112,37 @@ class Runners:
 
     def _why_unfit(self, child: RunnerProcess, spec: AttemptSpec) -> str | None:
         if child.failed_at:
-            with self._lock:
-                works = any(key == child.key and other.has_succeeded for other, key in self._bound.items())
             stands = child.is_second_try and time.monotonic() < child.failed_at + FAILURE_STANDS
-            if works or spec["retried"] or not stands:
+            if self._works(child.key) or spec["retried"] or not stands:
                 return FAILED
-        return None if child.alive() else "the last one had died"
+        if not child.alive():
+            return "the last one had died"
+        function, child.function = child.function, spec["function"]
+        if spec["cached"] and not spec["initializer"] and function != child.function and child.has_leaks():
+            return "another function had changed your modules there, which a cached task must not see"
+        return None
+
+    def _works(self, key: Key | None) -> bool:
+        with self._lock:
+            return any(key == own and child.has_succeeded for child, own in self._bound.items())
+
+    def note_crash(self, child: RunnerProcess, message: str) -> None:
+        """It has died in its initializer."""
+        with self._lock:
+            count = self._crashes.pop(hash(child.key), (0,))[0] + 1
+            self._crashes[hash(child.key)] = (count, time.monotonic(), message)
+            if len(self._crashes) > MOST_REMEMBERED:
+                del self._crashes[next(iter(self._crashes))]
+
+    def _check_crashes(self, key: Key) -> None:
+        works, now = self._works(key), time.monotonic()
+        with self._lock:
+            count, at, message = self._crashes.get(hash(key), (0, 0.0, ""))
+            if works:
+                self._crashes.pop(hash(key), None)
+            elif count > 1 and now < at + FAILURE_STANDS:
+                self._crashes[hash(key)] = (count, now, message)
+                raise KeepsCrashing(message)
 
     def _take_new(self, spec: AttemptSpec, key: Key) -> RunnerProcess:
         code = self._cache.code_folder(key.code) if key.code else None
@@ -120,7 +152,7 @@ class Runners:
                 self._hold(child, key)
             with self._lock:
                 child.key, child.cold, self._bound[child] = key, self._why_cold(key), key
-                child.is_second_try = child.cold == FAILED
+                child.is_second_try, child.function = child.cold == FAILED, spec["function"]
             self._bind(child, spec, code, key.installed)
         except (OSError, InUse):
             self.retire(child)

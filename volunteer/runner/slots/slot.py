@@ -25,7 +25,7 @@ from volunteer.runner.protocol import Call, Reply
 from volunteer.runner.slots import timing
 from volunteer.runner.slots.child import Died, RunnerProcess
 from volunteer.runner.slots.pipeline import Pipeline
-from volunteer.runner.slots.runners import InUse, Runners
+from volunteer.runner.slots.runners import InUse, KeepsCrashing, Runners
 from volunteer.runner.slots.running import Entry, Running
 
 SPARE_AFTER = 0.2  # seconds that a slot idles before it starts a runner for the next session
@@ -218,6 +218,8 @@ class Slot:
             except InUse:
                 outcome["ending"] = "returned"
                 time.sleep(ROOM_PAUSE)
+            except KeepsCrashing as error:
+                outcome["fault"] = Fault(type="Crash", message=str(error), traceback="")
             except Unavailable as error:
                 outcome["fault"] = Fault(type="ImportError", message=str(error), traceback="")
             except (OSError, RuntimeError, zipfile.BadZipFile, TaskError) as error:
@@ -294,6 +296,8 @@ class Slot:
             message = f"the task's process {ending}{' in its initializer' * running.initializing}"
             if not running.stop_reason:
                 outcome["fault"] = Fault(type="Crash", message=message, traceback="")
+                if running.initializing:
+                    self._runners.note_crash(child, message)
             elif running.stop_reason == "missing":
                 outcome["fault"] = Fault(type="ImportError", message=running.lacks, traceback="")
             printed, length = child.printed.take()

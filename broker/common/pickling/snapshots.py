@@ -2,13 +2,13 @@
 
 import enum
 import pickle
+import random
 import sys
 import zlib
 from collections.abc import Iterator
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
-from broker.client.code.pitfalls import is_generator
 from broker.common.pickling.module_state import Change
 
 # A change in place beyond these is not noticed, since every submit would have to read it all.
@@ -16,6 +16,16 @@ MOST_OBJECT_BYTES, MOST_ARRAY_BYTES = 1_000_000, 64_000_000
 _CONSTANT = (type(None), bool, int, float, complex, str, bytes, range, type, ModuleType, enum.Enum)
 _CODE = (FunctionType, BuiltinFunctionType, property, staticmethod, classmethod)
 UNKNOWN = object()  # stands in a snapshot for a value that is known to have been another
+
+
+def is_generator(value: object) -> bool:
+    """Whether it is a random generator of the user's own, whose state a pickle would copy."""
+    kind = type(value)
+    if issubclass(kind, random.Random):
+        return value is not vars(random)["_inst"] and not issubclass(kind, random.SystemRandom)
+    if kind.__name__ in ("Generator", "RandomState") and kind.__module__.startswith("numpy.random"):
+        return value is not sys.modules["numpy.random.mtrand"]._rand
+    return kind.__name__ == "Generator" and kind.__module__.startswith("torch")
 
 
 class _Enough(Exception):
@@ -68,7 +78,7 @@ def fingerprint(value: Any) -> int | None:
     return pickler.checksum
 
 
-def _is_state(name: str) -> bool:
+def is_state(name: str) -> bool:
     return not (name.startswith("__") and name.endswith("__")) and name != "_abc_impl"
 
 
@@ -76,7 +86,7 @@ class Snapshot:
     """The attributes of a module or a class, and a fingerprint of each that can change in place."""
 
     def __init__(self, owner: Any) -> None:
-        self.owner, self.values = owner, {n: v for n, v in list(vars(owner).items()) if _is_state(n)}
+        self.owner, self.values = owner, {n: v for n, v in list(vars(owner).items()) if is_state(n)}
         prints = ((name, fingerprint(value)) for name, value in self.values.items())
         self.prints = {name: found for name, found in prints if found is not None}
         self._foreign: dict[str, bool] = {}
@@ -96,17 +106,17 @@ class Snapshot:
         for name, value in now.items():
             if value is not self.values.get(name, UNKNOWN):
                 submodule = type(value) is ModuleType and value.__name__.endswith(f".{name}")
-                if _is_state(name) and not submodule and not is_generator(value):
+                if is_state(name) and not submodule and not is_generator(value):
                     yield Change(self.owner, name, value)
             elif name in self.prints and fingerprint(value) != self.prints[name]:
                 if name not in self._foreign:
-                    self._foreign[name] = _is_of_library(value, own_modules)
+                    self._foreign[name] = is_of_library(value, own_modules)
                 if not self._foreign[name]:
                     yield Change(self.owner, name, value, in_place=True)
         yield from (Change(self.owner, name, None, deleted=True) for name in self.values if name not in now)
 
 
-def _is_of_library(value: Any, own_modules: Any) -> bool:
+def is_of_library(value: Any, own_modules: Any) -> bool:
     """Such as `sys.path`, which the user's module has only imported."""
     return any(
         any(other is value for other in list(vars(module).values()))
