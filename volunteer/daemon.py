@@ -65,6 +65,7 @@ class Daemon:
         self._lender = Lender(home, terms, self._offer.slots, self._agent, self._announce)
         self._link: Link | None = None
         self._lease_ends = math.inf
+        self._rented_until: float | None = None
         self._status, self._history = Status(home, self._agent), History(home.history)
         self._upgrader = Upgrader(home, terms, say)
         self._new_release: Installed | None = None
@@ -82,6 +83,7 @@ class Daemon:
                     self._look_after_tasks(),
                     self._publish(),
                     self._stop_on_signal(),
+                    self._stop_when_rent_ends(),
                 ]
                 await first_of(
                     *work, *([self._prove()] if self._trial else [self._follow_terms(), self._upgrade()])
@@ -92,13 +94,15 @@ class Daemon:
                 self._say("Left the broker.")
         except Refused as refusal:
             self._dismissed = refusal.code == NOT_ENROLLED
-            raise
+            if not self.is_rented:
+                raise
+            self._say("It is no longer rented.")
         finally:
             await self._agent.stop()
             processes.kill_descendants(os.getpid())
             if self._dismissed:
                 self._agent.discard_results()
-            elif self._agent.has_results():
+            elif self._agent.has_results() and not self.is_rented:
                 self._say(
                     "What its tasks have done stays on this disk, for the broker to collect at the next join."
                 )
@@ -145,6 +149,26 @@ class Daemon:
         await stop_requested()
         self._changing_over = False
         await self._say_goodbye(POLL)
+
+    @property
+    def is_rented(self) -> bool:
+        return self._rented_until is not None
+
+    def _note_status(self, status: protocol.Status) -> None:
+        if status.ends_in is not None:
+            self._rented_until = _steady_time() + status.ends_in
+
+    async def _stop_when_rent_ends(self) -> None:
+        """Whoever started a rented volunteer shuts its machine down once it has ended."""
+        while True:
+            await asyncio.sleep(1.0)
+            if self._rented_until is None:
+                continue
+            if not self._link and _steady_time() > self._lease_ends:
+                return self._say("It is rented, and its broker has been away for longer than the lease.")
+            if _steady_time() > self._rented_until:
+                self._say("The time that it was rented for is up.")
+                return await self._say_goodbye(POLL)
 
     async def _say_goodbye(self, wait: float) -> None:
         """The node must outlive the notice, or it would look lost.
@@ -203,7 +227,7 @@ class Daemon:
     async def _connect_and_work(self) -> None:
         self._worked = False
         link, welcome = await self._join()
-        self._link, link.on_contributions = link, self._history.note_work
+        self._link, link.on_contributions, link.on_status = link, self._history.note_work, self._note_status
         try:
             await first_of(
                 self._work(link, welcome),

@@ -23,6 +23,7 @@ from volunteer.owner.log import Log
 from volunteer.owner.terms import Terms, drop_overridden_variables, load_terms, variable_for
 from volunteer.releases import switching
 from volunteer.releases.upgrader import Upgrader
+from volunteer.runner import disk
 from volunteer.runner.process import network
 
 # What release 0.1 did, which its enrolments keep until their owners say otherwise.
@@ -152,10 +153,13 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
         )
     with contextlib.nullcontext() if WORKDIR_VARIABLE in os.environ else priority.giving_way(say):
         try:
-            new = asyncio.run(Daemon(home, terms, address, kind, lent, remember, say, bool(trial)).run())
+            daemon = Daemon(home, terms, address, kind, lent, remember, say, bool(trial))
+            new = asyncio.run(daemon.run())
         except (BrokerError, InputError) as error:
             say.write(f"Stopped: {error}")
             raise
+    if daemon.is_rented and not new and not trial:  # it can never join again, and its disk may be a cluster's
+        return disk.remove(home.folder)
     if new and handle is not None:
         drop_overridden_variables(stored["flags"])
         say(switching.switch(home, new))

@@ -19,7 +19,7 @@ from broker.common.programs.commands import AsJson, print_json
 from broker.common.text.names import in_route
 from broker.common.text.spelling import clip, counted
 from broker.common.text.terminal import plain, plain_line
-from broker.model.options import PACKED, Options
+from broker.model.options import PACKED, Options, spending
 from broker.model.report import DEADLOCK, STATES, Record
 
 if TYPE_CHECKING:
@@ -79,6 +79,9 @@ def _follow(
     return list(warnings.values())
 
 
+MaxRent = Annotated[str | None, typer.Option(metavar="X", help="The most to spend on rented machines.")]
+
+
 def submit(
     file: Annotated[Path, typer.Argument(help="A batch file, in YAML or JSON.")],
     detach: Detach = False,
@@ -91,6 +94,7 @@ def submit(
             metavar="WHEN", help="One deadline for the batch, such as 10min or 18:00, over the file's."
         ),
     ] = None,
+    max_rent: MaxRent = None,
     cache: Annotated[
         bool | None,
         typer.Option("--cache/--no-cache", help="Whether earlier results of the same calls will do."),
@@ -110,6 +114,7 @@ def submit(
             raise
         described = read_batch_file(file, int(connection.about["limits"]["tasks"]))
     timing = _timing(described.finish_by, f"{file}: ") if finish_by is None else _timing(finish_by)
+    limits = spending(described.budget, described.max_rent if max_rent is None else max_rent)
     sender = Sender(connection, check_pip(described.pip), [described.folder], described.packages)
     for task in described.tasks if cache is False else ():
         task.options = Options(cache=False).over(task.options) if task.options.cache else task.options
@@ -119,11 +124,11 @@ def submit(
         header = {
             "key": secrets.token_hex(12),
             "name": described.name or file.name,
-            "budget": described.budget,
+            **limits,
             **timing,
         }
         if dry_run:
-            estimate = sender.estimate(packed, described.budget, **timing)
+            estimate = sender.estimate(packed, limits, **timing)
             return print_json(estimate.to_dict()) if as_json else print(estimate)
         batch = sender.send(packed, header)
     _see_through(connection, batch, described.folder, detach, as_json)
@@ -135,6 +140,7 @@ def retry(
     detach: Detach = False,
     budget: Annotated[str | None, typer.Option(metavar="X", help="In place of the batch's.")] = None,
     finish_by: Annotated[str | None, typer.Option(metavar="WHEN", help="Such as 10min or 18:00.")] = None,
+    max_rent: MaxRent = None,
     from_start: Annotated[
         bool | None, typer.Option("--from-start/--from-checkpoints", help="Default: from checkpoints.")
     ] = None,
@@ -146,7 +152,14 @@ def retry(
     from broker.client.sending import retries
 
     connection = connect(PATIENCE)
-    new = retries.retry(connection, _id_of(connection, batch), as_text(given), budget, finish_by, from_start)
+    new = retries.retry(
+        connection,
+        _id_of(connection, batch),
+        as_text(given),
+        spending(budget, max_rent),
+        finish_by,
+        from_start,
+    )
     _see_through(connection, new, Path(), detach, as_json)
 
 

@@ -19,7 +19,7 @@ from broker.common.text.spelling import quote
 from broker.model.report import Record, format_cost, format_seconds
 
 MONEY = ("computation_cost", "communication_cost", "amount")
-FIGURES = ("tasks", "attempts", "run_time", "work", *MONEY, "energy", "energy_cost")
+FIGURES = ("tasks", "attempts", "run_time", "work", *MONEY, "energy", "energy_cost", "rent")
 SIDES = {"volunteer": "Earned", "submitter": "Spent"}
 
 
@@ -40,9 +40,9 @@ def moment(flag: str, text: str) -> float:
 def _print_csv(accounts: Record) -> None:
     print(",".join(["role", "name", *FIGURES]))
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    for role in SIDES:
-        for account in accounts[f"{role}s"]:
-            writer.writerow([role, cell(account["name"]), *(account[figure] for figure in FIGURES)])
+    for role in (*SIDES, "provider"):
+        for account in accounts.get(f"{role}s", ()):
+            writer.writerow([role, cell(account["name"]), *(account.get(figure, 0.0) for figure in FIGURES)])
 
 
 def _row(account: Record) -> list[str]:
@@ -57,15 +57,22 @@ def _print_tables(accounts: Record) -> None:
         for end in ("since", "until")
         if accounts[end] is not None
     )
-    if not accounts["volunteers"]:
+    if not accounts["submitters"]:
         return print(f"No work is on record{period}.")
     print(f"All work{period or ' on record'}")
     for role, amount in SIDES.items():
+        if not (side := accounts[f"{role}s"]):
+            continue
         print()
-        side = accounts[f"{role}s"]
-        total = {figure: sum(account[figure] for account in side) for figure in FIGURES}
+        total = {figure: sum(account.get(figure, 0.0) for account in side) for figure in FIGURES}
         headings = ["Tasks", "Run time", "Work (MI)", "Energy", "Compute", "Comms", amount]
         print_table([role.title()], headings, map(_row, [*side, {"name": "In all", **total}]))
+    if providers := accounts.get("providers"):
+        for title, side in (("Provider", providers), ("Rented by", accounts["submitters"])):
+            print()
+            paid = [(one["name"], one["rent"]) for one in side if one["rent"] or side is providers]
+            rows = [*paid, ("In all", accounts["total"]["rent"])]
+            print_table([title], ["Rent"], ((name, format_cost(rent)) for name, rent in rows))
     if energy_cost := accounts["total"]["energy_cost"]:
         print(
             f"\nSubmitters' compute includes {format_cost(energy_cost)} for energy, which no volunteer earns."

@@ -10,6 +10,7 @@ from broker.cli import (
     functions,
     ledger,
     logs,
+    machines,
     members,
     simulate,
     start,
@@ -32,7 +33,7 @@ PANELS: dict[str, list[Callable[..., object]]] = {
         status.cancel,
         batches.retry,
     ],
-    "Look into it": [dashboard.dashboard, logs.logs, explain.explain, ledger.ledger],
+    "Look into it": [dashboard.dashboard, logs.logs, explain.explain, ledger.ledger, machines.machines],
     "Serve devices": [functions.register, functions.functions, functions.unregister],
     "Simulate": [simulate.simulate, simulate.reproduce],
 }

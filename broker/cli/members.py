@@ -52,6 +52,10 @@ def invite(
     max_spend: Annotated[
         float | None, typer.Option(help="The most that the submitter may spend in all.", metavar="X", min=0)
     ] = None,
+    max_rent: Annotated[
+        float | None,
+        typer.Option(help="The submitter's limit on rent, in all. Default: 0.", metavar="X", min=0),
+    ] = None,
     max_cpu_price: Cap = None,
     max_memory_price: Cap = None,
     max_bandwidth_price: Cap = None,
@@ -71,7 +75,7 @@ def invite(
         "bandwidth_price": max_bandwidth_price,
         "gpu_price": max_gpu_price,
     }
-    allowance = {"share": share, "max_tasks": max_tasks, "max_spend": max_spend}
+    allowance = {"share": share, "max_tasks": max_tasks, "max_spend": max_spend, "max_rent": max_rent}
     asked = {
         "role": "submitter" if submitter else "volunteer",
         "name": name,
@@ -150,6 +154,7 @@ def _submitter_row(one: dict[str, Any]) -> list[object]:
         format_seconds(one["use"]),
         tasks,
         spent,
+        f"{format_cost(one['rent'])} of {format_cost(one['max_rent'])}" if one.get("max_rent") else "-",
     ]
 
 
@@ -183,7 +188,7 @@ def members(as_json: AsJson = False) -> None:
         (["Guest", "Tier", "State", "Joined with"], ["In a row", "Confirmed", "Refuted"], guests),
         (
             ["Submitter", "Expires"],
-            ["Share", "Recent use", "Unfinished", "Spent"],
+            ["Share", "Recent use", "Unfinished", "Spent", "Rent"],
             [*map(_submitter_row, listed["submitters"])],
         ),
         (["Unused ticket", "For", "Tier", "Expires"], ["Uses left"], tickets),

@@ -20,6 +20,7 @@ from broker.model.report import (
     format_cost,
     format_seconds,
     penalty_note,
+    rent_lines,
     state_counts,
     suspect_lines,
 )
@@ -50,6 +51,8 @@ def _print_status(seen: Record) -> None:
     budget = "" if seen["budget"] is None else f", with a budget of {format_cost(seen['budget'])}"
     budget += f"; {penalty_note(seen['violation_cost'])}" if seen["violation_cost"] else ""
     print(f"Cost{'' if seen['finished'] else ' so far'}: {format_cost(seen['total_cost'])}{budget}")
+    for line in rent_lines(seen):
+        print(line)
     for install in seen.get("installs", ()):
         print(plain(f"Installing its packages on {install['node']}, for {install['elapsed']:.0f} s so far"))
     for entry in seen["reasons"]:

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from broker.common.text.spelling import clip, counted
+from broker.common.text.spelling import clip
 from broker.common.text.terminal import plain_line
 from broker.model.report import (
     METRICS,
@@ -20,6 +20,7 @@ from broker.model.report import (
     format_seconds,
     format_total_energy,
     headline,
+    rent_lines,
 )
 
 _ERRORS_SHOWN = 5
@@ -41,7 +42,7 @@ def print_report(data: Record, console: Console) -> None:
     console.print(metrics)
     for line in finish_lines(data):
         console.print(_inert(line, "red" if data["finish_by_met"] is False else ""))
-    for line in _rent_lines(data) + check_lines(data):
+    for line in rent_lines(data) + check_lines(data):
         console.print(_inert(line))
     if data.get("nodes"):
         console.print()
@@ -60,16 +61,10 @@ def print_comparison(reports: list[Record], console: Console) -> None:
         table.add_row(_inert(data["policy"]), *figures, format_seconds(data["plan_time"]))
     console.print(table)
     for data in reports:
-        for line in finish_lines(data) + _rent_lines(data) + check_lines(data):
+        for line in finish_lines(data) + rent_lines(data) + check_lines(data):
             console.print(_inert(f"{data['policy']}: {line}"))
     failed = {task["id"]: task for data in reports for task in data["tasks"] if task.get("error")}
     _print_errors(list(failed.values()), console)
-
-
-def _rent_lines(data: Record) -> list[str]:
-    if "machines" not in data:
-        return []
-    return [f"Rent: {format_cost(data['rent'])} more, for {counted(len(data['machines']), 'machine')}"]
 
 
 def _escape_unprintable(console: Console) -> None:

@@ -15,6 +15,7 @@ from broker.client.sending.retries import retry
 from broker.client.task import TaskOptions
 from broker.common.public import public
 from broker.model.finish_by import FinishBy
+from broker.model.options import spending
 from broker.model.report import Report
 
 if TYPE_CHECKING:
@@ -98,17 +99,18 @@ class Batch:
         *,
         budget: float | None = None,
         finish_by: FinishBy | None = None,
+        max_rent: float = 0,
         from_start: bool | None = None,
         **options: Unpack[TaskOptions],
     ) -> Batch:
         """A new batch of the same tasks, of which only the unsuccessful run, each from its last checkpoint.
 
         The options replace those tasks' own. `from_start` discards the checkpoints, and must be given
-        either way if there are any and `env` changes.
+        either way if there are any and `env` changes. It rents nothing without a `max_rent` of its own.
         """
         with self._session.gate:
             return self._session.batch(
-                retry(self._connection, self.id, options, budget, finish_by, from_start)
+                retry(self._connection, self.id, options, spending(budget, max_rent), finish_by, from_start)
             )
 
     def __repr__(self) -> str:

@@ -28,6 +28,7 @@ class Estimate:
     guessing: bool
     notes: list[str]
     deadlines_unknown: int = 0  # others, which rest on a task of unknown size
+    rent: float = 0.0  # no part of the total cost
 
     def to_dict(self) -> dict[str, Any]:
         """As `broker submit --dry-run --json` prints it."""
@@ -44,6 +45,7 @@ class Estimate:
             "Computation cost": format_cost(self.computation_cost),
             "Communication cost": format_cost(self.communication_cost),
             "Violation cost": format_cost(self.violation_cost),
+            **({"Rent": format_cost(self.rent)} if self.rent else {}),
             "Finishes in": "-" if self.finish_time is None else format_seconds(self.finish_time),
             "Deadlines at risk": f"{self.deadlines_at_risk:,} of {self.deadlines:,}"
             if self.deadlines

@@ -33,7 +33,7 @@ from broker.client.session import Session, SubmitGate
 from broker.client.task import Task, TaskOptions
 from broker.common.errors import BrokerError, InputError
 from broker.model.finish_by import FinishBy, parse_finish_by, seconds_left
-from broker.model.options import Options, parse_budget, parse_options
+from broker.model.options import Options, parse_options, spending
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -75,11 +75,11 @@ class Executor(standard.Executor):
         calls: Iterable[Call],
         size: int | None,
         name: str | None = None,
-        budget: float | None = None,
+        limits: Mapping[str, float | None] | None = None,
         finish_by: float | datetime | None = None,
     ) -> Batch:
         with self._gate:
-            batch = self._session.submit(calls, size, self._options, name, budget, finish_by)
+            batch = self._session.submit(calls, size, self._options, name, limits or {}, finish_by)
             self._track(batch.futures)
         return batch
 
@@ -128,23 +128,30 @@ class Executor(standard.Executor):
         name: str | None = None,
         budget: float | None = None,
         finish_by: FinishBy | None = None,
+        max_rent: float = 0,
     ) -> Batch:
         """Submit tasks together: all are stored, or none is.
 
         Once their computation and communication have cost `budget`, those still waiting are cancelled.
         `finish_by` is one deadline for them all: a duration such as "10min", or a time such as "18:00".
+        Up to `max_rent` is spent on rented machines, if the volunteers would be late.
         """
         due = _checked_finish_by(finish_by)
-        return self._submit(checked(tasks), _size(tasks), name, parse_budget(budget), due)
+        return self._submit(checked(tasks), _size(tasks), name, spending(budget, max_rent), due)
 
     def estimate(
-        self, tasks: Iterable[Task], *, budget: float | None = None, finish_by: FinishBy | None = None
+        self,
+        tasks: Iterable[Task],
+        *,
+        budget: float | None = None,
+        finish_by: FinishBy | None = None,
+        max_rent: float = 0,
     ) -> Estimate:
         """What `submit_batch(tasks)` would cost now, and when it would finish. Nothing is run or stored."""
-        budget, sender = parse_budget(budget), self._session.sender
+        limits, sender = spending(budget, max_rent), self._session.sender
         due = _checked_finish_by(finish_by)
         with contextlib.closing(sender.pack(checked(tasks), self._options, _size(tasks))) as packed:
-            return sender.estimate(packed, budget, due)
+            return sender.estimate(packed, limits, due)
 
     def map(
         self,
@@ -201,7 +208,9 @@ class Executor(standard.Executor):
         from broker.client.dask_graph import compute
 
         own = self.options(**{key: settings[key] for key in TaskOptions.__annotations__ if key in settings})
-        of_batch = {key: settings[key] for key in ("name", "budget", "finish_by") if key in settings}
+        of_batch = {
+            key: settings[key] for key in ("name", "budget", "finish_by", "max_rent") if key in settings
+        }
 
         def submit(tasks: list[Task]) -> Batch:
             with self._gate:

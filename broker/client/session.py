@@ -5,7 +5,7 @@ import os
 import secrets
 import threading
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import InvalidStateError
 from datetime import datetime
 from functools import partial
@@ -86,7 +86,7 @@ class Session:
         size: int | None,
         options: Options,
         name: str | None,
-        budget: float | None,
+        limits: Mapping[str, float | None],
         finish_by: float | datetime | None = None,
     ) -> Batch:
         key = secrets.token_hex(12)
@@ -98,7 +98,7 @@ class Session:
                 pending.cache_keys, pending.taken = packed.cache.keys, packed.taken
                 futures = list(pending.futures.values())
                 self._stream.expect(pending)  # before sending, since a result can overtake the reply
-                header = {"key": key, "channel": self._channel, "name": name, "budget": budget}
+                header = {"key": key, "channel": self._channel, "name": name, **limits}
                 pending.id = self.sender.send(packed, header | {"finish_by": finish_by})
         except BaseException:
             self._stream.forget(key)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from broker.common.messages.attempts import Ending, Environment, Fault, Outcome
-from broker.core.specs import BatchSpec, Blob, ProviderSpec
+from broker.core.specs import BatchSpec, Blob, PayerSpec, ProviderSpec
 from broker.core.state.attempt import Answer, Attempt, Bill
 from broker.core.state.estimate import Estimate
 from broker.core.state.guest import Guest
@@ -30,8 +30,8 @@ __all__ = [
     "Measure",
     "RecordAttempt",
     "RecordDecision",
+    "RecordMachine",
     "RecordPrinted",
-    "RecordRent",
     "RecordResult",
     "RecordStanding",
     "Resume",
@@ -212,11 +212,15 @@ class MakeForecast:
 
 @dataclass(slots=True)
 class StartMachine:
-    """Rent a machine that joins under this name, and that is gone by `ends_at` whatever happens."""
+    """Rent a machine that joins under this name. Answer with `MachinesSeen`, or else `MachineEnded`."""
 
     name: str
     provider: ProviderSpec
-    ends_at: float
+    payer: PayerSpec
+    asked: float
+    shortest: float  # seconds; a shorter life would be of no use
+    ends_at: float  # unless a `RecordMachine` puts that off
+    latest: float
 
 
 @dataclass(slots=True)
@@ -224,6 +228,7 @@ class EndMachine:
     """Answer with `MachineEnded` once it is gone."""
 
     name: str
+    why: str
 
 
 @dataclass(slots=True)
@@ -235,14 +240,17 @@ class RecordDecision:
 
 
 @dataclass(slots=True)
-class RecordRent:
-    """A batch pays for this part of a machine's life."""
+class RecordMachine:
+    """How a machine stands, with what each batch is charged for it since the last of these."""
 
-    machine: str
-    batch: BatchSpec
-    start: float
-    end: float
-    rent: float
+    name: str
+    payer: PayerSpec
+    began: float | None
+    joined: float | None
+    paid_until: float
+    ends_at: float
+    charges: list[tuple[PayerSpec, float]]
+    ended: bool
 
 
 Command = (
@@ -264,5 +272,5 @@ Command = (
     | StartMachine
     | EndMachine
     | RecordDecision
-    | RecordRent
+    | RecordMachine
 )

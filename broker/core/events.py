@@ -7,7 +7,7 @@ from typing import Any
 from broker.common.messages.attempts import Environment, Holdings, Inputs, Outcome, Prepared, Update
 from broker.core.commands import CachedResult
 from broker.core.forecast.demand import Demand
-from broker.core.specs import BatchSpec, Blob, NodeSpec, SavedState, TaskSpec, UncheckedResult
+from broker.core.specs import BatchSpec, Blob, MachineSpec, NodeSpec, SavedState, TaskSpec, UncheckedResult
 from broker.core.state.attempt import Answer
 from broker.core.state.round import Round
 from broker.core.state.saved import SavedAttempt
@@ -216,10 +216,43 @@ class DemandForecast:
 
 
 @dataclass(frozen=True)
+class MachinesSeen:
+    """These rented machines exist."""
+
+    began: Mapping[str, float]  # since when, by name
+
+
+@dataclass(frozen=True)
+class MachineFailed:
+    """It could not be started, or seems to have gone. It is ended as any other is, to be sure."""
+
+    name: str
+    why: str
+
+
+@dataclass(frozen=True)
 class MachineEnded:
     """A rented machine is gone, or could not be had."""
 
     name: str
+    at: float
+
+
+@dataclass(frozen=True)
+class MachinesRestored:
+    """What was rented, and spent on it, before now."""
+
+    machines: Sequence[MachineSpec]
+    by_owner: Mapping[str, float] = field(default_factory=dict)
+    recent: Sequence[tuple[str, float, float]] = ()  # a provider, a time and an amount, oldest first
+
+
+@dataclass(frozen=True)
+class ProviderAnswered:
+    """Nothing is rented from a provider that cannot say which machines it has."""
+
+    name: str
+    sizes: tuple[int, float] | None  # a machine's slots and memory; None if it has failed
 
 
 Event = (
@@ -228,7 +261,11 @@ Event = (
     | InputsFound
     | ResultFound
     | DemandForecast
+    | MachinesSeen
+    | MachineFailed
     | MachineEnded
+    | MachinesRestored
+    | ProviderAnswered
     | Compared
     | CancelRequested
     | NodeJoined

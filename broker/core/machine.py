@@ -48,7 +48,9 @@ class Core:
         self._restoring = Restoring(fleet, lifecycle, outages, verification)
         self._nodes = Nodes(config, fleet, waiting, lifecycle, planner, stragglers, outcomes, outages)
         self._renter = Renter(config, fleet, lifecycle.finish_by, self._nodes, stragglers, commands)
-        self.queries = Queries(policy, fleet, waiting, lifecycle, self._nodes.stays, verification.guests)
+        self.queries = Queries(
+            policy, fleet, waiting, lifecycle, self._nodes.stays, verification.guests, self._renter
+        )
 
     def handle(self, event: events.Event, now: float) -> list[Command]:
         self._fleet.shares.now = now
@@ -86,7 +88,15 @@ class Core:
             case events.DemandForecast():
                 self._renter.decide(event.demand, now)
             case events.MachineEnded():
-                self._renter.machine_ended(event.name, now)
+                self._renter.machine_ended(event.name, event.at, now)
+            case events.MachineFailed():
+                self._renter.machine_failed(event.name, event.why, now)
+            case events.MachinesSeen():
+                self._renter.machines.seen(event.began, now)
+            case events.MachinesRestored():
+                self._renter.restore(event.machines, event.by_owner, event.recent, now)
+            case events.ProviderAnswered():
+                self._renter.provider_answered(event.name, event.sizes, now)
             case events.Compared():
                 self._verification.compared(event.task, event.answers, event.matches, now)
                 self._after_outcomes(now)

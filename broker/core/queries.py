@@ -10,6 +10,7 @@ from broker.core import billing
 from broker.core.attempts.checkpoints import checkpoint_work
 from broker.core.attempts.outages import is_worth_keeping
 from broker.core.commands import RecordAttempt
+from broker.core.forecast.demand import Demand
 from broker.core.forecast.forecast import Forecast
 from broker.core.forecast.outlook import TASKS_NAMED, BatchOutlook, Outlook, TaskAtRisk
 from broker.core.forecast.proposal import MOST_ASKED, MOST_LINKED, Proposal
@@ -21,6 +22,8 @@ from broker.core.placement.fleet import Fleet
 from broker.core.placement.reasons import describe_refusals, why_waiting
 from broker.core.prediction.absence import Stays
 from broker.core.prediction.work import speed_of
+from broker.core.renting.expectation import Expectation
+from broker.core.renting.renter import Renter
 from broker.core.specs import BatchSpec, GuestSpec
 from broker.core.state.attempt import Attempt
 from broker.core.state.estimate import FUNCTIONS_KEPT, GUESSED_MEMORY, GUESSED_WORK
@@ -45,6 +48,8 @@ __all__ = [
     "AttemptView",
     "BatchOutlook",
     "Capacity",
+    "Demand",
+    "Expectation",
     "Forecast",
     "GuestView",
     "NodeView",
@@ -70,9 +75,10 @@ class Queries:
         lifecycle: Lifecycle,
         stays: Stays,
         guests: Mapping[str, Guest],
+        renter: Renter,
     ) -> None:
         self._policy, self._fleet, self._waiting, self._lifecycle = policy, fleet, waiting, lifecycle
-        self._stays, self._guests = stays, guests
+        self._stays, self._guests, self._renter = stays, guests, renter
 
     # Batches and tasks
 
@@ -251,6 +257,42 @@ class Queries:
     def stays_ended(self) -> int:
         """Since the broker started."""
         return self._stays.version
+
+    # Renting
+
+    def why_rented(self, batch: str) -> str | None:
+        """Why machines are rented for an unfinished batch, or are not."""
+        return tenant.why or None if (tenant := self._renter.tenants.get(batch)) else None
+
+    def machine_states(self) -> dict[str, str]:
+        return {name: one.state.value for name, one in self._renter.machines.by_name.items()}
+
+    def has_ending_machines(self, batch: str | None) -> bool:
+        """That have cost this batch anything, or any batch."""
+        ending = (
+            one for one in self._renter.machines.by_name.values() if one.ending and one.began is not None
+        )
+        return any(batch in (None, one.payer.spec.id) for one in ending)
+
+    def providers(self, now: float) -> dict[str, dict[str, float]]:
+        """What has been learnt of each, and for how long it rests after a failure."""
+        return {
+            name: {"boot": one.boot, "mips": one.mips, "rests_for": max(one.rests_until - now, 0.0)}
+            for name, one in self._renter.providers.items()
+        }
+
+    def expect_rent(self, batch: BatchSpec, demand: Demand, now: float) -> Expectation | None:
+        """For the batch that was proposed in that demand's forecast."""
+        return self._renter.expect(batch, demand, now)
+
+    def with_renting(self, outlook: Outlook) -> Outlook:
+        """A forecast knows only the present nodes. This adds what the machines yet to be rented will do."""
+        changed = {}
+        for name, tenant in self._renter.tenants.items():
+            if name in outlook and (expected := tenant.expected) and expected.finish is not None:
+                finish = tenant.looked_at + expected.finish - tenant.batch.spec.received
+                changed[name] = replace(outlook[name], finish=finish, at_risk=0.0, soonest=[])
+        return outlook | changed
 
     # The forecast
 

@@ -14,7 +14,8 @@ from broker.model.settings import DEFAULT_WATTS
 Features = tuple[tuple[str, ...], tuple[float, ...]]  # the names and positive sizes of a call's arguments
 
 
-FIRST_PAUSE, LONGEST_PAUSE = 60.0, 900.0  # seconds for which a provider that has failed is not asked
+LONGEST_PAUSE = 900.0  # seconds for which a provider that has failed is not asked
+DAY = 86400.0
 
 
 @dataclass(frozen=True)
@@ -22,13 +23,46 @@ class ProviderSpec:
     """Where machines of one kind can be rented."""
 
     name: str
-    slots: int
+    slots: int  # none until the provider has answered, and nothing is rented before that
     mips: float
     memory: float
     price: float  # of a machine, for a second
     boot: float  # seconds from asking for one until it takes work: a first guess
     most: int  # at once
     spot: bool = False  # whether a machine may be taken back
+    queues: bool = False  # whether one may wait its turn, at no cost
+    idle: float = 0.0  # how long one is kept for later work, once none needs it
+    stopping: float = 0.0  # how long one may take to go, which is paid for too
+    most_a_day: float = math.inf  # rent, in any 24 hours
+    gpus: tuple[Gpu, ...] = ()
+    data: frozenset[str] = frozenset()
+    resources: Resources = ()
+
+
+class PayerSpec(NamedTuple):
+    """A batch, as far as rent goes."""
+
+    id: str
+    owner: str
+    max_rent: float
+    allowance: float  # the most that its submitter may spend on rent, in all
+    rent: float  # that it had been charged when the core was told of it
+
+
+class MachineSpec(NamedTuple):
+    """A machine that was rented before the broker started."""
+
+    name: str
+    provider: str
+    price: float
+    payer: PayerSpec
+    asked: float
+    ends_at: float
+    latest: float
+    paid_until: float
+    began: float | None
+    joined: float | None
+    ending: str | None  # why it is to be ended at once
 
 
 @dataclass(frozen=True)
@@ -46,6 +80,8 @@ class CoreConfig:
     members_check: bool = False  # whether only members may check a guest's result
     check_seed: int = 0  # draws the results that are checked, so a live broker keeps it secret
     providers: tuple[ProviderSpec, ...] = ()
+    machine_tag: str = ""  # between a provider's name and a number, in a machine's name
+    first_machine: int = 1
 
 
 class Blob(NamedTuple):
@@ -76,12 +112,18 @@ class BatchSpec:
     finish_by: float | None = None  # seconds from its receipt, for all of it
     budget: float | None = None
     max_rent: float = 0.0
+    rent: float = 0.0
+    rent_allowance: float = math.inf  # its submitter's
     spent: float = 0.0
     stopped: str | None = None
     plan_time: float = 0.0
     first_task: int = 0  # the id from which its tasks are counted, in their names
     for_guests: tuple[str, Blob] | None = None  # the digest of its code, and what a guest gets instead
     session: str = ""  # only tasks of one session share a runner
+
+    @property
+    def payer(self) -> PayerSpec:
+        return PayerSpec(self.id, self.owner, self.max_rent, self.rent_allowance, self.rent)
 
     def task_name(self, task: int) -> str:
         return f"{self.id}.{task - self.first_task}"

@@ -338,8 +338,14 @@ def blobs_in(options: Options) -> list[str]:
     return list(filter(None, (options.initializer, options.conda, options.cache)))
 
 
-def parse_budget(budget: object) -> float | None:
+def parse_budget(budget: object, name: str = "budget") -> float | None:
     try:
         return None if budget is None else units.number(budget)
     except InputError as error:
-        raise InputError(f"budget: {error}") from None
+        raise InputError(f"{name}: {error}") from None
+
+
+def spending(budget: object, max_rent: object) -> dict[str, float | None]:
+    """A batch's limits, as they are sent."""
+    rent = parse_budget(max_rent, "max_rent")
+    return {"budget": parse_budget(budget), **({"max_rent": rent} if rent else {})}

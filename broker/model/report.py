@@ -143,6 +143,16 @@ def finish_lines(data: Record) -> list[str]:
     return [f"Finish by {format_seconds(finish_by)}: {verdict}"]
 
 
+def rent_lines(data: Record) -> list[str]:
+    """For a report or a status. Rent is real money, and no part of the total cost."""
+    if "machines" in data:
+        return [f"Rent: {format_cost(data['rent'])} more, for {counted(len(data['machines']), 'machine')}"]
+    if not data.get("max_rent"):
+        return []
+    spent = f"Rent: {format_cost(data['rent'])} more, of a max_rent of {format_cost(data['max_rent'])}"
+    return [spent, *[plain(f"Renting: {data.get('renting')}")] * bool(data.get("renting"))]
+
+
 def counted_attempt(history: list[Record], node: str | None) -> int | None:
     """The position of the attempt that decided a task on this node, or else of the last that ran."""
 
@@ -262,6 +272,7 @@ class Report:
         self.finish_time: float | None = data.get("finish_time")
         self.finish_by_met: bool | None = data.get("finish_by_met")
         self.lateness_cost: float = data.get("lateness_cost", 0.0)
+        self.rent: float = data.get("rent", 0.0)
         self.warnings: list[str] = data.get("warnings", [])
         self.nodes: list[Record] = data.get("nodes", [])
         self.tasks: list[Record] = data["tasks"]
@@ -285,7 +296,12 @@ class Report:
         return "\n".join([headline(self._data), *lines, *self._notes()])
 
     def _notes(self) -> list[str]:
-        return finish_lines(self._data) + check_lines(self._data) + difference_lines(self._data)
+        return (
+            finish_lines(self._data)
+            + rent_lines(self._data)
+            + check_lines(self._data)
+            + difference_lines(self._data)
+        )
 
     def __repr__(self) -> str:
         cost, met = (format_metric(self._data, key) for key in ("total_cost", "deadlines_met_percent"))

@@ -16,6 +16,7 @@ from broker.common.network.ticket import USUAL_PORT
 from broker.common.text.spelling import quote
 from broker.model.home import broker_home
 from broker.model.options import DECLARED, Declaration, Options
+from broker.model.providers import ProviderSettings
 
 __all__ = ["Defaults", "Limits", "Prices", "Settings", "TierPrices", "load_settings"]
 
@@ -178,6 +179,7 @@ class Settings(_Section):
     )
     retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
     limits: Limits = Field(default=Limits(), description="Limits on what is submitted")
+    providers: tuple[ProviderSettings, ...] = Field(default=(), description="Where machines can be rented")
 
 
 def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
@@ -225,6 +227,9 @@ def _apply(merged: dict[str, Any], layer: BaseModel, folder: Path) -> None:
         value = getattr(layer, name)
         if isinstance(value, BaseModel):
             _apply(merged.setdefault(name, {}), value, folder)
+        elif name == "providers":
+            placed = (one.model_copy(update={"folder": (folder / one.folder).absolute()}) for one in value)
+            merged[name] = [one.model_dump(exclude_unset=True) for one in placed]
         elif isinstance(value, Path):
             merged[name] = (folder / os.path.expanduser(value)).absolute()
         else:
@@ -238,5 +243,10 @@ def _check(settings: Settings) -> None:
         raise InputError(f"{given} is set but {missing} is not; set both or neither")
     if settings.trusted_proxies and not settings.public_url:
         raise InputError("trusted_proxies is set but public_url is not; say where the proxy is reached")
+    if settings.providers and settings.ray_address:
+        raise InputError("providers is set with ray_address, but such a broker takes no volunteers")
+    names = [one.name for one in settings.providers]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"two providers are named {twice}")
     if settings.port == settings.gateway_port != 0:
         raise InputError(f"port and gateway_port are both {settings.port}; give each its own")

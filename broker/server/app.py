@@ -21,6 +21,7 @@ from broker.server.api import (
     estimates,
     explanations,
     functions,
+    machines,
     metrics,
     nodes,
     release,
@@ -33,7 +34,7 @@ from broker.server.intake.schema import BatchHeader, TaskLine, first_problem
 
 _MODULES = (
     *(batches, results, explanations, estimates, functions, calls),
-    *(nodes, release, accounts, metrics, dashboard, actions),
+    *(nodes, release, accounts, machines, metrics, dashboard, actions),
 )
 _REFUSED = (
     Refusal,

@@ -18,6 +18,7 @@ from broker.server.api import release
 from broker.server.api.context import Context
 from broker.server.dashboard import documents
 from broker.server.dashboard.sign_in import SIGN_IN, BrowserSessions, is_for_browsers
+from broker.server.network import install_line
 from broker.server.network.reverse_proxy import forwarded_scheme
 from broker.server.service import Service
 
@@ -66,7 +67,7 @@ class AuthMiddleware:
         if path != "/health":
             headers, service = Headers(scope=scope), self._service
             identify = (
-                service.members.downloader if path.startswith(release.PREFIX) else service.members.caller
+                service.members.downloader if path.startswith(install_line.PREFIX) else service.members.caller
             )
             try:
                 if service.settings.public_url:
@@ -95,7 +96,7 @@ class AuthMiddleware:
     def _refuse(self, request: Request, refusal: Refusal) -> Response:
         """Someone who opened a page is told in a page how to sign in."""
         path = request.scope["path"]
-        if path == f"{release.PREFIX}script":
+        if path == f"{install_line.PREFIX}script":
             return release.refusal_for_the_line(refusal)
         if path not in ("/", SIGN_IN) or request.method != "GET":
             return refusal_response(refusal)

@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 from broker.cluster.attached import Attached
 from broker.cluster.gateway import Gateway
 from broker.cluster.head import Head
-from broker.cluster.monitor import Monitor
+from broker.cluster.monitor import ConnectedNode, Monitor
 from broker.cluster.session import SessionContext
 from broker.cluster.wheels import Wheels
 from broker.common.messages.gateway import versions
@@ -37,10 +37,12 @@ from broker.server.engine.output import LiveOutput
 from broker.server.intake.receiver import Intake
 from broker.server.intake.retries import Retries
 from broker.server.network import addresses
+from broker.server.network.install_line import one_line
 from broker.server.network.tls import load_certificate
 from broker.server.reloading import Reloaded, reloaded
+from broker.server.renting.rentals import Rentals, provider_specs
 from broker.server.reporting.views import Views
-from broker.store import retention
+from broker.store import machines, retention
 from broker.store.backup import skip_lost_batches
 from broker.store.blobs import Blobs
 from broker.store.clock import Clock
@@ -89,6 +91,9 @@ class Service:
             half_life=settings.share_half_life,
             members_check=settings.checkers == "members",
             check_seed=secrets.randbits(128),
+            providers=provider_specs(settings, self.address, database),
+            machine_tag=machines.tag_of(database) if settings.providers else database.get(machines.TAG, ""),
+            first_machine=database.get(machines.NEXT_NUMBER, 1),
         )
         output = LiveOutput(int(settings.limits.output * 1e6))
         self.engine = engine = Engine(policy, config, database, blobs, clock, self.members, output)
@@ -100,9 +105,14 @@ class Service:
         engine.send, engine.exclude = self.monitor.send, self._exclude
         self.forecaster = Forecaster(engine.queries, clock)
         self.views = Views(database, engine.queries, self.forecaster, self.monitor, clock, output)
+        self.rentals = Rentals(
+            *(settings, database, self.members, engine, self.forecaster, self.monitor, clock),
+            self._for_machine,
+        )
+        engine.rent = self.rentals.carry_out
         self.wheels = Wheels()
         context = SessionContext(
-            *(settings, self.members, self.head, ports, self.monitor, self.views.for_volunteer),
+            *(settings, self.members, self.head, ports, self.monitor, self._status_of),
             contributions_of=functools.partial(engine.contributions.take, database.sql),
             wheels=self.wheels,
             url=self._url_for_volunteers,
@@ -141,6 +151,19 @@ class Service:
             return Ticket(role, url.hostname or "", url.port or 443, pin, secret, expires)
         gateway = (self.address, self.gateway_port or 0, self.gateway.fingerprint)
         return Ticket(role, *gateway, secret, expires, uses, self._url_for_volunteers())
+
+    @property
+    def curl(self) -> str:
+        """The broker's own certificate is trusted by its key alone, and any other in the usual way."""
+        pinned = f"k --pinnedpubkey sha256//{self.key_pin}" if self.key_pin else ""
+        return f"curl --connect-timeout 20 -sS{pinned}"
+
+    def _for_machine(self, secret: str) -> tuple[str, str]:
+        ticket = self.ticket("volunteer", secret, None, 1).encode()
+        return ticket, one_line(self.curl, self.url, ticket)
+
+    def _status_of(self, connected: ConnectedNode) -> dict[str, Any]:
+        return self.views.for_volunteer(connected) | {"ends_in": self.rentals.ends_in(connected.name)}
 
     @property
     def url(self) -> str:
@@ -188,6 +211,7 @@ class Service:
         self.monitor.set_drained(frozenset(self.database.get("drained", ())))
         await self.engine.resume()
         await self.head.up.wait()
+        self.rentals.resume()
         await self.gateway.start(self._gateway_sockets)
         found = {"port": self.port, "gateway_port": self.gateway_port, "token": self.operator_token}
         if read_state(self.home / "broker.json") != found:

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
@@ -26,6 +27,7 @@ class Machines:
     ) -> None:
         self.records: dict[str, Record] = {}
         self._decisions: list[Record] = []
+        self._by_batch = defaultdict[str, float](float)
         self.existing: dict[str, Presence | None] = {}
         self._scenario = scenario
         self._providers = {one.name: one for one in scenario.providers}
@@ -52,8 +54,9 @@ class Machines:
         self.existing[name] = self._presence_of(node)
         self.records[name] = {"name": name, "provider": provider.name, "start": now, "end": None, "rent": 0.0}
         life = self._random.expovariate(1 / provider.mean_life) if provider.mean_life else math.inf
-        if (end := min(now + life, asked.ends_at)) < math.inf:
+        if (end := min(now + life, asked.latest)) < math.inf:
             self._clock.at(end, partial(self._vanish, name))
+        self._clock.at(now, partial(self._tell, events.MachinesSeen({name: now})))
 
     def end(self, name: str) -> None:
         self._clock.at(self._clock.now, partial(self._vanish, name))
@@ -67,11 +70,13 @@ class Machines:
             if presence := self.existing.pop(name):
                 presence.leave_for_good()
                 self.records[name]["end"] = self._clock.now
-            self._tell(events.MachineEnded(name))
+            self._tell(events.MachineFailed(name, "it was refused, or taken back"))
+            self._tell(events.MachineEnded(name, self._clock.now))
 
-    def charge(self, rent: commands.RecordRent) -> None:
-        if rent.machine in self.records:  # one that was refused never existed
-            self.records[rent.machine]["rent"] += rent.rent
+    def charge(self, record: commands.RecordMachine) -> None:
+        for payer, rent in record.charges:
+            self.records[record.name]["rent"] += rent
+            self._by_batch[payer.id] += rent
 
     def note(self, decision: commands.RecordDecision) -> None:
         self._decisions.append({"time": self._clock.now, "why": decision.why})
@@ -79,4 +84,10 @@ class Machines:
     def figures(self) -> Record:
         machines = list(self.records.values())
         rent = math.fsum(one["rent"] for one in machines)
-        return {"rent": rent, "machines": machines, "rent_decisions": self._decisions}
+        by_batch = [self._by_batch[name] for name in sorted(self._by_batch, key=int)]
+        return {
+            "rent": rent,
+            "machines": machines,
+            "rent_decisions": self._decisions,
+            "rent_by_batch": by_batch,
+        }

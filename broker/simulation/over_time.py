@@ -233,7 +233,7 @@ class _Simulation:
                     self._machines.end(command.name)
                 case commands.RecordDecision():
                     self._machines.note(command)
-                case commands.RecordRent():
+                case commands.RecordMachine():
                     self._machines.charge(command)
                 case commands.Retract():
                     self._record_retraction(command)

@@ -5,13 +5,15 @@ import sqlite3
 from collections import defaultdict
 
 from broker.model.report import Record
-from broker.store.records import ACCOUNTS
+from broker.store.records import LEDGER_SUMS
 from broker.store.retention import folded_until
 from broker.store.retraction import DAY
 
 _BY_PAIR = f"""
-SELECT node, owner, {", ".join(f"sum({name}) AS {name}" for name in ACCOUNTS)} FROM ledger
-WHERE period >= ? AND period < ? AND owner = coalesce(?, owner) GROUP BY node, owner
+SELECT *, (SELECT provider FROM machines WHERE name = node) AS provider FROM (
+    SELECT node, owner, {", ".join(f"sum({name}) AS {name}" for name in LEDGER_SUMS)} FROM ledger
+    WHERE period >= ? AND period < ? AND owner = coalesce(?, owner) GROUP BY node, owner
+)
 """
 
 
@@ -24,7 +26,7 @@ def _boundary(time: float | None, now: float) -> int | None:
 
 
 def _sum(rows: list[sqlite3.Row]) -> Record:
-    sums: Record = {name: math.fsum(row[name] for row in rows) for name in ACCOUNTS}
+    sums: Record = {name: math.fsum(row[name] for row in rows) for name in LEDGER_SUMS}
     counts = {name: int(sums[name]) for name in ("tasks", "attempts")}
     return sums | counts | {"amount": sums["computation_cost"] + sums["communication_cost"]}
 
@@ -42,15 +44,20 @@ def accounts(
     since, until = _boundary(since, now), _boundary(until, now)
     rows = sql.execute(_BY_PAIR, (since or 0, math.inf if until is None else until, owner)).fetchall()
 
-    def side(column: str) -> list[Record]:
+    def side(column: str, rented: tuple[bool, ...]) -> list[Record]:
         by_name = defaultdict(list)
-        for row in rows:
+        for row in (row for row in rows if bool(row["provider"]) in rented):
             by_name[row[column]].append(row)
         return [{"name": name, **_sum(by_name[name])} for name in sorted(by_name)]
 
     period = {"since": since, "until": until}
-    volunteers = list(map(_earnings, side("node")))
-    return {**period, "volunteers": volunteers, "submitters": side("owner"), "total": _sum(rows)}
+    return {
+        **period,
+        "volunteers": list(map(_earnings, side("node", (False,)))),
+        "providers": list(map(_earnings, side("provider", (True,)))),
+        "submitters": side("owner", (False, True)),
+        "total": _sum(rows),
+    }
 
 
 def earned_between(

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from broker.common.errors import BrokerError, InputError
 from broker.store.database import BUSY_TIMEOUT, Database, check_version
+from broker.store.machines import NEXT_NUMBER
 
 STORE, OTHER_FILES = "store.sqlite", ("gateway.key", "tls.pem", "broker.json", "settings.yaml")
 MOST_TRIES = 5
@@ -47,7 +48,7 @@ def back_up(home: Path, target: Path) -> None:
 
 
 def skip_lost_batches(database: Database) -> None:
-    """If this store is from a backup, leave out the numbers of all the batches that may have come since.
+    """If this store is from a backup, leave out the numbers of the batches and machines since.
 
     Otherwise a script that kept such an id would read, or cancel, another batch.
     """
@@ -58,6 +59,7 @@ def skip_lost_batches(database: Database) -> None:
                 "UPDATE sqlite_sequence SET seq = seq + ? WHERE name = 'batches'", (skipped,)
             ).rowcount:
                 sql.execute("INSERT INTO sqlite_sequence VALUES ('batches', ?)", (skipped,))
+            database.set(NEXT_NUMBER, database.get(NEXT_NUMBER, 1) + skipped)
             sql.execute("DELETE FROM meta WHERE key = ?", (_MADE_AT,))
 
 

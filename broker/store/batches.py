@@ -209,7 +209,7 @@ class Batches:
         query = "UPDATE batches SET stopped = ? WHERE owner = ? AND finished IS NULL AND stopped IS NULL"
         self._sql.execute(query, (why, owner))
 
-    def load(self, row: sqlite3.Row, share: float = 1.0) -> StoredBatch:
+    def load(self, row: sqlite3.Row, share: float = 1.0, rent_allowance: float = 0.0) -> StoredBatch:
         finished = row["succeeded"] + row["failed"] + row["cancelled"] + row["expired"]
         guest_code, for_guests = row["guest_code"] or row["code"], None
         if guest_code != row["code"]:
@@ -218,6 +218,9 @@ class Batches:
             id=batch_id(row["number"]),
             unfinished=row["size"] - finished,
             budget=row["budget"],
+            max_rent=row["max_rent"],
+            rent=row["rent"],
+            rent_allowance=rent_allowance,
             spent=row["computation_cost"] + row["communication_cost"],
             stopped=row["stopped"],
             plan_time=row["plan_time"],

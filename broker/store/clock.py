@@ -9,7 +9,12 @@ from broker.store.database import Database
 
 TOLERANCE = 120.0  # seconds by which it may differ from the time of day
 _STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # runs on while the machine sleeps
-_TIMES = {"batches": ("received", "finished"), "results": ("finished",), "blobs": ("touched",)}
+_TIMES = {
+    "batches": ("received", "finished"),
+    "results": ("finished",),
+    "blobs": ("touched",),
+    "machines": ("asked", "began", "joined", "paid_until", "ends_at", "latest"),
+}
 
 
 def _boot() -> str | None:

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import hmac
 import json
+import math
 import secrets
 import sqlite3
 from collections.abc import Callable, Iterable
@@ -30,6 +31,7 @@ class Allowance(NamedTuple):
     share: float = 1.0
     max_tasks: int | None = None  # unfinished at once
     max_spend: float | None = None  # on computation and communication, in all
+    max_rent: float = 0.0  # in all
 
 
 def _hash(secret: str) -> str:
@@ -57,12 +59,15 @@ class Members:
         lifetime: float | None,
         uses: int,
         joins_per_hour: int | None = None,
+        machine: str | None = None,
     ) -> str:
-        """With a rate of joins, the ticket is for guests."""
+        """With a rate of joins, the ticket is for guests. With a `machine`, it gives that name."""
         secret = secrets.token_urlsafe(18)
         values = (_hash(secret), tier, json.dumps(caps), self._expiry(lifetime), uses)
         guests = (joins_per_hour is not None, joins_per_hour)
-        self._sql.execute("INSERT INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?)", values + guests)
+        self._sql.execute(
+            "INSERT INTO invitations VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*values, *guests, machine)
+        )
         return secret
 
     def invite_submitter(
@@ -78,8 +83,10 @@ class Members:
             raise Conflict(f"the name {name} has been used already; choose another")
         token = secrets.token_urlsafe(24)
         values = (_hash(token), name, self._expiry(lifetime), *allowance)
-        columns = "credential, name, role, expires, share, max_tasks, max_spend"
-        self._sql.execute(f"INSERT INTO members ({columns}) VALUES (?, ?, 'submitter', ?, ?, ?, ?)", values)
+        columns = "credential, name, role, expires, share, max_tasks, max_spend, max_rent"
+        self._sql.execute(
+            f"INSERT INTO members ({columns}) VALUES (?, ?, 'submitter', ?, ?, ?, ?, ?)", values
+        )
         return name, token
 
     def may_submit(self, name: str) -> bool:
@@ -88,7 +95,9 @@ class Members:
         return name == OPERATOR or self._sql.execute(query, (name, self._clock())).fetchone() is not None
 
     def allowance(self, name: str) -> Allowance:
-        query = "SELECT share, max_tasks, max_spend FROM members WHERE name = ? AND NOT revoked"
+        if name == OPERATOR:
+            return Allowance(max_rent=math.inf)
+        query = "SELECT share, max_tasks, max_spend, max_rent FROM members WHERE name = ? AND NOT revoked"
         row = self._sql.execute(query, (name,)).fetchone()
         return Allowance(*row) if row else Allowance()
 
@@ -107,12 +116,12 @@ class Members:
                     WHERE NOT revoked ORDER BY name"""
             ),
             "submitters": rows(
-                """SELECT name, share, max_tasks, max_spend, expires FROM members
+                """SELECT name, share, max_tasks, max_spend, max_rent, expires FROM members
                    WHERE role = 'submitter' AND NOT revoked ORDER BY name"""
             ),
             "tickets": rows(
                 f"""SELECT {_TICKET_NAME} AS name, tier, uses_left, expires, guest FROM invitations
-                    WHERE uses_left > 0 AND coalesce(expires >= ?, 1) ORDER BY expires""",
+                    WHERE uses_left > 0 AND coalesce(expires >= ?, 1) AND machine IS NULL ORDER BY expires""",
                 self._clock(),
             ),
         }
@@ -209,6 +218,10 @@ class Members:
                 if row[0] >= EXCLUDED_AFTER:
                     self.volunteer(fingerprint)
                 raise KeyEnrolled("this key has been enrolled before")
+            if (invitation := self._invitation(secret)) and invitation["machine"]:
+                wanted, insisted = invitation["machine"], True
+            elif (tag := self._database.get("machine_tag")) and f"-{tag}" in wanted:
+                raise Conflict(f"the name {wanted} is like those of rented machines; choose another --name")
             query = "SELECT name FROM members WHERE NOT revoked OR role = 'submitter'"
             taken = {row[0] for row in sql.execute(query)} | {OPERATOR}
             if wanted in taken and insisted:

@@ -12,26 +12,31 @@ from broker.core.commands import (
     CachedResult,
     Estimate,
     RecordAttempt,
+    RecordDecision,
+    RecordMachine,
     RecordPrinted,
     RecordResult,
     RecordStanding,
     Retract,
 )
 from broker.core.queries import NodeView
-from broker.store import cache
+from broker.store import cache, machines
 from broker.store.batches import StoredBatch, batch_of
 from broker.store.blobs import Blobs
 from broker.store.checkpoints import delete_checkpoint
 from broker.store.database import insert_rows
 from broker.store.retraction import has_suspect_input, note_confirmers, retract
 
-Record = RecordAttempt | RecordPrinted | RecordResult | RecordStanding | Retract
+Record = (
+    RecordAttempt | RecordPrinted | RecordResult | RecordStanding | Retract | RecordMachine | RecordDecision
+)
 COUNTS = ("succeeded", "failed", "cancelled", "expired", "met", "missed")
 TOTALS = (*COUNTS, "cached", "computation_cost", "communication_cost", "violation_cost")
 ACCOUNTS = (
     *("tasks", "attempts", "run_time", "work", "computation_cost", "communication_cost"),
     *("energy", "energy_cost"),
 )
+LEDGER_SUMS = (*ACCOUNTS, "rent")
 
 _ADD_TO_BATCH = f"""
 UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)}, plan_time = :plan_time,
@@ -39,7 +44,8 @@ UPDATE batches SET {", ".join(f"{name} = {name} + :{name}" for name in TOTALS)},
 WHERE number = :number
 """
 ADD_TO_LEDGER = f"""
-INSERT INTO ledger VALUES (?, ?, ?, {", ".join("?" * len(ACCOUNTS))})
+INSERT INTO ledger (period, node, owner, {", ".join(ACCOUNTS)})
+VALUES (?, ?, ?, {", ".join("?" * len(ACCOUNTS))})
 ON CONFLICT (period, node, owner)
 DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
 """
@@ -90,6 +96,12 @@ def _write(sql: sqlite3.Connection, blobs: Blobs, records: Sequence[Record], now
             guest = record.guest
             query = "UPDATE members SET streak = ?, confirmed = ?, refuted = ? WHERE credential = ?"
             sql.execute(query, (guest.streak, guest.confirmed, guest.refuted, guest.key))
+            continue
+        if isinstance(record, RecordMachine):
+            machines.write(sql, record, now)
+            continue
+        if isinstance(record, RecordDecision):
+            machines.write_decision(sql, record, now)
             continue
         assert isinstance(record, RecordResult)
         task = record.task

@@ -88,7 +88,13 @@ def status(batch: sqlite3.Row, running: int) -> Record:
         "total_cost": sum(costs.values()),
         **costs,
         **_finish_figures(batch),
+        **_rent_figures(batch),
     }
+
+
+def _rent_figures(batch: sqlite3.Row) -> Record:
+    decisions = json.loads(batch["rent_decisions"] or "[]")
+    return {"max_rent": batch["max_rent"], "rent": batch["rent"], "rent_decisions": decisions}
 
 
 def _finish_figures(batch: sqlite3.Row) -> Record:
@@ -176,16 +182,17 @@ def report(
 ) -> Record:
     """Its nodes are those that worked for it, as they were then, and the others that are present now."""
     nodes = {node["name"]: node for node in present}
-    for name, figures in sql.execute(
+    for name, measured in sql.execute(
         "SELECT name, figures FROM batch_nodes WHERE batch = ?", (batch["number"],)
     ):
-        nodes[name] = json.loads(figures)
+        nodes[name] = json.loads(measured)
     tasks = task_records(sql, batch, live)
     data = summarise(
         batch["policy"], tasks, batch["plan_time"], nodes=[nodes[name] for name in sorted(nodes)]
     )
     warnings = json.loads(batch["warnings"] or "[]")
-    return {"batch": batch_id(batch["number"]), **data, **_finish_figures(batch), "warnings": warnings}
+    figures = _finish_figures(batch) | _rent_figures(batch)
+    return {"batch": batch_id(batch["number"]), **data, **figures, "warnings": warnings}
 
 
 class Filter(NamedTuple):

@@ -9,7 +9,7 @@ from broker.core.queries import FUNCTIONS_KEPT
 from broker.store.batches import CHUNK, Batches
 from broker.store.blobs import UNUSED_FOR, Blobs
 from broker.store.database import Database
-from broker.store.records import ACCOUNTS
+from broker.store.records import LEDGER_SUMS
 from broker.store.retraction import DAY
 
 PAGES_AT_ONCE = 200  # that are given back to the disk in one transaction
@@ -18,10 +18,10 @@ MINUTES_KEPT_FOR = 2 * DAY
 _BY_TASK = ("attempts", "results", "dependencies", "confirmations", "checkpoints")
 _MINUTES = f"FROM ledger WHERE period >= ? AND period < ? AND period % {DAY}"
 _FOLD = f"""
-INSERT INTO ledger SELECT period - period % {DAY}, node, owner, {", ".join(f"sum({n})" for n in ACCOUNTS)}
+INSERT INTO ledger SELECT period - period % {DAY}, node, owner, {", ".join(f"sum({n})" for n in LEDGER_SUMS)}
 {_MINUTES} GROUP BY 1, node, owner
 ON CONFLICT (period, node, owner)
-DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in ACCOUNTS)}
+DO UPDATE SET {", ".join(f"{name} = {name} + excluded.{name}" for name in LEDGER_SUMS)}
 """
 
 

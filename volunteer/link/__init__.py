@@ -27,6 +27,7 @@ class Link:
     def __init__(self, connection: asyncssh.SSHClientConnection, way: str, reader: Any, writer: Any) -> None:
         self.way = way  # where it went, in words
         self.on_contributions: Callable[[list[protocol.Contribution]], None] = lambda contributions: None
+        self.on_status: Callable[[protocol.Status], None] = lambda status: None
         self._connection, self._reader, self._writer = connection, reader, writer
         self._grants: asyncio.Queue[protocol.Ports] = asyncio.Queue()
         self._head_forwards: dict[int, asyncssh.SSHListener] = {}
@@ -68,6 +69,7 @@ class Link:
             match message := await self.receive():
                 case protocol.Status():
                     self.status = message
+                    self.on_status(message)
                 case protocol.Ran():
                     self.on_contributions(message.contributions)
                 case protocol.Ports():

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 
-from volunteer.owner import probes, sessions
+from volunteer.owner import probes, sessions, slurm
 from volunteer.owner.terms import Terms
 from volunteer.owner.timetable import Timetable
 
@@ -67,6 +67,7 @@ class Availability:
     """The rules, fed from this machine. Only what the terms depend on is probed."""
 
     def __init__(self, terms: Terms) -> None:
+        slurm.seconds_left()  # it asks the cluster once, which must not hold up a heartbeat
         self._terms = terms
         self._rules = Rules(terms)
         self._probed_at = -math.inf
@@ -86,9 +87,10 @@ class Availability:
         return self._reason
 
     def hours_left(self) -> float | None:
-        if self._terms.hours is None and self._terms.days is None:
-            return None
-        return Timetable.parse(self._terms.hours, self._terms.days).seconds_left(_local_time())
+        terms, left = self._terms, [slurm.seconds_left()]
+        if terms.hours is not None or terms.days is not None:
+            left.append(Timetable.parse(terms.hours, terms.days).seconds_left(_local_time()))
+        return min((one for one in left if one is not None), default=None)
 
     def _others_cpu(self) -> float | None:
         if self._terms.busy_above is None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from volunteer.owner import cgroups
+from volunteer.owner import cgroups, slurm
 
 _MB = 1e6
 
@@ -38,7 +38,11 @@ def offer(cores: int | None, cpu_share: float, memory: float | None) -> Offer:
     The owner gets the slots they ask for. Under a quota each is slowed evenly, since the kernel would
     otherwise stop the whole container in bursts, heartbeats included.
     """
-    slots = cores or math.ceil(usable_cores())
+    slots = cores or slurm.cores() or math.ceil(usable_cores())
+    if given := slurm.memory():
+        memory = min(memory or given, given)
+    elif memory is None and slurm.cores():  # other jobs have the rest of the node
+        memory = free_memory() / 2 * min(slots / (os.cpu_count() or 1), 1.0)
     return Offer(
         slots=slots,
         share=min(cpu_share / 100, cgroups.own().cpu_quota() / slots),

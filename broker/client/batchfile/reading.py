@@ -40,6 +40,7 @@ class BatchFile:
     budget: float | None
     finish_by: str | None  # as it was written
     tasks: list[Task] = field(repr=False)
+    max_rent: float = 0.0
 
 
 _OPTION_FIELDS: dict[str, Any] = {
@@ -78,6 +79,7 @@ class _Batch(_Shared):
     pip: list[str] | str | None = None
     packages: Packages | None = None
     budget: Number | None = None
+    max_rent: Number | None = None
     finish_by: str | None = None
     columns: dict[str, Literal["file", "result", "results"]] | None = None
     tasks: Annotated[list[_Task], Field(fail_fast=True)] | str | None = None
@@ -106,6 +108,7 @@ def read_batch_file(path: str | os.PathLike[str], most_tasks: int | None = None)
         batch.budget,
         batch.finish_by,
         tasks,
+        batch.max_rent or 0.0,
     )
 
 

@@ -7,7 +7,7 @@ from broker.client.connection import Connection
 from broker.client.packing.sent_options import secret_of
 from broker.common.errors import InputError
 from broker.model.finish_by import FinishBy, parse_finish_by, seconds_left
-from broker.model.options import parse_budget, parse_options
+from broker.model.options import parse_options
 from broker.model.replies import Accepted, checked
 
 
@@ -15,7 +15,7 @@ def retry(
     connection: Connection,
     batch: str,
     given: Mapping[str, object],
-    budget: float | str | None,
+    limits: Mapping[str, float | None],
     finish_by: FinishBy | None,
     from_start: bool | None,
 ) -> str:
@@ -28,7 +28,7 @@ def retry(
         "options": options.given(),
         "secrets": {name: secret_of(name) for name in options.secrets or ()},
         "from_start": from_start,
-        "budget": parse_budget(budget),
+        **limits,
         "finish_by": None if finish_by is None else seconds_left(parse_finish_by(finish_by)),
     }
     return checked(connection.post(f"/v1/batches/{batch}/retry", body), Accepted)["id"]

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -98,7 +98,10 @@ class Sender:
         upload(self._connection, name, packed.blobs[name], read, advance)
 
     def estimate(
-        self, packed: PackedBatch, budget: float | None, finish_by: float | datetime | None = None
+        self,
+        packed: PackedBatch,
+        limits: Mapping[str, float | None],
+        finish_by: float | datetime | None = None,
     ) -> Estimate:
         """Ask for an estimate, sending the sizes of blobs but not their contents.
 
@@ -107,7 +110,7 @@ class Sender:
         blobs = itertools.islice(packed.blobs.items(), DIGESTS_AT_ONCE)
         sizes = {digest: size / 1e6 for digest, size in blobs}
         zips, needs = packed.code()
-        header: dict[str, Any] = {"key": "estimate", "budget": budget, "sizes": sizes, **needs}
+        header: dict[str, Any] = {"key": "estimate", **limits, "sizes": sizes, **needs}
         sizes.update((code.digest, len(code.data) / 1e6) for code in zips)
         body = functools.partial(_body, packed, header | {"finish_by": finish_by})
         return read_estimate(self._connection.post_lines("/v1/estimates", body))

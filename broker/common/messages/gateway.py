@@ -210,6 +210,7 @@ class Status(_Message):
     energy: float = 0.0  # kWh
     watts: float | None = None
     watts_estimated: bool | None = None
+    ends_in: float | None = None  # seconds, if it is rented. It then ends itself, as it does after its lease
 
 
 class Contribution(Struct):

@@ -37,6 +37,14 @@ class Demand:
     batches: list[str]
     needs: list[Needs]
 
+    def split(self, batch: str, now: float) -> tuple[NDArray[np.void], NDArray[np.void]]:
+        """The batch's tasks and all the others, with their times counted from `now`."""
+        tasks = self.tasks.copy()
+        for time in ("due", "ready", "end"):
+            tasks[time] -= now - self.made
+        is_own = tasks["batch"] == (self.batches.index(batch) if batch in self.batches else -1)
+        return tasks[is_own], tasks[~is_own]
+
 
 def read_demand(sample: Sample, schedule: Floats) -> Demand:
     rows, names = sample.rows, [spec.id for spec in sample.batches]

@@ -46,6 +46,10 @@ class Forecast:
         """For the proposed batch."""
         return read_quote(self.sample, self._schedule())
 
+    def quote_and_demand(self) -> tuple[Quote, Demand]:
+        schedule = self._schedule()
+        return read_quote(self.sample, schedule), read_demand(self.sample, schedule)
+
     def _schedule(self) -> Floats:
         sample, rows = self.sample, self.sample.rows
         tasks = np.zeros((rules.TASK_ROWS, len(rows)))

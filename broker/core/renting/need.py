@@ -34,6 +34,37 @@ class Supply(NamedTuple):
         return total
 
 
+class Bulk(NamedTuple):
+    """For each time that some of a batch's work aims at, the work that is due by then."""
+
+    aims: Floats
+    work: Floats
+    ahead: Floats  # other batches'
+    half_task: float  # a slot's last task ends so much early, on average
+
+    @classmethod
+    def of(cls, own: NDArray[np.void], aims: Floats, others: NDArray[np.void]) -> "Bulk":
+        order = np.argsort(aims, kind="stable")
+        others = np.sort(others[["due", "weight", "left", "cores"]], order="due")
+        earlier = np.concatenate([[0.0], np.cumsum(work_of(others))])
+        ahead = earlier[np.searchsorted(others["due"], aims[order], "right")]
+        return cls(aims[order], np.cumsum(work_of(own)[order]), ahead, float(own["left"].mean()) / 2)
+
+    def beyond(self, speed: float, slots: int) -> Floats:
+        """What volunteers of this speed would leave undone."""
+        theirs = np.maximum(speed * np.maximum(self.aims, 0.0) - slots * self.half_task - self.ahead, 0.0)
+        return self.work - theirs
+
+
+def work_of(tasks: NDArray[np.void]) -> Floats:
+    return np.asarray(tasks["weight"] * tasks["left"] * tasks["cores"])
+
+
+def is_timed(tasks: NDArray[np.void]) -> NDArray[np.bool_]:
+    """Whether each is of known size, and has a deadline that has yet to pass."""
+    return np.asarray(tasks["sized"] & (tasks["due"] > 0) & (tasks["due"] < np.inf))
+
+
 class Need(NamedTuple):
     """`more` is negative if the batch could do without one of its machines."""
 
@@ -59,10 +90,12 @@ def need_of(
     """`own` are the batch's tasks that the provider's machines fit. The next look is in `look` seconds."""
     lengths, boot = own["whole"] / provider.mips, provider.boot
     longest, ends_by = float(lengths.max()), own["due"] - own["after"] / provider.mips
-    timed = own["sized"] & (own["due"] > 0) & (own["due"] < np.inf)
+    timed = is_timed(own)
     useful_for = float(own["due"][timed].max(initial=0.0)) + longest
     coming = sum(slots for start, _, _, slots in supply.machines if start > 0)
     more, why = -1, "it has no deadline that a machine could help to meet"
+    if (~own["sized"] & (own["due"] > 0) & (own["due"] < np.inf)).any():
+        why = "the size of its tasks is not known until one has ended; state `work` to rent sooner"
     if timed.any():
         more, why = _for_the_bulk(own[timed], ends_by[timed] - spare, others, supply, provider, look)
         if more > 0:  # work that has yet to become ready could not fill them
@@ -97,19 +130,13 @@ def _for_the_bulk(
     provider: Provider,
     look: float,
 ) -> tuple[int, str]:
-    """For each time that some work aims at, that work against what could be done by then."""
-    order = np.argsort(aims, kind="stable")
-    aims, work = aims[order], np.cumsum((own["weight"] * own["left"] * own["cores"])[order])
-    others = np.sort(others[["due", "weight", "left", "cores"]], order="due")
-    earlier = np.concatenate([[0.0], np.cumsum(others["weight"] * others["left"] * others["cores"])])
-    ahead = earlier[np.searchsorted(others["due"], aims, "right")]
-    half_task = float(own["left"].mean()) / 2  # a slot's last task ends so much early, on average
+    bulk = Bulk.of(own, aims, others)
+    aims, half_task = bulk.aims, bulk.half_task
     waste = provider.boot + half_task / provider.mips
     rented = supply.of_machines(aims, half_task)
 
     def lacking(speed: float) -> Floats:
-        theirs = np.maximum(speed * np.maximum(aims, 0.0) - supply.slots * half_task - ahead, 0.0)
-        return np.asarray(work - theirs - rented)
+        return bulk.beyond(speed, supply.slots) - rented
 
     at_best = lacking(max(supply.now, supply.usually) * (1 + SWING))
     at_worst = lacking(min(supply.now, supply.usually) * (1 - SWING))

@@ -1,7 +1,7 @@
 """Asks for a forecast now and then, and turns it into machines for the batches that may rent."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,12 +12,15 @@ from broker.core.forecast.demand import Demand
 from broker.core.nodes import Nodes
 from broker.core.placement.fit import PASSING, why_not
 from broker.core.placement.fleet import Fleet
+from broker.core.renting.expectation import Expectation, Offer, Tasks, expect
 from broker.core.renting.machines import Machines
-from broker.core.renting.need import Supply, need_of, spare_time
+from broker.core.renting.need import Supply, is_timed, need_of, spare_time
+from broker.core.renting.tenant import Tenant
 from broker.core.renting.volunteers import Volunteers
-from broker.core.specs import CoreConfig
+from broker.core.specs import BatchSpec, CoreConfig, MachineSpec, ProviderSpec
 from broker.core.state.batch import Batch
-from broker.core.state.machine import Provider
+from broker.core.state.machine import Payer, Provider
+from broker.core.state.node import Node
 from broker.core.workflows.finish_by import FinishBy
 
 LEAST_LOOK, LONGEST_LOOK = 1.0, 600.0  # seconds between looks
@@ -25,7 +28,7 @@ LOOKS = 40  # in the time that is left
 MOST_SPARE = 0.25  # of a batch's `finish_by`
 SPARE_STEP = 0.1  # a smaller change of the spare time is not worth deriving the tasks' deadlines again
 
-Tasks = NDArray[np.void]
+Mask = NDArray[np.bool_]
 
 
 class Renter:
@@ -40,20 +43,48 @@ class Renter:
         stragglers: Stragglers,
         commands: list[Command],
     ) -> None:
-        self.providers = [Provider(spec, spec.boot, spec.mips) for spec in config.providers]
-        self._reasons: dict[Batch, str] = {}  # for each that may rent, why it last did or did not
-        self.machines = Machines(fleet, nodes, self._reasons, commands)
-        self._volunteers = Volunteers(fleet, self.machines.by_name)
+        self.providers = {spec.name: Provider(spec, spec.boot, spec.mips) for spec in config.providers}
+        self.tenants: dict[str, Tenant] = {}  # by batch
+        self.machines = Machines(config, fleet, nodes, self.tenants, commands)
+        self._fleet, self._volunteers = fleet, Volunteers(fleet)
         self._finish_by, self._stragglers, self._commands = finish_by, stragglers, commands
         self._next_look, self._asked = math.inf, False
 
+    def restore(
+        self,
+        machines: Sequence[MachineSpec],
+        by_owner: Mapping[str, float],
+        recent: Sequence[tuple[str, float, float]],
+        now: float,
+    ) -> None:
+        """A provider that is no longer in the settings is kept only to end its machines."""
+        self.machines.funds.by_owner.update(by_owner)
+        for name, at, rent in recent:
+            if name in self.providers:
+                self.providers[name].note_rent(rent, at)
+        for spec in machines:
+            gone = Provider(ProviderSpec(spec.provider, 0, 1.0, 0.0, spec.price, 0.0, 0), 0.0, 1.0)
+            self.machines.restore(spec, self.providers.setdefault(spec.provider, gone), now)
+
+    def provider_answered(self, name: str, sizes: tuple[int, float] | None, now: float) -> None:
+        """Without `sizes`, it has failed."""
+        self.providers[name].describe(*(sizes or (0, 0.0)))
+        self._next_look = now
+
     def tasks_arrived(self, batch: Batch, now: float) -> None:
         if batch.spec.max_rent and batch.unfinished and self.providers:
-            self._reasons.setdefault(batch, "")
+            self.tenants.setdefault(batch.id, Tenant(batch, self.machines.funds.payer(batch.spec.payer)))
             self._next_look = now
 
-    def machine_ended(self, name: str, now: float) -> None:
-        self.machines.ended(name, now)
+    def machine_failed(self, name: str, why: str, now: float) -> None:
+        if (machine := self.machines.by_name.get(name)) and not machine.ending:
+            machine.provider.failed(now)
+            self.machines.end(machine, why)
+            self._next_look = now
+
+    def machine_ended(self, name: str, at: float, now: float) -> None:
+        self.machines.ended(name, at)
+        self.machines.funds.keep_only(self.tenants)
         self._next_look = now
 
     def settle(self, now: float) -> float:
@@ -63,105 +94,192 @@ class Renter:
             self._volunteers.measure(now)
             if self._volunteers.speed < before or self._next_look == math.inf:
                 self._next_look = min(self._next_look, now + LEAST_LOOK)
-        for batch in [batch for batch in self._reasons if not batch.unfinished or batch.stopped]:
-            del self._reasons[batch]
+        if ended := [
+            name for name, one in self.tenants.items() if not one.batch.unfinished or one.batch.stopped
+        ]:
+            for name in ended:
+                del self.tenants[name]
+            self.machines.funds.keep_only(self.tenants)
             self._next_look = now
-        if not self._reasons:
-            self.machines.let_go_unpaid()
+        if not self.tenants or self._fleet.store_full:  # no work is sent while the disk is full
+            for machine in self.machines.by_name.values():
+                self.machines.let_go(machine)
         elif self._next_look <= now and not self._asked:
             self._commands.append(MakeForecast())
             self._asked = True
         living = [one for one in self.machines.by_name.values() if not one.ending]
-        wake = self._next_look if self._reasons and not self._asked else math.inf
-        return min([wake, *(self.machines.end_when_due(one, now) for one in living)])
+        looks = self.tenants and not self._asked and not self._fleet.store_full
+        return min(
+            [
+                self._next_look if looks else math.inf,
+                *(self.machines.end_when_due(one, now) for one in living),
+            ]
+        )
 
     def decide(self, demand: Demand, now: float) -> None:
         self._volunteers.measure(now)
-        self._asked, self._next_look = False, math.inf
-        tasks, places = demand.tasks.copy(), {name: place for place, name in enumerate(demand.batches)}
-        for time in ("due", "ready", "end"):
-            tasks[time] -= now - demand.made
-        for batch, told in self._reasons.items():
-            is_own = tasks["batch"] == places.get(batch.id, -1)
-            own = tasks[is_own]
-            self._reasons[batch] = why = self._serve(batch, own, tasks[~is_own], demand, now)
-            if why != told:
-                self._commands.append(RecordDecision(batch.spec, why))
-            if self._may_change(batch, own, now):
+        self._asked, self._next_look = False, now if self._fleet.store_full else math.inf
+        for name, tenant in () if self._fleet.store_full else self.tenants.items():
+            if name not in demand.batches:  # it has come since
+                self._next_look = min(self._next_look, now + LEAST_LOOK)
+                continue
+            (own, others), tenant.looked_at = demand.split(name, now), now
+            if (why := self._serve(tenant, own, others, demand, now)) != tenant.why:
+                tenant.why = why
+                self._commands.append(RecordDecision(tenant.batch.spec, why))
+            if self._may_change(own, now):
                 self._next_look = min(self._next_look, now + self._look(own))
         self.machines.let_go_unpaid()
+        for machine in (one for one in self.machines.by_name.values() if not one.ending):
+            wanting = {
+                n: one.payer for n, one in self.tenants.items() if machine.provider.spec.name in one.wants
+            }
+            self.machines.share(machine, wanting, now)
+
+    def expect(self, batch: BatchSpec, demand: Demand, now: float) -> Expectation | None:
+        """For a batch that is only proposed. None if no provider's machines fit its tasks."""
+        own, others = demand.split(batch.id, now)
+        offers, alone = self._offers(Payer(batch.payer, 0.0), own, demand, now), self._alone(own, demand)
+        if not offers:
+            return None
+        spare = _spare_time(own, _surest(offers), batch.finish_by)
+        return expect(own, alone, others, self._volunteers.supply(), offers, spare)
 
     def _look(self, own: Tasks) -> float:
         """Seconds until the next."""
-        quickest = min(one.boot for one in self.providers)
+        quickest = min(one.boot for one in self.providers.values())
         return max(min(_time_left(own) / LOOKS, LONGEST_LOOK), quickest / 4, LEAST_LOOK)
 
-    def _may_change(self, batch: Batch, own: Tasks, now: float) -> bool:
+    def _may_change(self, own: Tasks, now: float) -> bool:
         """Whether time alone could give another decision. New tasks and nodes bring a look of their own."""
-        waits = _time_left(own) < math.inf or any(now < one.rests_until for one in self.providers)
-        return bool(waits or self.machines.of(batch) or (own["end"] < np.inf).any())
+        for one in self.providers.values():
+            if now < one.rests_until or one.machines:
+                return True
+            if one.spec.most_a_day < math.inf and one.rent_of_last_day(now):
+                return True
+        return bool(_time_left(own) < math.inf or (own["end"] < np.inf).any())
 
-    def _serve(self, batch: Batch, own: Tasks, others: Tasks, demand: Demand, now: float) -> str:
+    def _serve(self, tenant: Tenant, own: Tasks, others: Tasks, demand: Demand, now: float) -> str:
         """Returns why machines are rented, or are not."""
-        offers = {one: groups for one in self.providers if (groups := list(self._groups(own, demand, one)))}
-        if not offers:
-            return "no provider's machines fit its tasks"
-        surest = min(offers, key=lambda one: (one.spec.spot, one.boot))
-        spare = min(
-            spare_time(offers[surest][0][0], surest, surest.boot), MOST_SPARE * (batch.finish_by or 0.0)
-        )
+        tenant.expected, batch = None, tenant.batch
+        if not (offers := self._offers(tenant.payer, own, demand, now)):
+            self._let_go_idle(tenant, own, now)
+            silent = [name for name, one in self.providers.items() if not one.spec.slots and one.spec.most]
+            return f"{silent[0]} does not answer" if silent else "no provider's machines fit its tasks"
+        alone, spare = self._alone(own, demand), _spare_time(own, _surest(offers), batch.finish_by)
         if abs(spare - batch.spare_time) > SPARE_STEP * spare:
             batch.spare_time = spare
             self._finish_by.nodes_changed()
-        why, wanted, look = "", False, self._look(own)
-        for provider in sorted(offers, key=lambda one: one.price_of_work):
+        why, wanted = self._rent(tenant, own, alone, others, offers, spare, now)
+        self._use_or_let_go(tenant, own, _surest(offers).provider, wanted, now)
+        self._let_go_idle(tenant, own, now)
+        working = [one for one in offers if not one.provider.failures and not tenant.shuns(one.provider)]
+        if working:
+            tenant.expected = expect(own, alone, others, self._volunteers.supply(), working, spare)
+            if (limit := tenant.expected.limit) and len(working) == len(offers) and is_timed(own).any():
+                return f"it will not be in time even with rented machines, since {limit}"
+        return why
+
+    def _rent(
+        self,
+        tenant: Tenant,
+        own: Tasks,
+        alone: Mask,
+        others: Tasks,
+        offers: list[Offer],
+        spare: float,
+        now: float,
+    ) -> tuple[str, bool]:
+        """Returns why, and whether it wants all the machines that it has."""
+        why, wanted, look, surest = "", False, self._look(own), _surest(offers).provider
+        for provider, fits, *_ in offers:
             need = max(
-                need_of(tasks, others, self._supply(batch, volunteers, now), provider, spare, look)
-                for tasks, volunteers in offers[provider]
+                need_of(own[chosen], others, self._supply(tenant, volunteers, now), provider, spare, look)
+                for chosen, volunteers in ((fits, True), (fits & alone, False))
+                if chosen.any()
             )
             # What a spot machine loses must be run again in the spare time, so it gets none of that.
             too_late = provider.spec.spot and not surest.spec.spot and _time_left(own) < spare + need.shortest
-            if need.more > 0 and not too_late:
-                limit = self.machines.rent(batch, provider, need, now)
+            if need.more > 0 and tenant.shuns(provider):
+                why = f"{need.why}, but the last machines of {provider.spec.name} ran none of them"
+            elif need.more > 0 and not too_late:
+                limit = self.machines.rent(tenant.payer, provider, need, now)
                 why = f"{need.why}, but {limit}" if limit else need.why
+                tenant.wants.add(provider.spec.name)
             elif not wanted:
                 why = need.why
             wanted |= need.more >= 0
-        self._use_or_let_go(batch, own, surest, wanted, now)
-        return why
+        return why, wanted
 
-    def _use_or_let_go(self, batch: Batch, own: Tasks, surest: Provider, wanted: bool, now: float) -> None:
-        if not (machines := self.machines.of(batch)):
+    def _use_or_let_go(self, tenant: Tenant, own: Tasks, surest: Provider, wanted: bool, now: float) -> None:
+        if not (machines := self.machines.of(tenant.payer)):
             return
         late = own["running"] & (own["end"] > own["due"] - own["after"] / surest.mips)
         for number in own["id"][late].tolist():
-            if task := batch.tasks.get(number):
+            if task := tenant.batch.tasks.get(number):
                 self._stragglers.hurry(task, self.machines.by_name, now)
-        for machine in (machine for machine in machines if machine.joined):
-            was_idle, machine.idle = machine.idle, not self.machines.is_busy(machine)
-            if (machine.idle and was_idle) or (machine is machines[-1] and not wanted and not late.any()):
+        if (
+            not wanted
+            and not late.any()
+            and (machines[-1].joined is not None or machines[-1].is_overdue(now))
+        ):
+            self.machines.let_go(machines[-1])
+
+    def _let_go_idle(self, tenant: Tenant, own: Tasks, now: float) -> None:
+        """Those that have been idle at two looks. Such a one may be unable to run the tasks that wait."""
+        for machine in (one for one in self.machines.of(tenant.payer) if one.joined is not None):
+            since, busy, spec = machine.idle_since, self.machines.is_busy(machine, now), machine.provider.spec
+            machine.idle_since = None if busy else now if since is None else since
+            if machine.has_worked:
+                tenant.unused[spec.name] = 0
+            if not busy and since is not None and now - since >= max(LEAST_LOOK, spec.stopping):
                 self.machines.let_go(machine)
+                late = (own["end"] > own["due"]) | (own["end"] == np.inf)
+                waiting = late & ~own["running"] & (own["ready"] <= 0)
+                tenant.unused[spec.name] += bool(waiting.any() and not machine.has_worked)
 
-    def _supply(self, batch: Batch, with_volunteers: bool, now: float) -> Supply:
+    def _supply(self, tenant: Tenant, with_volunteers: bool, now: float) -> Supply:
         machines = []
-        for one in self.machines.of(batch):
-            start = 0.0 if one.joined else max(one.asked + one.provider.boot - now, LEAST_LOOK)
-            machines.append((start, one.ends_at - now, one.provider.speed, one.provider.spec.slots))
-        if not with_volunteers:
-            return Supply(0.0, 0.0, 0, machines)
-        return Supply(self._volunteers.speed, self._volunteers.usual_speed, self._volunteers.slots, machines)
+        for one in (one for one in self.machines.of(tenant.payer) if not one.is_overdue(now)):
+            start = max(one.asked + one.provider.boot - now, LEAST_LOOK) if one.joined is None else 0.0
+            machines.append((start, one.stops_at - now, one.provider.speed, one.provider.spec.slots))
+        return (self._volunteers.supply() if with_volunteers else Supply(0.0, 0.0, 0, ()))._replace(
+            machines=machines
+        )
 
-    def _groups(self, own: Tasks, demand: Demand, provider: Provider) -> Iterator[tuple[Tasks, bool]]:
-        """The tasks that its machines fit; and of those, the ones that no volunteer fits."""
-        kinds, kind_of = np.unique(own[["needs", "memory"]], return_inverse=True)
-        fits, alone = np.zeros(len(kinds), bool), np.zeros(len(kinds), bool)
-        for number, (kind, memory) in enumerate(kinds.tolist()):
-            needs, will_fit = demand.needs[kind], (None, *PASSING)
-            fits[number] = why_not(needs, memory, provider.typical) in will_fit
-            alone[number] = all(why_not(needs, memory, one) not in will_fit for one in self._volunteers.nodes)
-        for chosen, with_volunteers in ((fits, True), (fits & alone, False)):
-            if chosen.any():
-                yield own[chosen[kind_of]], with_volunteers
+    def _offers(self, payer: Payer, own: Tasks, demand: Demand, now: float) -> list[Offer]:
+        """The providers whose machines fit some of the tasks, with the cheapest first."""
+        offers = []
+        for provider in sorted(self.providers.values(), key=lambda one: one.price_of_work):
+            if provider.spec.slots and (fits := _fit(own, demand, [provider.typical])).any():
+                taken = [one for one in provider.machines if one.in_use and one.payer.spec.id in self.tenants]
+                present = sum(one.payer is payer and one.joined is not None for one in taken)
+                machines = provider.spec.most - sum(one.payer is not payer for one in taken)
+                funds = self.machines.funds.left(payer, provider, now, own=False)
+                offers.append(Offer(provider, fits, machines, *funds, present))
+        return offers
+
+    def _alone(self, own: Tasks, demand: Demand) -> Mask:
+        return ~_fit(own, demand, self._volunteers.nodes)
+
+
+def _fit(own: Tasks, demand: Demand, nodes: Sequence[Node]) -> Mask:
+    """Whether each task fits any of the nodes."""
+    kinds, kind_of = np.unique(own[["needs", "memory"]], return_inverse=True)
+    fits = [
+        any(why_not(demand.needs[kind], memory, node) in (None, *PASSING) for node in nodes)
+        for kind, memory in kinds.tolist()
+    ]
+    return np.array(fits, bool)[kind_of]
+
+
+def _surest(offers: Sequence[Offer]) -> Offer:
+    return min(offers, key=lambda one: (one.provider.spec.spot, one.provider.boot))
+
+
+def _spare_time(own: Tasks, surest: Offer, finish_by: float | None) -> float:
+    provider = surest.provider
+    return min(spare_time(own[surest.fits], provider, provider.boot), MOST_SPARE * (finish_by or 0.0))
 
 
 def _time_left(own: Tasks) -> float:

@@ -22,7 +22,6 @@ class Batch:
     # Those of its tasks, and whether any task of each may go to a guest.
     environments: dict[Environment, bool] = field(default_factory=dict)
     has_parents: bool = False  # whether any of its tasks has had to wait for another
-    rent: float = 0.0  # of its machines that have ended, or have passed to another batch
     spare_time: float = 0.0  # by which it aims to be early, to run a lost task again on a rented machine
     tasks: dict[int, Task] = field(default_factory=dict)  # the unfinished ones
 

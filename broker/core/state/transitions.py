@@ -83,7 +83,7 @@ NODE_MOVES = {
     _N.DISCONNECTED: {_N.GONE},
     _N.GONE: set(),
 }
-MACHINE_MOVES = {_M.WANTED: {_M.DRAINING}, _M.DRAINING: {_M.DRAINING, _M.ENDING}, _M.ENDING: set()}
+MACHINE_MOVES = {_M.WANTED: {_M.DRAINING}, _M.DRAINING: {_M.WANTED, _M.ENDING}, _M.ENDING: set()}
 
 
 class IllegalMove(RuntimeError):

@@ -100,7 +100,9 @@ async def status(context: Caller, batch: str, forecast: bool = True) -> dict[str
 @router.get("/batches/{batch}/report")
 async def report(context: Caller, batch: str) -> Response:
     """Costs, deadlines met, and a record of every task and attempt."""
-    data = await context.service.views.report(context.batch(batch))
+    if (row := context.batch(batch))["max_rent"]:
+        await context.service.rentals.settled(batch)
+    data = await context.service.views.report(row)
     tasks = data.pop("tasks")
 
     async def pieces() -> AsyncIterator[str]:

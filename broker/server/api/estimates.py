@@ -16,7 +16,7 @@ from pydantic import Field
 
 from broker.common.errors import InputError
 from broker.common.text.spelling import counted
-from broker.core.queries import GUESSED_MEMORY, GUESSED_WORK, MOST_ASKED, MOST_LINKED, Quote
+from broker.core.queries import GUESSED_MEMORY, GUESSED_WORK, MOST_ASKED, MOST_LINKED, Expectation, Quote
 from broker.core.specs import BatchSpec, Blob, Links, TaskSpec
 from broker.model.options import ResolvedOptions, blobs_in, parse_options
 from broker.model.refusals import Invalid, TooLarge
@@ -60,8 +60,12 @@ class EstimateRequest:
         self.dependencies = IncomingDependencies(sql, service.engine.batches, context.caller, header.size)
         runtime = header.environment and header.environment.model_dump_json()
         environment = environment_of(json.dumps(sorted(header.pip)), runtime)
-        share = service.members.allowance(context.caller).share
-        batch = BatchSpec("", 0.0, header.size, context.caller, share, environment, header.finish_by)
+        allowance = service.members.allowance(context.caller)
+        self.batch = batch = BatchSpec(
+            *("", 0.0, header.size, context.caller, allowance.share, environment, header.finish_by),
+            max_rent=header.max_rent if service.settings.providers else 0.0,
+            rent_allowance=allowance.max_rent,
+        )
         self.proposal = service.engine.queries.propose(batch, partial(stored_estimate, sql))
         self._sampled = set(random.Random(0).sample(range(header.size), min(header.size, MOST_ASKED)))
         self._functions: list[tuple[str, Blob]] = []
@@ -76,7 +80,7 @@ class EstimateRequest:
 
     @property
     def is_graph(self) -> bool:
-        return bool(self.dependencies or self._header.finish_by)
+        return bool(self.dependencies or self._header.finish_by or self.batch.max_rent)
 
     def _blob(self, digest: str) -> Blob:
         size = self._header.sizes.get(digest) or self._service.blobs.size(digest)
@@ -119,7 +123,7 @@ class EstimateRequest:
             self.dependencies.add(self.count, line)
         if not (whole := self._header.size <= MOST_LINKED) and self.is_graph:
             raise TooLarge(
-                f"a batch with dependencies or finish_by can be estimated only up to {MOST_LINKED:,} tasks"
+                f"a batch with dependencies, finish_by or max_rent is estimated up to {MOST_LINKED:,} tasks"
             )
         if whole:
             self.whole.append(task)
@@ -197,7 +201,7 @@ def _guesses(asked: EstimateRequest, quote: Quote) -> list[str]:
 
 def _remarks(asked: EstimateRequest, quote: Quote) -> list[str]:
     remarks = []
-    if asked.first_unplaced:
+    if asked.unplaced:
         remarks.append(
             f"{_tasks(asked.unplaced)} would wait for a node that fits, which the cost and finish time "
             f"leave out. {asked.first_unplaced}."
@@ -276,5 +280,31 @@ async def estimate(request: Request) -> dict[str, Any]:
         asked.proposal.tasks = await service.database.read(asked.link)
     else:
         asked.proposal.tasks, asked.proposal.weight = asked.tasks, asked.weight
-    quote = await service.forecaster.quote(asked.proposal)
-    return {"policy": service.engine.core.policy.name, **_answer(asked, header, quote)}
+    if asked.batch.max_rent:
+        quote, demand = await service.forecaster.quote_and_demand(asked.proposal)
+        expected = service.engine.queries.expect_rent(asked.batch, demand, demand.made)
+    else:
+        quote, expected = await service.forecaster.quote(asked.proposal), None
+    if expected and expected.rent_helps:
+        asked.unplaced, quote = (
+            max(asked.unplaced - round(expected.only_rented), 0),
+            expected.applied_to(quote),
+        )
+    answer = {"policy": service.engine.core.policy.name, **_answer(asked, header, quote)}
+    return answer | {
+        "rent": expected.rent if expected else 0.0,
+        "notes": answer["notes"] + _of_rent(header, asked, expected),
+    }
+
+
+def _of_rent(header: EstimateHeader, asked: EstimateRequest, expected: Expectation | None) -> list[str]:
+    if not header.max_rent:
+        return []
+    if expected is None:
+        why = (
+            "no provider's machines fit its tasks" if asked.batch.max_rent else "the broker has no providers"
+        )
+        return [f"Nothing would be rented, since {why}."]
+    notes = [f"Rented machines would do about {expected.share:.0%} of its work."] * bool(expected.share)
+    late = f"Renting would not be enough, since {expected.limit}. The finish time leaves it out."
+    return notes + [late] * bool(expected.limit)

@@ -1,5 +1,6 @@
 """The route behind `broker explain`: finds a task's record and the comparison that placed it."""
 
+import json
 import sqlite3
 from collections.abc import Container
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from fastapi import APIRouter
 
 from broker.core.queries import Queries
-from broker.model.report import Record, counted_attempt
+from broker.model.report import Record, counted_attempt, format_seconds
 from broker.server.api.context import Caller
 from broker.server.reporting.explanation import explain
 from broker.store import reports
@@ -60,4 +61,14 @@ async def explanation(context: Caller, task: str) -> dict[str, Any]:
     if leader is not None:
         choice = _choice_of(queries, sql, leader)[0]
     after = _parents(queries.running_tasks(), parents_of(sql, number), row["received"])
-    return explain(record, row["policy"], now - row["received"], choice, leader is not None, after)
+    told = explain(record, row["policy"], now - row["received"], choice, leader is not None, after)
+    told["lines"] += _renting(row, views.renting(row), bool(service.settings.providers))
+    return told
+
+
+def _renting(batch: sqlite3.Row, now: str | None, has_providers: bool) -> list[str]:
+    if not batch["max_rent"]:
+        return ["No machine is rented for its batch, since that has no max_rent."] * has_providers
+    earlier = (one for one in json.loads(batch["rent_decisions"] or "[]") if one["why"] != now)
+    lines = [f"Renting, after {format_seconds(one['time'])}: {one['why']}." for one in earlier]
+    return lines + [f"Renting, now: {now}."] * bool(now)

@@ -105,6 +105,15 @@ def _of_nodes(nodes: list[dict[str, Any]]) -> Iterator[Metric]:
         yield family
 
 
+def _of_providers(providers: list[dict[str, Any]]) -> Iterator[Metric]:
+    for kind, name, summary, key in (
+        (GaugeMetricFamily, "rented_machines", "Machines that are asked for and not yet gone.", "machines"),
+        (CounterMetricFamily, "rent", "Rent charged.", "rent"),
+        (CounterMetricFamily, "provider_failures", "Calls to a provider that failed.", "failures"),
+    ):
+        yield _by(kind, name, summary, "provider", {one["name"]: one[key] for one in providers})
+
+
 class _Collected(Collector):
     def __init__(self, metrics: list[Metric]) -> None:
         self._metrics = metrics
@@ -130,6 +139,7 @@ async def metrics(context: Operator, request: Request) -> Response:
         GaugeMetricFamily(f"{PREFIX}store_writable", "0 while the disk is full.", not journal.blocked),
         *counters.metrics(),
         *_of_nodes(service.views.nodes()),
+        *_of_providers(service.rentals.providers()),
     ]
     registry = CollectorRegistry()
     registry.register(_Collected(collected))

@@ -13,10 +13,11 @@ from broker.model.members import Contact
 from broker.model.refusals import Invalid, NotFound
 from broker.model.replies import API_LEVEL
 from broker.server.api.context import Caller, Operator
-from broker.server.api.release import one_line
 from broker.server.intake.schema import Invitation
+from broker.server.network.install_line import one_line
 from broker.server.service import Service
 from broker.store.accounts import spent_by
+from broker.store.machines import rent_by_owner
 from broker.store.members import Allowance
 
 router = APIRouter(tags=["broker"])
@@ -135,13 +136,15 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
         if body.tier or body.caps:
             raise Invalid("a tier and price caps are for a volunteer's ticket, not a submitter's")
         name, secret = service.members.invite_submitter(
-            body.name, body.expires, Allowance(body.share or 1.0, body.max_tasks, body.max_spend)
+            body.name,
+            body.expires,
+            Allowance(body.share or 1.0, body.max_tasks, body.max_spend, body.max_rent or 0.0),
         )
         extra = {"name": name, "token": secret, "key_pin": service.key_pin}
     else:
         if service.settings.ray_address:
             raise Invalid("this broker schedules over an existing Ray cluster, and takes no volunteers")
-        if (body.share, body.max_tasks, body.max_spend) != (None, None, None):
+        if (body.share, body.max_tasks, body.max_spend, body.max_rent) != (None,) * 4:
             raise Invalid(
                 "a share and limits on tasks and spending are for a submitter's ticket; add --submitter"
             )
@@ -152,7 +155,7 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
         secret, extra = service.members.invite_volunteers(body.tier, caps, body.expires, body.uses, rate), {}
     await service.database.durable()
     ticket = service.ticket("guest" if body.guest else body.role, secret, body.expires, body.uses).encode()
-    return {"ticket": ticket, **(extra or {"script": one_line(service, ticket)})}
+    return {"ticket": ticket, **(extra or {"script": one_line(service.curl, service.url, ticket)})}
 
 
 @router.get("/v1/members")
@@ -161,10 +164,11 @@ async def members(context: Operator) -> dict[str, list[dict[str, Any]]]:
     service = context.service
     listed, use = service.members.listed(), service.engine.queries.use(service.clock())
     listed["volunteers"] = list(volunteers_of(service).values())
+    rents = rent_by_owner(service.database.sql)
     for submitter in listed["submitters"]:
         name = submitter["name"]
         submitter |= {"use": use.get(name, 0.0), "tasks": service.engine.batches.unfinished_tasks(name)}
-        submitter["spent"] = spent_by(service.database.sql, name)
+        submitter |= {"spent": spent_by(service.database.sql, name), "rent": rents.get(name, 0.0)}
     return listed
 
 

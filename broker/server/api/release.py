@@ -8,26 +8,11 @@ from starlette.responses import PlainTextResponse
 
 from broker.model.refusals import Refusal
 from broker.server.api.context import Caller
-from broker.server.service import Service
-
-PREFIX = "/v1/release/"
+from broker.server.network.install_line import PREFIX
 
 router = APIRouter(prefix=PREFIX.rstrip("/"), tags=["release"])
 
 _SCRIPT = resources.files(__package__).joinpath("install.sh").read_text()
-
-
-def _curl(service: Service) -> str:
-    """The broker's own certificate is trusted by its key alone, and any other in the usual way."""
-    pinned = f"k --pinnedpubkey sha256//{service.key_pin}" if service.key_pin else ""
-    return f"curl --connect-timeout 20 -sS{pinned}"
-
-
-def one_line(service: Service, ticket: str) -> str:
-    """It runs only a whole script, and shows any other reply. Words that are added to it go to `join`."""
-    fetch = f'{_curl(service)} -H "Authorization: Bearer $t" "$@" "{service.url}{PREFIX}script"'
-    run = 'case $s in \\#*) eval "$s";; *) echo "$s" >&2; exit 1;; esac'
-    return f"sh -c 't=$1; f() {{ {fetch}; }}; s=$(f) || s=$(f --noproxy \\*) || exit; {run}' sh {ticket}"
 
 
 def refusal_for_the_line(refusal: Refusal) -> Response:
@@ -40,7 +25,7 @@ async def script(context: Caller) -> str:
     """A shell script that installs the wheel into the user's own folder, and joins."""
     service, text = context.service, _SCRIPT
     facts = {"URL": service.url, "WHEEL": service.wheels.name, "PYTHON": service.versions.python}
-    for name, value in {**facts, "CURL": _curl(service)}.items():
+    for name, value in {**facts, "CURL": service.curl}.items():
         text = text.replace(f"@{name}@", value)
     return text
 

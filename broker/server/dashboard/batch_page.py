@@ -142,12 +142,15 @@ def summary(status: Record, risk: BatchOutlook | None, linked: bool) -> Markup:
                 format_cost(status["total_cost"]),
                 "; ".join(costs) or "no penalties",
             ),
+            *[("Rent", format_cost(status["rent"]), f"of {format_cost(status['max_rent'])}")]
+            * bool(status["max_rent"]),
             ("Took" if finished else "Elapsed", duration(status["elapsed"]), _against_finish_by(status)),
         ),
         *(
             el("p.notice", el("b", "Warning: "), text, ".")
             for text in suspect_lines(status) + status["warnings"]
         ),
+        el("p.notice", el("b", "Renting: "), status["renting"], ".") if status["renting"] else None,
         el("p.notice", el("b", "Why its next task waits: "), reason, ".")
         if reason and (not status["running"] or reason == DEADLOCK)
         else None,

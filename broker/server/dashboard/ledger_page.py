@@ -32,6 +32,20 @@ def _side(title: str, who: str, amount: str, accounts: list[Record]) -> Markup:
     return card(title, listed if rows else el("p.empty", "Nothing in this period."), note=note)
 
 
+def _rent(accounts: Record) -> Markup | None:
+    if not accounts["providers"]:
+        return None
+    sides = (
+        ("Provider", accounts["providers"]),
+        ("Submitter", [one for one in accounts["submitters"] if one["rent"]]),
+    )
+    tables = (
+        table([who, ">Rent"], ([el("b", one["name"]), format_cost(one["rent"])] for one in side[:MOST_ROWS]))
+        for who, side in sides
+    )
+    return card("Rent", *tables, note=f"{format_cost(accounts['total']['rent'])} more, in all")
+
+
 def ledger_page(accounts: Record, choice: Choice, owner: str | None) -> Markup:
     whose = "" if owner is None else f" on {owner}'s tasks"
     total = f"{format_cost(accounts['total']['amount'])} was spent{whose}. Penalties are no part of it."
@@ -40,4 +54,5 @@ def ledger_page(accounts: Record, choice: Choice, owner: str | None) -> Markup:
         card("Period", form("ledger", choice)),
         _side("Volunteers", "Volunteer", "Earned", accounts["volunteers"]),
         _side("Submitters", "Submitter", "Spent", accounts["submitters"]),
+        _rent(accounts),
     )

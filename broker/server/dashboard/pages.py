@@ -18,6 +18,7 @@ from broker.server.dashboard.charts import Ends, charts
 from broker.server.dashboard.forms import Choice
 from broker.server.dashboard.graph_chart import graph_card
 from broker.server.dashboard.ledger_page import ledger_page
+from broker.server.dashboard.machines_card import machines_card
 from broker.server.dashboard.markup import join, rows_of
 from broker.server.service import Service
 from broker.store import reports
@@ -42,14 +43,15 @@ class Pages:
         async def make() -> Markup:
             nodes = self._nodes(owner, 1, overview.GLANCE)
             batches = await self._batches(owner, risks, Choice(), 1, overview.GLANCE)
-            return await asyncio.to_thread(overview.overview, nodes, batches)
+            return join(await asyncio.to_thread(overview.overview, nodes, batches), self._machines(owner, 3))
 
         return await self._cache.get(("overview", owner), make)
 
     async def nodes(self, owner: str | None, page: int) -> Markup:
         async def make() -> Markup:
             nodes = self._nodes(owner, page, overview.PAGE)
-            return await asyncio.to_thread(overview.node_list, nodes, page)
+            listed = await asyncio.to_thread(overview.node_list, nodes, page)
+            return join(listed, self._machines(owner, overview.PAGE))
 
         return await self._cache.get(("nodes", owner, page), make)
 
@@ -75,7 +77,15 @@ class Pages:
         views, database = self._service.views, self._service.database
         now = views.statuses_of([row], risks)[0]
         # All that can still change once it has finished.
-        version = (name, final, row["warnings"], now["suspect"], now["retracted"], now["retried_as"])
+        version = (
+            name,
+            final,
+            row["warnings"],
+            now["suspect"],
+            now["retracted"],
+            now["retried_as"],
+            row["rent"],
+        )
 
         async def tasks() -> Markup:
             status = self._status(name, risks)
@@ -165,6 +175,10 @@ class Pages:
             drained=None if owner else frozenset(service.monitor.drained),
             now=service.clock(),
         )
+
+    def _machines(self, owner: str | None, most_ended: int) -> Markup | None:
+        rentals = self._service.rentals
+        return machines_card([] if owner else rentals.providers(), rentals.machines(owner, most_ended))
 
     def _under_way(self) -> list[AttemptView]:
         return self._service.engine.queries.started(self._service.clock())

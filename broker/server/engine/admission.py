@@ -107,7 +107,8 @@ class Admission:
             self._fail(error)
 
     def _load(self, row: sqlite3.Row, more: bool) -> None:
-        batch = self._batches.load(row, self._members.allowance(row["owner"]).share)
+        allowance = self._members.allowance(row["owner"])
+        batch = self._batches.load(row, allowance.share, allowance.max_rent)
         chunks = self._batches.tasks_of(batch, self._journal.unwritten_states)
         tasks, unchecked = next(chunks, []), self._batches.unchecked_results(batch)
         finished = [result.task for result in unchecked]

@@ -74,6 +74,7 @@ class Engine:
         self.journal = Journal(database, blobs, clock, self.spawn, self._on_full)
         self.send: Callable[[str, driver.Order], None] = lambda node, order: None
         self.exclude: Callable[[str], None] = lambda guest: None  # by its key
+        self.rent: Callable[[commands.Command], None] = lambda command: None
         self._comparer = Comparer(blobs.incoming)
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._database, self._blobs, self._clock = database, blobs, clock
@@ -223,6 +224,8 @@ class Engine:
                 self.send(command.node, driver.Resume(command.attempt))
             case commands.Measure():
                 self.send(command.node, driver.Measure())
+            case _:
+                self.rent(command)
 
     async def _compare(self, asked: commands.Compare) -> None:
         task, last, matches = asked.task, asked.answers[-1].outcome, []

@@ -70,6 +70,7 @@ class Retries:
         columns = {column: old[column] for column in KEPT} | {"key": asked.key, "retry_of": old["number"]}
         columns |= {"policy": intake.engine.core.policy.name, "succeeded": old["size"] - len(to_run)}
         columns["budget"] = old["budget"] if asked.budget is None else asked.budget
+        columns["max_rent"] = asked.max_rent
         columns["finish_by"] = (asked.finish_by or old["finish_by"]) if to_run else None
         columns["secrets"] = intake.seal({name: asked.secrets[name] for name in secrets})
         copy = BatchCopy(intake.database.sql, old, to_run, options, bool(asked.from_start))

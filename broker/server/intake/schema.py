@@ -59,6 +59,7 @@ class BatchHeader(Body):
     )
     name: Label | None = None
     budget: Annotated[float, Field(ge=0)] | None = None
+    max_rent: Annotated[float, Field(ge=0, description="The most that it may spend on rented machines")] = 0.0
     finish_by: Annotated[float, Field(gt=0)] | None = Field(
         default=None, description="Seconds from its receipt, for the whole batch"
     )
@@ -109,12 +110,13 @@ class TaskLine(Body):
 
 
 class Retry(Body):
-    """What is left out stays as it was. Deadlines count from the retry's receipt."""
+    """What is left out stays as it was, but for `max_rent`. Deadlines count from the retry's receipt."""
 
     key: Key = Field(default_factory=lambda: os.urandom(12).hex())
     options: TaskOptions = {}
     from_start: bool | None = Field(default=None, description="Whether to discard the checkpoints")
     budget: Annotated[float, Field(ge=0)] | None = None
+    max_rent: Annotated[float, Field(ge=0, description="The most that it may spend on rented machines")] = 0.0
     finish_by: Annotated[float, Field(gt=0)] | None = None
     secrets: SecretValues = Field(default={}, repr=False)
 
@@ -149,6 +151,7 @@ class Invitation(Body):
         default=None, description="Unfinished at once"
     )
     max_spend: Annotated[float, Field(ge=0)] | None = Field(default=None, description="In all")
+    max_rent: Annotated[float, Field(ge=0)] | None = Field(default=None, description="In all; 0 if left out")
     caps: dict[
         Literal["cpu_price", "memory_price", "bandwidth_price", "gpu_price"], Annotated[float, Field(ge=0)]
     ] = {}

@@ -126,11 +126,20 @@ class Views:
             **reports.status(row, running),
             "suspended": min(suspended, running),
             "suspect": reports.suspect_results(self._database.sql, row["number"]),
+            "renting": self.renting(row),
             "retried_as": latest_retry(self._database.sql, row["number"]),
             "predicted_finish": predicted_finish(row, outlook.get(name), now),
             "elapsed": (row["finished"] or now) - row["received"],
             "installs": [{"node": node, "elapsed": now - since} for node, since in installs],
         }
+
+    def renting(self, row: sqlite3.Row) -> str | None:
+        """Why machines are rented for an unfinished batch, or are not. None if that is beside the point."""
+        if row["finished"] is not None or not row["max_rent"]:
+            return None
+        if not self._queries.providers(self._clock()):
+            return "the broker has no providers"
+        return self._queries.why_rented(batch_id(row["number"]))
 
     def task(self, row: sqlite3.Row, index: int) -> TaskView | None:
         """While it is unfinished."""

@@ -1,0 +1,1 @@
+"""Where machines come from: a module for each kind, behind the one interface in `base`."""
