@@ -148,3 +148,23 @@ def test_a_task_that_no_machine_will_ever_finish_ends_the_simulation_and_says_so
     report = run(minutes(1), nodes=[], finish_by=None, **given)
     assert [(task["state"], why in task["error"]) for task in report["tasks"]] == [("failed", True)]
     assert all(one["end"] is not None for one in report["machines"])
+
+
+def test_a_machine_whose_tasks_are_done_does_not_wait_for_the_rest_of_its_batch():
+    report = run([*minutes(1, memory=16_000), {"work": 3e6}], finish_by=None)
+    assert [120 <= one["end"] - one["start"] <= 180 for one in report["machines"]] == [True]
+
+
+def test_a_task_that_takes_longer_than_was_thought_keeps_its_machine_as_far_as_the_money_goes():
+    tasks = [{"work": 1e6, "estimate": 1e5}]
+    report = run(tasks, nodes=[], finish_by=None)
+    assert len(report["machines"]) == report["tasks"][0]["attempts"] == 1
+    report = run(tasks, nodes=[], finish_by=None, max_rent=700)
+    assert report["tasks"][0]["state"] == "failed" and 690 < report["rent"] <= 700
+
+
+def test_two_batches_that_need_the_only_machine_each_pay_for_their_part():
+    tasks = [{"work": 600_000, "arrival": arrival} for arrival in (0, 0, 0, 1)]
+    report = run(tasks, nodes=[], finish_by=None, providers=[CLOUD | {"max": 1}])
+    assert len(report["machines"]) == 1
+    assert report["rent_by_batch"] == pytest.approx([60 + 450, 150], abs=20)

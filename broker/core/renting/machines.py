@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from broker.core.commands import Command, EndMachine, RecordMachine, StartMachine
@@ -40,6 +40,13 @@ class Machines:
         """Those that take its new work. The dearest is last."""
         own = (one for one in self.by_name.values() if one.payer is payer and one.in_use)
         return sorted(own, key=lambda one: (one.provider.price_of_work, one.asked))
+
+    def unused(self) -> Iterator[Machine]:
+        """Those in use that run nothing, or have yet to join, and so must be looked at soon."""
+        for machine in (one for one in self.by_name.values() if one.in_use):
+            node = self._fleet.nodes.get(machine.name)
+            if not node or not any(slot.attempts for slot in node.slots):
+                yield machine
 
     def users(self, machine: Machine, now: float) -> Counter[str]:
         """The slots that each batch has there. Those of a node that is long out of reach do not count."""

@@ -101,6 +101,8 @@ class Renter:
                 del self.tenants[name]
             self.machines.funds.keep_only(self.tenants)
             self._next_look = now
+        for machine in self.machines.unused():
+            self._next_look = min(self._next_look, now + max(machine.provider.boot / 4, LEAST_LOOK))
         if not self.tenants or self._fleet.store_full:  # no work is sent while the disk is full
             for machine in self.machines.by_name.values():
                 self.machines.let_go(machine)
@@ -129,6 +131,8 @@ class Renter:
                 self._commands.append(RecordDecision(tenant.batch.spec, why))
             if self._may_change(own, now):
                 self._next_look = min(self._next_look, now + self._look(own))
+        rested = (one.rests_until for one in self.providers.values() if now < one.rests_until)
+        self._next_look = min([self._next_look, *rested])
         self.machines.let_go_unpaid()
         for machine in (one for one in self.machines.by_name.values() if not one.ending):
             wanting = {
