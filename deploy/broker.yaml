@@ -74,3 +74,6 @@ host: 0.0.0.0
 #  tasks: 2000000     # in one batch
 #  output: 64kB       # kept of what a task prints
 #  free_disk: 100MB   # below this, new work is refused
+
+# Where machines can be rented, for batches with a max_rent. See docs/renting.md.
+providers: []

@@ -171,10 +171,52 @@ def test_the_variables_that_announce_a_kubernetes_service_are_not_settings(home,
 
 def test_the_manual_names_every_setting_and_its_example_loads(home):
     manual = (Path(__file__).parents[2] / "docs/settings.md").read_text()
-    schema = Settings.model_json_schema()
+    schema, renting = (
+        Settings.model_json_schema(),
+        (Path(__file__).parents[2] / "docs/renting.md").read_text(),
+    )
+    assert [
+        name for name in schema["$defs"].pop("ProviderSettings")["properties"] if f"`{name}`" not in renting
+    ] == []
     for section in [schema, *schema["$defs"].values()]:
         for name, field in section["properties"].items():
             assert field["description"]
             assert re.search(rf"[`.]{name}[`.]", manual), name
     (home / "settings.yaml").write_text(manual.split("```yaml")[1].split("```")[0])
     assert load_settings(None, {}) != Settings()
+
+
+SLURM = "name: a, kind: slurm, slots: 1, price_per_hour: 0"
+
+
+def test_a_providers_commands_run_beside_the_file_that_names_them(home):
+    commands = "start: ./start --now, stop: [./stop, 010], list: ls"
+    text = f"providers: [{{name: a, kind: command, slots: 1, memory: 2GB, price_per_hour: 1, {commands}}}]"
+    (home / "settings.yaml").write_text(text)
+    [one] = load_settings(None, {}).providers
+    assert (one.folder, one.start, one.stop, one.memory) == (
+        home,
+        ("./start", "--now"),
+        ("./stop", "010"),
+        2000,
+    )
+
+
+@pytest.mark.parametrize(
+    ("providers", "message"),
+    [
+        ("{name: a, kind: slurm, slots: 1}", "'price_per_hour' is missing"),
+        ("{name: a, kind: command, price_per_hour: 1, slots: 1, start: x}", "needs list and memory and stop"),
+        (f"{{{SLURM}, region: eu}}", "region is not for a provider of the kind slurm"),
+        (f"{{{SLURM}, arguments: [-Jmine]}}", "-J cannot be given"),
+        (
+            "{name: a, kind: ec2, price_per_hour: 1, instance_type: x, request: {MaxCount: 9}}",
+            "MaxCount cannot",
+        ),
+        (f"{{{SLURM}}}, {{{SLURM}}}", "two providers are named a"),
+    ],
+)
+def test_a_provider_that_could_not_work_is_refused(home, providers, message):
+    (home / "settings.yaml").write_text(f"providers: [{providers}]")
+    with pytest.raises(InputError, match=message):
+        load_settings(None, {})
