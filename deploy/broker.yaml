@@ -76,4 +76,4 @@ host: 0.0.0.0
 #  free_disk: 100MB   # below this, new work is refused
 
 # Where machines can be rented, for batches with a max_rent. See docs/renting.md.
-providers: []
+#providers: none

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, create_model
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from broker.common.errors import InputError
 from broker.common.files import Megabytes, Number, Parsed, Seconds, Unset, Whole, load, validate
@@ -86,6 +86,10 @@ class CloudPrices(Prices):
     memory_price: Number = _price("memory_price", 0.035)
     bandwidth_price: Number = _price("bandwidth_price", 0.075)
     gpu_price: Number = _price("gpu_price", 15.5)
+
+
+def _providers(value: object) -> object:
+    return () if isinstance(value, str) and value.lower() == "none" else value
 
 
 class TierPrices(_Section):
@@ -179,7 +183,9 @@ class Settings(_Section):
     )
     retention: Seconds = Field(default=7 * 86400.0, gt=0, description="How long a finished batch is kept")
     limits: Limits = Field(default=Limits(), description="Limits on what is submitted")
-    providers: tuple[ProviderSettings, ...] = Field(default=(), description="Where machines can be rented")
+    providers: Annotated[tuple[ProviderSettings, ...], BeforeValidator(_providers)] = Field(
+        default=(), description="Where machines can be rented"
+    )
 
 
 def load_settings(config: Path | None, flags: Mapping[str, object]) -> Settings:
