@@ -112,6 +112,8 @@ def need_of(
             more, why = count, "some of its tasks would end too late on the present nodes"
         more = max(more, 0)
 
+    if not supply.slots and not timed.any():
+        why = "some of its tasks fit no present node"
     if not supply.slots and (unplaced := ~own["running"] & ~timed & (own["ready"] < np.inf)).any():
         work = float((own["weight"] * own["whole"] * own["cores"]).sum())
         useful_for = max(useful_for, boot + 2 * work / provider.speed + longest)
