@@ -31,6 +31,7 @@ _OWN_ARGUMENTS = (
     "--wait",
     "-W",
     "--requeue",
+    "--test-only",
 )
 _OWN_REQUEST = (
     *("MinCount", "MaxCount", "ClientToken", "UserData", "InstanceType", "ImageId", "InstanceMarketOptions"),
@@ -102,7 +103,8 @@ class ProviderSettings(BaseModel):
             raise ValueError(f"{foreign[0]} is not for a provider of the kind {self.kind}")
         flags = (word.partition("=")[0] if word[:2] == "--" else word[:2] for word in self.arguments)
         for word in (*flags, *self.request):
-            if word in (*_OWN_ARGUMENTS, *_OWN_REQUEST):
+            shortened = word[:2] == "--" and any(own.startswith(word) for own in _OWN_ARGUMENTS)
+            if shortened or word in (*_OWN_ARGUMENTS, *_OWN_REQUEST):
                 raise ValueError(f"{word} cannot be given, since the broker must find and end each machine")
         return self
 

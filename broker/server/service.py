@@ -160,7 +160,7 @@ class Service:
 
     def _for_machine(self, secret: str) -> tuple[str, str]:
         ticket = self.ticket("volunteer", secret, None, 1).encode()
-        return ticket, one_line(self.curl, self.url, ticket)
+        return ticket, one_line(self.curl, self.url, None)
 
     def _status_of(self, connected: ConnectedNode) -> dict[str, Any]:
         return self.views.for_volunteer(connected) | {"ends_in": self.rentals.ends_in(connected.name)}

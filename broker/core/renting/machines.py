@@ -205,8 +205,18 @@ class Machines:
         until, why = min(*ends, (machine.stops_at, "the time that was paid for had run out"))
         if now < until:
             return min(until, renews_at if now < renews_at else math.inf)
+        if now >= machine.stops_at:
+            self._note_outlasting(machine, now)
         self.end(machine, why)
         return math.inf
+
+    def _note_outlasting(self, machine: Machine, now: float) -> None:
+        """A task that has had most of its time, and has saved nothing, would lose the next one's too."""
+        node, joined = self._fleet.nodes.get(machine.name), machine.joined or 0.0
+        attempts = (one for slot in (node.slots if node else ()) for one in slot.attempts[:1])
+        early = (one.task for one in attempts if one.first_start < joined + (now - joined) / 4)
+        for batch in {task.batch.id for task in early if not task.checkpoint} & self._tenants.keys():
+            self._tenants[batch].outlasted[machine.provider.spec.name] += 1
 
     def _kept_until(self, machine: Machine, now: float) -> float:
         """Of one that has been let go. If only another batch that may rent still works there, that pays."""

@@ -204,8 +204,8 @@ class Renter:
             )
             # What a spot machine loses must be run again in the spare time, so it gets none of that.
             too_late = provider.spec.spot and not surest.spec.spot and _time_left(own) < spare + need.shortest
-            if need.more > 0 and tenant.shuns(provider):
-                why = f"{need.why}, but the last machines of {provider.spec.name} ran none of them"
+            if need.more > 0 and (fault := tenant.shuns(provider)):
+                why = f"{need.why}, but the last machines of {provider.spec.name} {fault}"
             elif need.more > 0 and not too_late:
                 limit = self.machines.rent(tenant.payer, provider, need, now)
                 why = f"{need.why}, but {limit}" if limit else need.why

@@ -3,6 +3,8 @@
 set -eu
 ticket=$1
 shift
+[ "$ticket" != - ] || ticket=$VOLUNTEER_TICKET
+unset VOLUNTEER_TICKET
 
 python=
 for name in python@PYTHON@ /usr/bin/python@PYTHON@ python3 /usr/bin/python3 python3.14 python3.13 python3.12 python3.11; do
@@ -23,7 +25,7 @@ fi
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 trap 'exit 130' INT TERM
-get() { @CURL@ -f -H "Authorization: Bearer $ticket" "$@"; }
+get() { echo "Authorization: Bearer $ticket" | @CURL@ -f -H @- "$@"; }
 # A proxy may be set for the web at large, and not lead to a broker nearby.
 fetch() { get -o "$folder/$2" "@URL@/v1/release/$1" || get --noproxy '*' -o "$folder/$2" "@URL@/v1/release/$1"; }
 

@@ -3,8 +3,12 @@
 PREFIX = "/v1/release/"
 
 
-def one_line(curl: str, url: str, ticket: str) -> str:
-    """It runs only a whole script, and shows any other reply. Words that are added to it go to `join`."""
-    fetch = f'{curl} -H "Authorization: Bearer $t" "$@" "{url}{PREFIX}script"'
+def one_line(curl: str, url: str, ticket: str | None) -> str:
+    """It runs only a whole script, and shows any other reply. Words that are added to it go to `join`.
+
+    Without a ticket it takes VOLUNTEER_TICKET, which the machine's other users cannot see as they can a word.
+    """
+    fetch = f'echo "Authorization: Bearer $t" | {curl} -H @- "$@" "{url}{PREFIX}script"'
     run = 'case $s in \\#*) eval "$s";; *) echo "$s" >&2; exit 1;; esac'
-    return f"sh -c 't=$1; f() {{ {fetch}; }}; s=$(f) || s=$(f --noproxy \\*) || exit; {run}' sh {ticket}"
+    given, word = ("$1", ticket) if ticket else ("$VOLUNTEER_TICKET", "-")
+    return f"sh -c 't={given}; f() {{ {fetch}; }}; s=$(f) || s=$(f --noproxy \\*) || exit; {run}' sh {word}"

@@ -15,14 +15,14 @@ from typing import Any, Protocol, TypeVar
 from broker.common.text.terminal import plain_line
 from broker.core import events
 from broker.model.providers import ProviderSettings
-from broker.server.renting.providers.base import Listing, Order, Provider, ProviderError, Refused
+from broker.server.renting.providers.base import Listing, Order, Provider, ProviderError, Queued, Refused
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 CALL_TIMEOUT = 60.0  # seconds
-QUICK_POLL, POLL, IDLE_POLL = 1.0, 10.0, 600.0  # while a machine goes, while any is there, and otherwise
-LONGEST_RETRY = 60.0
+QUICK_POLL, POLL, IDLE_POLL = 1.0, 30.0, 600.0  # while a machine goes, while any is there, and otherwise
+LONGEST_RETRY, LAST_WAIT = 60.0, 10.0
 WATCH = 900.0  # for which a machine whose start came to nothing may yet turn up
 
 
@@ -57,6 +57,7 @@ class Kept:
     stopped: float | None = None  # when `stop` last returned, unless it has been listed since
     stop_error: ProviderError | None = None
     stops: int = 0
+    queued: str | None = None  # why, as its provider last said
 
 
 class Keeper:
@@ -129,7 +130,7 @@ class Keeper:
 
     async def _stop(self, kept: Kept) -> None:
         """Until it is cancelled. A start that is nearly through is let finish, so that it can be undone."""
-        if (starting := kept.starting) and not (await asyncio.wait([starting], timeout=POLL))[0]:
+        if (starting := kept.starting) and not (await asyncio.wait([starting], timeout=LAST_WAIT))[0]:
             starting.cancel()
             await asyncio.wait([starting])
             self._watch_until = self._clock() + WATCH
@@ -187,8 +188,10 @@ class Keeper:
         for kept in list(self.kept.values()):
             if kept.name in listed:
                 kept.listed_by, kept.gone_by = min(kept.listed_by, asked), math.inf
-                if (age := listed[kept.name]) is not None:
-                    began[kept.name] = now - age
+                if isinstance(age := listed[kept.name], Queued):
+                    self._note_queued(kept, age)
+                else:
+                    began[kept.name], kept.queued = now - age, None
                 if stops.get(kept):
                     kept.stopped = None
                     if kept.stop_error:
@@ -203,6 +206,12 @@ class Keeper:
                     self._owner.tell(events.MachineFailed(kept.name, "it was no longer there"))
         if began:
             self._owner.tell(events.MachinesSeen(began))
+
+    def _note_queued(self, kept: Kept, queued: Queued) -> None:
+        kept.queued = f"it is queued ({plain_line(queued.why)})"
+        if queued.hopeless and not kept.stopping:
+            self._fail(why := f"it can never start as it was asked for ({plain_line(queued.why)})")
+            self._owner.tell(events.MachineFailed(kept.name, why))
 
     def _gone(self, kept: Kept, at: float) -> None:
         del self.kept[kept.name]

@@ -266,4 +266,6 @@ class Rentals:
             one["state"] = states.get(one["name"], "ended")
             if one["state"] == "wanted":
                 one["state"] = "working" if one["joined"] else "starting"
+                if keeper := self._keeper_of(one["name"]):
+                    one["reason"] = keeper.kept[one["name"]].queued
         return listed

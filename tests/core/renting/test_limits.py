@@ -5,16 +5,14 @@ from collections import Counter
 
 import pytest
 
-from broker.core import commands, events
-from broker.core.specs import DAY, NodeSpec, Prices, ProviderSpec
-from tests.core.rig import Rig
+from broker.core import events
+from broker.core.specs import DAY, ProviderSpec
+from tests.core.renting.rig import RentingRig
 
 ALLOWANCES = {"ann": 900.0, "bob": 5000.0, "eve": 0.0}
 
 
-class World(Rig):
-    """It answers the core's commands, and keeps its own account of each machine."""
-
+class World(RentingRig):
     def __init__(self, seed):
         self.draw = draw = random.Random(seed)
         self.providers = {
@@ -35,32 +33,8 @@ class World(Rig):
             )
             for name in ("one", "other")
         }
-        super().__init__(providers=tuple(self.providers.values()))
-        self.living, self.lives, self.charges, self.batches, self._answered = {}, [], [], {}, 0
-
-    def tell(self, event):
-        super().tell(event)
-        while self._answered < len(self.commands):
-            self._answered += 1
-            match command := self.commands[self._answered - 1]:
-                case commands.MakeForecast():
-                    self.tell(events.DemandForecast(self.forecast().demand()))
-                case commands.StartMachine():
-                    self.living[command.name] = command
-                    of_provider = [one for one in self.living.values() if one.provider == command.provider]
-                    assert len(of_provider) <= command.provider.most
-                    self.tell(events.MachinesSeen({command.name: self.now}))
-                case commands.EndMachine():
-                    self.remove(command.name)
-                case commands.RecordMachine():
-                    provider = command.name.partition("-")[0]
-                    self.charges += [(self.now, provider, payer, rent) for payer, rent in command.charges]
-
-    def remove(self, name):
-        if asked := self.living.pop(name, None):
-            self.lives.append((self.now - asked.asked) * asked.provider.price)
-            self.leave(name, lost=False)
-            self.tell(events.MachineEnded(name, self.now))
+        super().__init__(*self.providers.values())
+        self.batches = {}
 
     def step(self):
         draw, kind = self.draw, self.draw.random()
@@ -75,9 +49,7 @@ class World(Rig):
             options = {"work": draw.choice([None, 2e4, 2e5]), "memory": draw.choice([10, 4000])}
             self.send(batch, [self.spec(**options) for _ in range(size)])
         elif kind < 0.4 and (booting := [name for name in self.living if name not in self.fleet.nodes]):
-            name = draw.choice(booting)
-            sizes = (self.living[name].provider.slots, 1000.0, 8000.0, 0.001)
-            self.tell(events.NodeJoined(NodeSpec(name, "cloud", Prices(0.0, 0.0, 0.0), *sizes)))
+            self.boot(draw.choice(booting))
         elif kind < 0.43 and self.living:
             self.tell(events.MachineFailed(draw.choice(list(self.living)), "it was taken back"))
         elif kind < 0.46 and self.fleet.nodes:

@@ -160,6 +160,21 @@ def test_the_request_is_repeatable_bounded_and_keeps_the_operators_tags(provider
     assert plain.sent[-1]["InstanceInitiatedShutdownBehavior"] == "terminate"
 
 
+def test_no_disk_outlives_its_instance_and_no_burst_is_charged(provider):
+    given = [{"DeviceName": "/dev/xvda", "Ebs": {"Encrypted": True}}]
+    own = provider(request={"BlockDeviceMappings": given, "MetadataOptions": {"HttpEndpoint": "enabled"}})
+    own._image["BlockDeviceMappings"] = [{"DeviceName": "/dev/sdf", "Ebs": {"DeleteOnTermination": False}}]
+    own.replies.append(("RunInstances", 200, {"Instances": []}))
+    asyncio.run(own.start(ORDER))
+    sent, root = own.sent[-1], {"Encrypted": True, "VolumeSize": 30, "VolumeType": "gp3"}
+    assert {one["DeviceName"]: one["Ebs"] for one in sent["BlockDeviceMappings"]} == {
+        "/dev/sdf": {"DeleteOnTermination": True},
+        "/dev/xvda": {"DeleteOnTermination": True, **root},
+    }
+    assert sent["MetadataOptions"] == {"HttpTokens": "required", "HttpEndpoint": "enabled"}
+    assert sent["CreditSpecification"] == {"CpuCredits": "standard"}
+
+
 @pytest.mark.parametrize(
     ("status", "code", "certain"),
     [
@@ -167,7 +182,7 @@ def test_the_request_is_repeatable_bounded_and_keeps_the_operators_tags(provider
         (400, "VcpuLimitExceeded", True),
         (400, "SpotMaxPriceTooLow", True),
         (403, "UnauthorizedOperation", True),
-        (503, "RequestLimitExceeded", False),
+        (503, "RequestLimitExceeded", True),
         (500, "InternalError", False),
     ],
 )
@@ -180,6 +195,7 @@ def test_only_an_error_that_rules_an_instance_out_counts_as_a_refusal(provider, 
 
 def test_every_page_is_read_and_an_instance_that_is_not_known_yet_is_ended_later(aws, provider, monkeypatch):
     monkeypatch.setattr(ec2, "PAGE", 5)
+    monkeypatch.setattr(ec2, "START_PERIOD", 0)
     own, names = provider(), [f"aws-tag-{number}" for number in range(7)]
     for name in names:
         asyncio.run(own.start(ORDER._replace(name=name)))
@@ -198,10 +214,17 @@ def test_the_user_data_keeps_tasks_from_the_metadata_service_and_always_shuts_do
     host.ip("route add default dev eth0")
     route = "ip route get 169.254.169.254 uid {} > /dev/null 2>&1 && echo open || echo closed"
     line = f"{route.format(4242)}; {route.format(0)}; false"
-    asyncio.run(provider().start(ORDER._replace(installing=line)))
+    asyncio.run(provider().start(ORDER._replace(installing=f"true; {line}")))
     stand_ins = """
         shutdown() { echo shutdown "$@"; }; id() { [ $1 != -u ] || echo 4242; }; runuser() { sh; }
-        timeout() { exit 1; }; python3() { :; }
+        timeout() { exit 1; }; python3() { :; }; install() { tail -1; }
     """
     said = host.run(["sh", "-c", stand_ins + user_data(aws, instances(aws)[0])]).stdout.splitlines()
-    assert [one for one in said if one[0] != "/"] == ["shutdown -h +60", "closed", "open", "shutdown -h now"]
+    after_reboot = at_end = "shutdown -h now"
+    assert [one for one in said if one[0] != "/"] == [
+        "shutdown -h +60",
+        after_reboot,
+        "closed",
+        "open",
+        at_end,
+    ]

@@ -54,7 +54,7 @@ def test_a_job_offers_what_it_was_given_for_as_long_as_it_has_and_others_jobs_ar
     [node], [machine] = pool.nodes().values(), machines(pool)
     assert (node["slots"], node["tier"], node["cpu_price"]) == (3, "cloud", 0) and node["memory"] <= 901
     wait_for(lambda: machines(pool)[0]["joined"])
-    assert machines(pool)[0]["ends_by"] - machine["asked"] < 1900, "its partition allows 30 minutes"
+    assert 1700 < machines(pool)[0]["ends_by"] - machine["asked"] < 1900, "its partition allows 30 minutes"
     gate.open()
     assert batch.results(WAIT) == [1, None] and histories(batch) == [["succeeded"]] * 2
     assert closed(pool, lambda: len(pool.cluster.jobs()) > 1)[0]["rent"] > 0
@@ -64,15 +64,27 @@ def test_a_job_offers_what_it_was_given_for_as_long_as_it_has_and_others_jobs_ar
 def test_a_job_that_only_waits_in_the_queue_costs_nothing(pool):
     configure(pool, CLUSTER | INSTALLED | {"arguments": ["--hold"]}).start_broker()
     batch = pool.client().submit_batch([Task(int)], max_rent=1000)
-    wait_for(lambda: list(pool.cluster.jobs().values()) == ["PENDING"])
+    wait_for(lambda: any("it is queued (JobHeld" in (one["reason"] or "") for one in machines(pool)))
     batch.cancel()
     assert [(one["began"], one["rent"]) for one in closed(pool, pool.cluster.jobs)] == [(None, 0)]
 
 
-def test_what_slurm_refuses_is_shown(pool):
-    configure(pool, CLUSTER | {"arguments": "--partition=none"}).start_broker()
-    batch = pool.client().submit_batch([Task(int)], max_rent=1000)
-    wait_for(lambda: "invalid partition" in (provider(pool, "cluster")["error"] or ""))
+@pytest.mark.parametrize(
+    ("settings", "work", "told"),
+    [
+        ({"arguments": "--partition=none"}, None, "invalid partition"),
+        (
+            {"arguments": "-t 60 --mem-per-cpu 100"},
+            None,
+            "can never start as it was asked for (Partition",
+        ),
+        ({}, 1e9, "its partition allows 30 min, too little for a task"),
+    ],
+)
+def test_what_slurm_refuses_or_would_never_start_is_shown(pool, settings, work, told):
+    configure(pool, CLUSTER | settings).start_broker()
+    batch = pool.client().submit_batch([Task(int, work=work)], max_rent=1e6)
+    wait_for(lambda: told in (provider(pool, "cluster")["error"] or ""))
     batch.cancel()
     assert {one["rent"] for one in closed(pool, pool.cluster.jobs)} == {0}
 

@@ -5,8 +5,17 @@ from typing import NamedTuple, Protocol
 
 from broker.model.providers import ProviderSettings
 
-Listing = dict[str, float | None]  # by name, the seconds since each began: None while it is queued
 UNKNOWN_AGE = float("inf")
+
+
+class Queued(NamedTuple):
+    """A machine that waits its turn, at no cost."""
+
+    why: str
+    hopeless: bool  # whether it could never start as it was asked for
+
+
+Listing = dict[str, float | Queued]  # by name, the seconds since each began
 
 
 class ProviderError(Exception):
@@ -22,17 +31,17 @@ class Order(NamedTuple):
 
     name: str
     ticket: str
-    installing: str  # the shell line that installs the volunteer and joins, to which terms may be added
+    installing: str  # the shell line that installs the volunteer, and joins with VOLUNTEER_TICKET
     shortest: float  # seconds that it must be able to stay
     longest: float  # and after which it must be gone, whatever happens
 
     def line(self, settings: ProviderSettings, *terms: str) -> str:
         """A shell line that returns when the machine should go. `terms` are shell words."""
-        joining = f"VOLUNTEER_TICKET={shlex.quote(self.ticket)} {shlex.join(settings.volunteer)} join"
+        joining = f"{shlex.join(settings.volunteer)} join" if settings.volunteer else self.installing
         lent = [f"--data={name}={path}" for name, path in settings.data.items()]
         lent += [f"--resource={name}={count:g}" for name, count in settings.resources.items()]
         own = shlex.join(["--name", self.name, *lent, *settings.terms])
-        return " ".join([joining if settings.volunteer else self.installing, *terms, own])
+        return " ".join([f"VOLUNTEER_TICKET={shlex.quote(self.ticket)}", joining, *terms, own])
 
 
 class Provider(Protocol):

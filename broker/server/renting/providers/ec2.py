@@ -5,6 +5,7 @@ import functools
 import math
 import sys
 import threading
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -26,7 +27,9 @@ BROKER_TAG, MACHINE_TAG = "fog-broker", "fog-broker-machine"
 DEBIAN = "136693071363"  # the account that publishes Debian's images
 DISK, FOR_TASKS = 30, "20GB"  # GiB in all
 PAGE = 500
+START_PERIOD = 0.6  # seconds; an account may call RunInstances twice a second
 _EXISTING = ["pending", "running", "stopping", "stopped"]
+_CERTAIN = ("Insufficient", "RequestLimitExceeded")  # though their statuses are those of a server's faults
 _SCRIPT = resources.files(__package__).joinpath("ec2.sh").read_text()
 
 
@@ -39,13 +42,14 @@ class Ec2:
         self._settings, self._tag = settings, tag
         self._threads, self._lock = ThreadPoolExecutor(8, "ec2"), threading.Lock()
         self._ids: defaultdict[str, set[str]] = defaultdict(set)  # by the machine's name
+        self._next_start = 0.0
 
     @functools.cached_property
     def _client(self) -> Any:
         import boto3
         from botocore.config import Config
 
-        config = Config(connect_timeout=10, read_timeout=30, retries={"mode": "standard", "max_attempts": 2})
+        config = Config(connect_timeout=10, read_timeout=30, retries={"mode": "standard", "max_attempts": 3})
         return boto3.Session(region_name=self._settings.region).client("ec2", config=config)
 
     async def _call(self, work: Callable[[Any], T]) -> T:
@@ -59,7 +63,7 @@ class Ec2:
             except Exception as error:
                 reply = getattr(error, "response", None) or {}
                 code, status = reply.get("Error", {}).get("Code", ""), reply.get("ResponseMetadata", {})
-                certain = 400 <= status.get("HTTPStatusCode", 0) < 500 or code.startswith("Insufficient")
+                certain = 400 <= status.get("HTTPStatusCode", 0) < 500 or code.startswith(_CERTAIN)
                 certain |= type(error).__name__ in ("ParamValidationError", "NoCredentialsError")
                 raise (Refused if certain else ProviderError)(" ".join(str(error).split())) from None
 
@@ -72,6 +76,7 @@ class Ec2:
     def _describe(self, client: Any) -> tuple[tuple[int, float], dict[str, Any]]:
         settings = self._settings
         [kind] = client.describe_instance_types(InstanceTypes=[settings.instance_type])["InstanceTypes"]
+        self._burstable = kind.get("BurstablePerformanceSupported", False)
         memory = kind["MemoryInfo"]["SizeInMiB"] * 1.048576
         sizes = (
             settings.slots or kind["VCpuInfo"]["DefaultVCpus"],
@@ -92,16 +97,8 @@ class Ec2:
     def _request(self, order: Order) -> dict[str, Any]:
         settings, image = self._settings, self._image
         line = order.line(settings, *size_terms(settings, *self._sizes), "--disk", FOR_TASKS)
-        root = image.get("RootDeviceName", "/dev/xvda")
-        disks = (
-            one.get("Ebs", {}) for one in image.get("BlockDeviceMappings", ()) if one["DeviceName"] == root
-        )
-        size = max([DISK, *(disk.get("VolumeSize", 0) + DISK - 8 for disk in disks)])
-        disk = {
-            "DeviceName": root,
-            "Ebs": {"VolumeSize": size, "VolumeType": "gp3", "DeleteOnTermination": True},
-        }
-        usual = {"BlockDeviceMappings": [disk], "MetadataOptions": {"HttpTokens": "required"}}
+        # By default a busy burstable instance costs more than its price.
+        usual = {"CreditSpecification": {"CpuCredits": "standard"}} if self._burstable else {}
         own = {
             "ImageId": image["ImageId"],
             "InstanceType": settings.instance_type,
@@ -112,6 +109,8 @@ class Ec2:
                 "@LINE@", line
             ),
             "TagSpecifications": self._tags(order.name),
+            "BlockDeviceMappings": self._disks(),
+            "MetadataOptions": {"HttpTokens": "required", **settings.request.get("MetadataOptions", {})},
         }
         if settings.spot:  # such a one is terminated when it shuts down
             spot = {"SpotInstanceType": "one-time", "InstanceInterruptionBehavior": "terminate"}
@@ -120,6 +119,24 @@ class Ec2:
         else:
             own["InstanceInitiatedShutdownBehavior"] = "terminate"
         return {**usual, **settings.request, **own}
+
+    def _disks(self) -> list[dict[str, Any]]:
+        """The image's and the operator's, all of which go with the instance unless the operator says not."""
+        own = {
+            one["DeviceName"]: one["Ebs"]
+            for one in self._image.get("BlockDeviceMappings", ())
+            if "Ebs" in one
+        }
+        root = self._image.get("RootDeviceName", "/dev/xvda")
+        size = max(DISK, own.get(root, {}).get("VolumeSize", 0) + DISK - 8)
+        disks: dict[str, dict[str, Any]] = {name: {"Ebs": {}} for name in own}
+        disks[root] = {"Ebs": {"VolumeSize": size, "VolumeType": "gp3"}}
+        for given in self._settings.request.get("BlockDeviceMappings", ()):
+            usual = disks.get(name := given.get("DeviceName"), {}).get("Ebs", {})
+            disks[name] = given | ({"Ebs": usual | given["Ebs"]} if "Ebs" in given else {})
+        for disk in (one for one in disks.values() if "Ebs" in one):
+            disk["Ebs"] = {"DeleteOnTermination": True, **disk["Ebs"]}
+        return [{**disk, "DeviceName": name} for name, disk in disks.items()]
 
     def _tags(self, name: str) -> list[dict[str, Any]]:
         """With the operator's."""
@@ -132,6 +149,9 @@ class Ec2:
         return [own, *(one for one in given if one.get("ResourceType") != "instance")]
 
     async def start(self, order: Order) -> None:
+        turn = max(self._next_start, now := time.monotonic())
+        self._next_start = turn + START_PERIOD
+        await asyncio.sleep(turn - now)
         reply = await self._call(lambda client: client.run_instances(**self._request(order)))
         self._ids[order.name].update(one["InstanceId"] for one in reply["Instances"])
 

@@ -3,10 +3,13 @@
 trap 'shutdown -h now' EXIT
 set -eu
 shutdown -h +@MINUTES@
+# A reboot would forget that, and would not run this again.
+printf '#!/bin/sh\nshutdown -h now\n' | install -D -m 755 /dev/stdin /var/lib/cloud/scripts/per-boot/fog-broker
 
 if ! command -v bwrap || ! command -v curl || ! command -v ip || ! python3 -c 'import ensurepip'; then
     export DEBIAN_FRONTEND=noninteractive
-    timeout 600 apt-get -o DPkg::Lock::Timeout=300 update
+    # It does not wait for the lock, which the image's own updates may hold.
+    timeout 600 sh -c 'until apt-get update; do sleep 5; done'
     timeout 600 apt-get -o DPkg::Lock::Timeout=300 install -y bubblewrap curl iproute2 python3-venv
 fi
 

@@ -7,7 +7,7 @@ import re
 from broker.common.text import slurm
 from broker.model.providers import ProviderSettings
 from broker.server.renting.providers import programs
-from broker.server.renting.providers.base import Listing, Order
+from broker.server.renting.providers.base import Listing, Order, Queued, Refused
 
 FOR_TASKS = 0.9  # of a job's memory, as its volunteer reckons too
 GUESSED_MEMORY = 1000.0  # MB a slot, where the settings leave that to the cluster
@@ -17,6 +17,8 @@ _PASSED_ON = re.compile(
     r"|SLURM_CONF|SLURM_CONF_SERVER|SBATCH_(ACCOUNT|PARTITION|QOS)|PIP_\w+|(?i:\w+_proxy)"
 )
 _QUEUED = ("PENDING", "REQUEUED", "REQUEUE_HOLD", "RESV_DEL_HOLD")
+# Slurm accepts a job that asks for more than it may ever have, and leaves it queued with such a reason.
+_HOPELESS = re.compile(r"Partition(Config|(Node|Time)Limit)|BadConstraints|\w+NotAllowed|\w+Max\w+PerJob\w*")
 
 
 def _minutes(seconds: float) -> int:
@@ -39,15 +41,34 @@ class Slurm:
         slots, memory = self._settings.slots or 1, self._settings.memory
         return slots, FOR_TASKS * memory if memory else GUESSED_MEMORY * slots
 
+    def _given(self, long: str, short: str = "") -> str | None:
+        """The value that the operator's arguments give a flag."""
+        pattern = rf"(?:^|\0)(?:{long}[=\0]|{short or long + '='}\0?)([^\0]*)"
+        found = re.findall(pattern, "\0".join(self._settings.arguments))
+        return found[-1] if found else None
+
+    async def _longest(self) -> float:
+        """The seconds that a job may have in its partition. Of several, any may get it."""
+        named = self._given("--partition", "-p") or os.environ.get("SBATCH_PARTITION")
+        printed = await self._run("sinfo", "--all", "--noheader", "--format=%P %l")
+        limits = (
+            slurm.seconds(limit) or math.inf
+            for name, limit in map(str.split, printed.splitlines())
+            if (name.rstrip("*") in named.split(",") if named else name.endswith("*"))
+        )
+        return min(limits, default=math.inf)
+
     async def start(self, order: Order) -> None:
         settings = self._settings
         flags = ["--nodes=1", "--ntasks=1", f"--cpus-per-task={settings.slots}", "--no-requeue"]
-        flags += ["--output=/dev/null", "--chdir=/"]
-        flags += [f"--mem={math.ceil(settings.memory / 1.048576)}"] if settings.memory else []
+        flags += ["--output=/dev/null"]
+        if settings.memory and not self._given("--mem-per-cpu") and not self._given("--mem-per-gpu"):
+            flags += [f"--mem={math.ceil(settings.memory / 1.048576)}"]
         flags += [f"--gres=gpu:{settings.gpus}"] if settings.gpus else []
-        if not any(re.match("--time(=|$)|-t", word) for word in settings.arguments):
-            # With the second, Slurm shortens the job to its partition's limit, or to fit a gap.
-            flags += [f"--time={_minutes(order.longest)}", f"--time-min={_minutes(order.shortest)}"]
+        if not self._given("--time", "-t"):  # not --time-min, which is all that a backfilled job may get
+            if (longest := min(order.longest, await self._longest())) < order.shortest:
+                raise Refused(f"its partition allows {_minutes(longest)} min, too little for a task")
+            flags += [f"--time={_minutes(longest)}"]
         terms = ['--gpus "${CUDA_VISIBLE_DEVICES:-none}"'] if settings.gpus else []
         script = f"#!/bin/sh\nexec env {order.line(settings, *terms)}\n"
         await self._run("sbatch", *flags, *settings.arguments, f"--job-name={order.name}", given=script)
@@ -57,11 +78,13 @@ class Slurm:
 
     async def list(self) -> Listing:
         printed = await self._run(
-            "squeue", f"--user={os.getuid()}", "--all", "--noheader", "--format=%T %M %j"
+            "squeue", f"--user={os.getuid()}", "--all", "--noheader", "--format=%T|%M|%j|%r"
         )
-        jobs = (words for line in printed.splitlines() if len(words := line.split()) == 3)
+        jobs = (words for line in printed.splitlines() if len(words := line.split("|", 3)) == 4)
         return {
-            name: None if state in _QUEUED else slurm.seconds(elapsed) or 0.0
-            for state, elapsed, name in jobs
+            name: Queued(why, bool(_HOPELESS.fullmatch(why)))
+            if state in _QUEUED
+            else slurm.seconds(elapsed) or 0.0
+            for state, elapsed, name, why in jobs
             if state != "COMPLETING"
         }
