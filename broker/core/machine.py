@@ -47,7 +47,7 @@ class Core:
         self._outages = outages = Outages(config, fleet, lifecycle, outcomes, stragglers, commands)
         self._restoring = Restoring(fleet, lifecycle, outages, verification)
         self._nodes = Nodes(config, fleet, waiting, lifecycle, planner, stragglers, outcomes, outages)
-        self._renter = Renter(config, fleet, lifecycle.finish_by, self._nodes, stragglers, commands)
+        self._renter = Renter(config, fleet, waiting, lifecycle.finish_by, self._nodes, stragglers, commands)
         self.queries = Queries(
             policy, fleet, waiting, lifecycle, self._nodes.stays, verification.guests, self._renter
         )
@@ -193,7 +193,7 @@ class Core:
             lifecycle.setups.next_wake,
             lifecycle.expiries[0][0] if lifecycle.expiries else math.inf,
             quarantined_until,
-            rents_at,
+            now if waiting.newly_stranded and self._renter.providers else rents_at,
             disconnected_until,
             absent_until if waiting.blocked else math.inf,
         )

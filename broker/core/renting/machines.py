@@ -14,7 +14,7 @@ from broker.core.renting.need import Need
 from broker.core.renting.tenant import Tenant
 from broker.core.specs import DAY, CoreConfig, MachineSpec, NodeSpec
 from broker.core.state.machine import Machine, Payer, Provider
-from broker.core.state.transitions import MachineState, NodeState
+from broker.core.state.transitions import MachineState, NodeState, TaskState
 
 SHORTEST_LIFE, UNKNOWN_LIFE, LONGEST_LIFE = 1.0, 3600.0, 7 * DAY  # seconds
 LEAST_RENEWAL, NOTICE = 60.0, 10.0  # by which a life is lengthened, and how long before its end
@@ -37,9 +37,16 @@ class Machines:
         self._tag, self._numbers = config.machine_tag, itertools.count(config.first_machine)
 
     def of(self, payer: Payer) -> list[Machine]:
-        """Those that take its new work. The dearest is last."""
+        """Those that take its new work. The last is the first to do without."""
         own = (one for one in self.by_name.values() if one.payer is payer and one.in_use)
-        return sorted(own, key=lambda one: (one.provider.price_of_work, one.asked))
+        away = self._fleet.disconnected
+        return sorted(own, key=lambda one: (one.name in away, one.provider.price_of_work, one.asked))
+
+    def can_count_on(self, machine: Machine, now: float) -> bool:
+        """Not on one that has been out of reach for as long as a new one takes to come."""
+        if (node := self._fleet.disconnected.get(machine.name)) and node.outage:
+            return now < max(node.outage.since, machine.restored_at) + machine.provider.boot
+        return not machine.is_overdue(now)
 
     def unused(self) -> Iterator[Machine]:
         """Those in use that run nothing, or have yet to join, and so must be looked at soon."""
@@ -55,7 +62,8 @@ class Machines:
             return Counter()
         found = Counter[str]()
         for slot in node.slots:
-            found.update({one.task.batch.id: one.task.wants.cores for one in slot.attempts})
+            tasks = (one.task for one in slot.attempts if one.task.state is not TaskState.DONE)
+            found.update({task.batch.id: task.wants.cores for task in tasks})
         return found
 
     def _given_up(self, machine: Machine, since: float) -> float:
@@ -196,7 +204,7 @@ class Machines:
         if machine.joined is None and (machine.began is not None or not provider.spec.queues):
             since = max(machine.began or machine.asked, machine.restored_at)
             ends.append((never := since + provider.patience, "it never joined"))
-            if never <= now:
+            if never <= now or (machine.in_use and machine.stops_at <= now):
                 provider.failed(now)
         renews_at = machine.stops_at - NOTICE
         if renews_at <= now < machine.stops_at and machine.payer.spec.id in self.users(machine, now):

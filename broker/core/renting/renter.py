@@ -21,6 +21,7 @@ from broker.core.specs import BatchSpec, CoreConfig, MachineSpec, ProviderSpec
 from broker.core.state.batch import Batch
 from broker.core.state.machine import Payer, Provider
 from broker.core.state.node import Node
+from broker.core.state.waiting import Waiting
 from broker.core.workflows.finish_by import FinishBy
 
 LEAST_LOOK, LONGEST_LOOK = 1.0, 600.0  # seconds between looks
@@ -38,6 +39,7 @@ class Renter:
         self,
         config: CoreConfig,
         fleet: Fleet,
+        waiting: Waiting,
         finish_by: FinishBy,
         nodes: Nodes,
         stragglers: Stragglers,
@@ -46,7 +48,7 @@ class Renter:
         self.providers = {spec.name: Provider(spec, spec.boot, spec.mips) for spec in config.providers}
         self.tenants: dict[str, Tenant] = {}  # by batch
         self.machines = Machines(config, fleet, nodes, self.tenants, commands)
-        self._fleet, self._volunteers = fleet, Volunteers(fleet)
+        self._fleet, self._waiting, self._volunteers = fleet, waiting, Volunteers(fleet)
         self._finish_by, self._stragglers, self._commands = finish_by, stragglers, commands
         self._next_look, self._asked = math.inf, False
 
@@ -101,6 +103,8 @@ class Renter:
                 del self.tenants[name]
             self.machines.funds.keep_only(self.tenants)
             self._next_look = now
+        if self._waiting.newly_stranded:
+            self._waiting.newly_stranded, self._next_look = False, min(self._next_look, now + LEAST_LOOK)
         for machine in self.machines.unused():
             self._next_look = min(self._next_look, now + max(machine.provider.boot / 4, LEAST_LOOK))
         if not self.tenants or self._fleet.store_full:  # no work is sent while the disk is full
@@ -244,7 +248,7 @@ class Renter:
 
     def _supply(self, tenant: Tenant, with_volunteers: bool, now: float) -> Supply:
         machines = []
-        for one in (one for one in self.machines.of(tenant.payer) if not one.is_overdue(now)):
+        for one in (one for one in self.machines.of(tenant.payer) if self.machines.can_count_on(one, now)):
             start = max(one.asked + one.provider.boot - now, LEAST_LOOK) if one.joined is None else 0.0
             machines.append((start, one.stops_at - now, one.provider.speed, one.provider.spec.slots))
         return (self._volunteers.supply() if with_volunteers else Supply(0.0, 0.0, 0, ()))._replace(

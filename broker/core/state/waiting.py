@@ -46,6 +46,7 @@ class Waiting:
         self._planned: defaultdict[str, Heap[Task]] = defaultdict(Heap)  # by owner
         self.horizon: dict[int, Task] = {}  # planned, and to be planned again
         self.backlog: dict[Needs, dict[float, list[float]]] = {}  # [work, tasks] queued, by due time
+        self.newly_stranded = False  # whether a task that may rent has found no node since the renter looked
         self.arrivals = False  # whether a task has been queued since the last round began
         self.first_arrival_due = math.inf  # of those
 
@@ -113,6 +114,7 @@ class Waiting:
     def block(self, task: Task) -> None:
         self.wait(task, Wait.NODE)
         self.blocked[task.id] = task
+        self.newly_stranded |= bool(task.batch.spec.max_rent)
 
     def unblock(self) -> None:
         for task in list(self.blocked.values()):

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 CALL_TIMEOUT = 60.0  # seconds
 QUICK_POLL, POLL, IDLE_POLL = 1.0, 30.0, 600.0  # while a machine goes, while any is there, and otherwise
-LONGEST_RETRY, LAST_WAIT = 60.0, 10.0
+LONGEST_RETRY = 60.0
 WATCH = 900.0  # for which a machine whose start came to nothing may yet turn up
 
 
@@ -73,6 +73,7 @@ class Keeper:
         self.has_looked = asyncio.Event()
         self._provider, self._owner, self._clock = provider, owner, owner.clock
         self._own = re.compile(rf"{re.escape(settings.name)}-{tag}-\d+")
+        self._poll = min(max(settings.boot / 4, QUICK_POLL), POLL)
         self._sizes: tuple[int, float] | None = None
         self._wake, self._unanswered, self._watch_until = asyncio.Event(), 0, -math.inf
 
@@ -96,7 +97,7 @@ class Keeper:
             if began and paid_until < self._clock() - self._provider.lag
             else self._clock() + self._provider.lag
         )
-        gone_by = paid_until + POLL + self._owner.lease
+        gone_by = paid_until + self._poll + self._owner.lease
         self.kept[name] = Kept(name, ends_at, latest, listed_by, gone_by)
 
     def start(self, order: Order, ends_at: float, stored: Awaitable[None]) -> None:
@@ -130,7 +131,8 @@ class Keeper:
 
     async def _stop(self, kept: Kept) -> None:
         """Until it is cancelled. A start that is nearly through is let finish, so that it can be undone."""
-        if (starting := kept.starting) and not (await asyncio.wait([starting], timeout=LAST_WAIT))[0]:
+        if (starting := kept.starting) and not (await asyncio.wait([starting], timeout=self._poll / 2))[0]:
+            self._fail(f"it had yet to start {kept.name} when that was to end")
             starting.cancel()
             await asyncio.wait([starting])
             self._watch_until = self._clock() + WATCH
@@ -159,7 +161,7 @@ class Keeper:
         if any(one.stopping and one.stops < 5 for one in self.kept.values()):
             return QUICK_POLL
         watching = self.kept or self._clock() < self._watch_until
-        return min(max(self.settings.boot / 4, QUICK_POLL), POLL) if watching else IDLE_POLL
+        return self._poll if watching else IDLE_POLL
 
     async def _look(self) -> None:
         asked, stops = self._clock(), {one: one.stops for one in self.kept.values()}

@@ -147,6 +147,8 @@ class Rentals:
                     await asyncio.sleep(0.1)
                 for keeper in self._keepers.values():
                     await keeper.has_looked.wait()
+                    while keeper.kept.keys() - self._engine.queries.machine_states().keys():  # strays
+                        await asyncio.sleep(0.1)
         self._ready.set()
 
     def carry_out(self, command: commands.Command) -> None:

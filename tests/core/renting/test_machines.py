@@ -1,6 +1,8 @@
 """When a batch gets no more machines, or gets them after all."""
 
-from broker.core import commands
+from dataclasses import replace
+
+from broker.core import commands, events
 from broker.core.specs import ProviderSpec
 from tests.core.renting.rig import RentingRig
 
@@ -8,7 +10,7 @@ FREE = ProviderSpec("cluster", 1, 1000.0, 8000.0, 0.0, 10.0, 1, stopping=2.0)
 
 
 def last_reason(rig):
-    return [one for one in rig.commands if isinstance(one, commands.RecordDecision)][-1].why
+    return rig.issued(commands.RecordDecision)[-1].why
 
 
 def test_a_task_that_outlasts_two_machines_gets_no_third():
@@ -22,3 +24,40 @@ def test_a_task_that_outlasts_two_machines_gets_no_third():
         assert name not in rig.living
     rig.wait(1000)
     assert (len(rig.lives), rig.living) == (2, {}) and "could not stay for a whole task" in last_reason(rig)
+
+
+def test_a_task_that_fits_no_node_gets_a_machine_once_its_parent_has_ended():
+    rig = RentingRig(FREE)
+    rig.join("desk")
+    parent = rig.spec(has_children=True)
+    first, _ = rig.send(rig.batch(2, max_rent=1), [parent, rig.spec(tier="cloud", parents=(parent.id,))])
+    rig.wait(100)
+    assert not rig.living
+    rig.end(first.attempts[0])
+    rig.wait(2)
+    assert rig.living
+
+
+def test_a_provider_whose_machine_has_not_come_when_the_money_ends_has_failed():
+    cheap = replace(FREE, price=1.0)
+    rig = RentingRig(cheap, replace(cheap, name="dear", price=1.1))
+    rig.tell = lambda event: isinstance(event, events.MachinesSeen) or RentingRig.tell(rig, event)
+    rig.send(rig.batch(1, max_rent=25), [rig.spec()])
+    rig.wait(30)
+    assert [one.provider.name for one in rig.issued(commands.StartMachine)] == ["cluster", "dear"]
+
+
+def test_a_machine_that_is_out_of_reach_is_replaced_and_ends_with_its_batch():
+    rig = RentingRig(replace(FREE, most=2))
+    [task] = rig.send(rig.batch(1, max_rent=1, finish_by=70), [rig.spec(work=10_000)])
+    rig.wait(10)
+    rig.boot(frozen := next(iter(rig.living)))
+    rig.wait(1)
+    rig.tell(events.NodeDisconnected(frozen, "it went silent", 0.0, False))
+    rig.wait(35)
+    [other] = rig.living.keys() - {frozen}
+    rig.boot(other)
+    rig.wait(1)
+    rig.end(next(one for one in task.attempts if one.slot.node.name == other), seconds=10)
+    rig.wait(1)
+    assert rig.state(task) == "succeeded" and not rig.living
