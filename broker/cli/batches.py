@@ -195,9 +195,11 @@ def _wait(connection: Connection, batch: str, folder: Path) -> None:
             reasons = {
                 one["reason"] for one in seen["reasons"] if not seen["running"] or one["reason"] == DEADLOCK
             }
-            for why in reasons - told:
-                told.add(why)
-                print(plain(f"Waiting: {why}"), file=sys.stderr)
+            lines = [f"Waiting: {why}" for why in reasons]
+            lines += [f"Renting: {seen['renting']}"] if reasons and seen.get("renting") else []
+            for line in (line for line in lines if line not in told):
+                told.add(line)
+                print(plain(line), file=sys.stderr)
 
     try:
         with batch_bar(lambda: connection.get(_route(batch)), delay=0.0):

@@ -51,9 +51,7 @@ def machines(
             print(plain(f"{one['name']} has failed: {one['error'].rstrip('.')}.{rests}"))
         print()
     if not listed["machines"]:
-        return print(
-            "No machine has been rented. That takes a provider in the settings, and a batch's max_rent."
-        )
+        return print("No machine has been rented for you. That takes a provider, and a batch's max_rent.")
     print_table(
         ["Machine", "Batch", "Asked for, UTC", "State"],
         ["Life", "Rent"],

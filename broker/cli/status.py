@@ -62,7 +62,8 @@ def _print_status(seen: Record) -> None:
     if seen.get("retried_as"):
         print(plain(f"It has been retried as {seen['retried_as']}."))
     elif seen["finished"] and (seen["state"] != "succeeded" or seen.get("suspect")):
-        print(plain(f"To run what did not succeed: broker retry {seen['id']}"))
+        rent = f" --max-rent {seen['max_rent']:g}" if seen.get("max_rent") else ""
+        print(plain(f"To run what did not succeed: broker retry {seen['id']}{rent}"))
 
 
 def status(

@@ -98,6 +98,18 @@ class Nodes:
             node.leaves_at = node.leaves_at if leaves_at is None else leaves_at
         self._set_working(nodes, now)
 
+    def keep_for(self, node: Node, batches: frozenset[str] | None) -> None:
+        """Only these batches' tasks go to the node from now on, or with None, any."""
+        node.rented_for = batches
+        self._fleet.release(node)
+        self._fleet.table.forget_needs()
+        for task in [task for slot in node.working for task in slot.planned]:
+            if batches is not None and task.needs.payer not in batches:
+                self._waiting.reconsider(task)
+        self._lifecycle.finish_by.nodes_changed()
+        self._waiting.unblock()
+        self._planner.stale = True
+
     def allow_more(self, guest: Guest, now: float) -> None:
         """A result of the guest's has been accepted, so it may fill more slots."""
         nodes = self._fleet.of_guest[guest]

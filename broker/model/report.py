@@ -146,10 +146,10 @@ def finish_lines(data: Record) -> list[str]:
 def rent_lines(data: Record) -> list[str]:
     """For a report or a status. Rent is real money, and no part of the total cost."""
     if "machines" in data:
-        return [f"Rent: {format_cost(data['rent'])} more, for {counted(len(data['machines']), 'machine')}"]
+        return [f"Rent, on top: {format_cost(data['rent'])} for {counted(len(data['machines']), 'machine')}"]
     if not data.get("max_rent"):
         return []
-    spent = f"Rent: {format_cost(data['rent'])} more, of a max_rent of {format_cost(data['max_rent'])}"
+    spent = f"Rent, on top: {format_cost(data['rent'])} of a max_rent of {format_cost(data['max_rent'])}"
     return [spent, *[plain(f"Renting: {data.get('renting')}")] * bool(data.get("renting"))]
 
 

@@ -69,8 +69,10 @@ def write_decision(sql: sqlite3.Connection, record: RecordDecision, now: float) 
     number = int(record.batch.id[1:])
     row = sql.execute("SELECT rent_decisions FROM batches WHERE number = ?", (number,)).fetchone()
     kept = json.loads(row[0] or "[]") if row else []
-    if len(kept) < MOST_DECISIONS and all(one["why"] != record.why for one in kept):
+    if not kept or kept[-1]["why"] != record.why:
         kept.append({"time": now - record.batch.received, "why": record.why})
+        if len(kept) > MOST_DECISIONS:
+            del kept[MOST_DECISIONS // 2]
         sql.execute("UPDATE batches SET rent_decisions = ? WHERE number = ?", (json.dumps(kept), number))
 
 

@@ -54,7 +54,7 @@ class Proposal:
 
     def fits(self, task: TaskSpec) -> bool:
         """Whether some node that takes work could run it, once its packages are installed."""
-        needs = self._once_installed(wants_of(task, self._batch.spec.environment))
+        needs = self._once_installed(wants_of(task, self._batch.spec))
         return self._fleet.table.fits_any(needs, task.options.memory or 0.0)
 
     def why_unplaced(self, task: TaskSpec) -> str:

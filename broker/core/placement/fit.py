@@ -31,6 +31,7 @@ class Misfit(Enum):
     REFUSED = "{refusal}"
 
     LENDS_FEWER = "lends fewer than {needs.cores} cores at the moment"
+    RENTED = "rented for another batch, whose tasks go first"
     INSTALLING = "still installing its packages"
     NOT_INSTALLED = "has yet to install its packages"
     FAILED_BEFORE = "failed this task before"
@@ -51,6 +52,7 @@ class Misfit(Enum):
 PASSING = frozenset(
     {
         Misfit.LENDS_FEWER,
+        Misfit.RENTED,
         Misfit.INSTALLING,
         Misfit.NOT_INSTALLED,
         Misfit.FAILED_BEFORE,
@@ -104,6 +106,8 @@ def why_not(needs: Needs, memory: float, node: Node) -> Misfit | None:
 
     if needs.cores > 1 and needs.cores > len(node.working):
         return Misfit.LENDS_FEWER
+    if node.rented_for is not None and needs.payer not in node.rented_for:
+        return Misfit.RENTED
     if setup != "ready":
         return Misfit.NOT_INSTALLED if setup == "buildable" else Misfit.INSTALLING
     if node.name in needs.avoided_nodes or (guest and guest.key in needs.avoided_guests):

@@ -21,7 +21,7 @@ LEAST_RENEWAL, NOTICE = 60.0, 10.0  # by which a life is lengthened, and how lon
 
 
 class Machines:
-    """A machine stays only for the work of a batch that may rent. Other work just uses its free slots."""
+    """A machine stays only for the work of a batch that may rent. Other work has only what that leaves."""
 
     def __init__(
         self,
@@ -161,6 +161,18 @@ class Machines:
             self._record(machine, now)
             machine.shares = shares
 
+    def put_payers_first(self, machine: Machine) -> None:
+        """Others' tasks may be long, so they get no slot while its payer has any task left to send."""
+        node, tenant = self._fleet.nodes.get(machine.name), self._tenants.get(machine.payer.spec.id)
+        if not node or not tenant:
+            return
+        batch, kind, payers = tenant.batch, machine.provider.spec.name, None
+        tasks = reversed(batch.tasks.values())
+        if batch.unfinished > len(batch.tasks) or any(task.state is not TaskState.SENT for task in tasks):
+            payers = frozenset(n for n, one in self._tenants.items() if one is tenant or kind in one.wants)
+        if payers != node.rented_for:
+            self._nodes.keep_for(node, payers)
+
     def seen(self, began: Mapping[str, float], now: float) -> None:
         """Rent is charged only up to a time at which its machine is known to have existed."""
         for name, since in began.items():
@@ -200,7 +212,7 @@ class Machines:
             self.let_go(machine)  # its node may have joined again
             ends.append((self._kept_until(machine, now), "it was no longer needed"))
         elif not machine.has_worked:
-            machine.has_worked = bool(self.users(machine, now))
+            machine.has_worked = any(batch in self._tenants for batch in self.users(machine, now))
         if machine.joined is None and (machine.began is not None or not provider.spec.queues):
             since = max(machine.began or machine.asked, machine.restored_at)
             ends.append((never := since + provider.patience, "it never joined"))

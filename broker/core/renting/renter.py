@@ -23,6 +23,7 @@ from broker.core.state.machine import Payer, Provider
 from broker.core.state.node import Node
 from broker.core.state.waiting import Waiting
 from broker.core.workflows.finish_by import FinishBy
+from broker.model.report import format_seconds
 
 LEAST_LOOK, LONGEST_LOOK = 1.0, 600.0  # seconds between looks
 LOOKS = 40  # in the time that is left
@@ -114,6 +115,8 @@ class Renter:
             self._commands.append(MakeForecast())
             self._asked = True
         living = [one for one in self.machines.by_name.values() if not one.ending]
+        for machine in living:
+            self.machines.put_payers_first(machine)
         looks = self.tenants and not self._asked and not self._fleet.store_full
         return min(
             [
@@ -186,7 +189,17 @@ class Renter:
             tenant.expected = expect(own, alone, others, self._volunteers.supply(), working, spare)
             if (limit := tenant.expected.limit) and len(working) == len(offers) and is_timed(own).any():
                 return f"it will not be in time even with rented machines, since {limit}"
-        return why
+        return why + self._last_of_the_money(tenant, own, now)
+
+    def _last_of_the_money(self, tenant: Tenant, own: Tasks, now: float) -> str:
+        """Nobody knows whether a task of unknown size will end before its machine has to."""
+        for machine in self.machines.of(tenant.payer) if not own["sized"].all() else ():
+            funds, limit = self.machines.funds.left(tenant.payer, machine.provider, now)
+            if funds < machine.price:
+                return (
+                    f"; a machine can stay {format_seconds(machine.stops_at - machine.asked)}, since {limit}"
+                )
+        return ""
 
     def _rent(
         self,

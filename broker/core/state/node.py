@@ -65,6 +65,7 @@ class Node:
         self.lent = spec.slots  # how many of them its owner lends at the moment
         self.working = self.slots  # those that are not frozen
         self.leaves_at = spec.leaves_at  # when its owner's hours end
+        self.rented_for: frozenset[str] | None = None  # the only batches that it takes now, if it is kept so
         self.stay = math.inf  # seconds that it will probably be here for
 
         self.resources = Allocator(demand_for(spec.memory, spec.resources + gpus.offered(spec.gpus)))

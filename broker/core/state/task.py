@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from msgspec import Struct, structs
 
 from broker.common.messages.attempts import Environment, Fault, Inputs, Resources
-from broker.core.specs import Blob, SavedState, TaskSpec
+from broker.core.specs import BatchSpec, Blob, SavedState, TaskSpec
 from broker.core.state import gpus
 from broker.core.state.estimate import Estimate
 from broker.core.state.transitions import TaskState, Wait
@@ -37,6 +37,7 @@ class Needs(NamedTuple):
     guests: bool = False
     data: frozenset[str] = frozenset()
     secret: bool = False  # it has secrets, which no guest may get
+    payer: str = ""  # its batch, if that may rent
     excluded: frozenset[str] = frozenset()  # nodes that turned out to lack a package or the memory
     apart_from: frozenset[str] = frozenset()  # keys, tickets and addresses of the guests that it checks
     # The rest are preferences, which a task has only while some node meets them.
@@ -189,14 +190,14 @@ class Task:
 _shared_needs = lru_cache(maxsize=1024)(Needs)
 
 
-def wants_of(spec: TaskSpec, environment: Environment | None) -> Needs:
-    """`environment` is its batch's."""
-    options, disk = spec.options, disk_needed(spec.blobs)
+def wants_of(spec: TaskSpec, batch: BatchSpec) -> Needs:
+    options, disk, environment = spec.options, disk_needed(spec.blobs), batch.environment
     if options.conda:
         environment = structs.replace(environment or Environment(), conda=options.conda)
     resources = (options.resources or ()) + gpus.needed(options.gpu_count, options.gpu_memory)
     access = (options.guests, frozenset(options.data or ()), bool(options.secrets))
-    return _shared_needs(options.tier, environment, disk, options.cores, resources, *access)
+    payer = batch.id if batch.max_rent else ""
+    return _shared_needs(options.tier, environment, disk, options.cores, resources, *access, payer)
 
 
 def build_tasks(
@@ -207,7 +208,7 @@ def build_tasks(
     for spec in specs:
         options, parents = spec.options, spec.links.parents
         if (kind := (options, spec.blobs, spec.function)) != last:
-            last, estimate, wants = kind, estimate_of(spec.function), wants_of(spec, batch.spec.environment)
+            last, estimate, wants = kind, estimate_of(spec.function), wants_of(spec, batch.spec)
             due = math.inf if options.deadline is None else received + options.deadline
         failures = Failures(spec.charged) if spec.charged else _NO_FAILURES
         dependencies = Dependencies(len(parents)) if parents else _NO_DEPENDENCIES

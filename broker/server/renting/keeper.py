@@ -132,7 +132,7 @@ class Keeper:
     async def _stop(self, kept: Kept) -> None:
         """Until it is cancelled. A start that is nearly through is let finish, so that it can be undone."""
         if (starting := kept.starting) and not (await asyncio.wait([starting], timeout=self._poll / 2))[0]:
-            self._fail(f"it had yet to start {kept.name} when that was to end")
+            self._fail("it did not start a machine within the time that was left for it")
             starting.cancel()
             await asyncio.wait([starting])
             self._watch_until = self._clock() + WATCH

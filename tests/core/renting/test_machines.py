@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from broker.core import commands, events
 from broker.core.specs import ProviderSpec
 from tests.core.renting.rig import RentingRig
@@ -61,3 +63,27 @@ def test_a_machine_that_is_out_of_reach_is_replaced_and_ends_with_its_batch():
     rig.end(next(one for one in task.attempts if one.slot.node.name == other), seconds=10)
     rig.wait(1)
     assert rig.state(task) == "succeeded" and not rig.living
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("deadline", [None, 500])
+def test_others_get_only_the_slots_that_a_machines_payer_leaves(cores, deadline):
+    rig = RentingRig(replace(FREE, slots=3))
+    riders = rig.submit(4, owner="dave", work=1e5, deadline=deadline)
+    own = rig.send(rig.batch(4, owner="carol", max_rent=1), [rig.spec(cores=cores) for _ in range(4)])
+    rig.wait(10)
+    rig.boot(next(iter(rig.living)))
+    while any(not task.attempts and not rig.state(task) for task in own):
+        assert not any(task.attempts for task in riders) and "rented for" in rig.why_waiting(riders[0])
+        rig.end(next(task for task in own if task.attempts).attempts[0], seconds=5)
+    assert len(rig.issued(commands.StartMachine)) == 1
+    if cores == 1:
+        rig.end(next(task for task in own if task.attempts).attempts[0])
+        assert riders[0].slot or riders[0].attempts
+
+
+def test_a_batch_is_told_how_long_the_last_of_its_money_keeps_a_machine():
+    rig = RentingRig(replace(FREE, price=1.0))
+    rig.send(rig.batch(1, max_rent=1000, rent_allowance=42), [rig.spec()])
+    rig.wait(1)
+    assert last_reason(rig).endswith("can stay 40.00 s, since its submitter's --max-rent allows no more")
