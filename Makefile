@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow smoke bench other-python
+.PHONY: demo test test-slow smoke bench other-python powershell
 
 demo: .venv/.installed
 	$(BIN)/broker demo
@@ -10,6 +10,7 @@ test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .cache/mypy-windows --follow-imports silent broker/common/system/windows volunteer/service/logins.py
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'not alone and not slow'
 
@@ -28,6 +29,12 @@ other-python: .cache/python/bin/python3
 .cache/python/bin/python3: | $(BIN)/pip
 	micromamba create --yes --quiet --override-channels --channel conda-forge --prefix "$(CURDIR)/.cache/python" \
 		python=$$($(BIN)/python -c 'import sys; print("3.12" if sys.version_info.minor == 13 else "3.13")')
+
+# For the test of the line that installs a volunteer on Windows. Needs micromamba.
+powershell: .cache/powershell/bin/pwsh
+
+.cache/powershell/bin/pwsh:
+	micromamba create --yes --quiet --override-channels --channel conda-forge --prefix "$(CURDIR)/.cache/powershell" powershell
 
 # A short form of each benchmark. See docs/performance.md for the full runs.
 bench: .venv/.installed-dev

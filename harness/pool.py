@@ -109,7 +109,7 @@ class Pool:
         return self.processes[name]
 
     def log(self, name):
-        return (self.folder / f"{name}.log").read_text()
+        return (self.folder / f"{name}.log").read_text(errors="replace")
 
     def _wait_while_running(self, names, condition):
         def met():

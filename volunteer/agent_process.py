@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import os
 import secrets
 import shutil
-import socket
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +14,12 @@ from broker.common.messages.codec import decode_line, encode_line
 from broker.common.programs.lifetime import first_of
 from broker.common.ray.folder import RayFolder
 from broker.common.ray.launcher import Confinement, NodeFailed, StderrTail, kill, start_program
+from broker.common.system import streams
 from volunteer.owner import installs
 from volunteer.owner.extras import Extras
 from volunteer.owner.home import Home, volunteer_home
 from volunteer.owner.terms import Terms
-from volunteer.runner import agent_socket, outbox
+from volunteer.runner import agent_socket, disk, outbox
 
 PROGRAM = "volunteer.runner.agent_server"
 STOP_TIMEOUT, FOLDERS_PERIOD = 2.0, 0.5  # seconds
@@ -95,16 +94,16 @@ class AgentProcess:
         config = msgspec.structs.replace(
             config, data=extras.data, programs=extras.programs, gpus=extras.gpus, resources=extras.resources
         )
-        with contextlib.ExitStack() as folders, socket.socket(socket.AF_UNIX) as listener:
+        with contextlib.ExitStack() as folders:
             folders.callback((own := RayFolder()).remove)
             folders.callback((shared := RayFolder()).remove)
-            listener.bind(os.fspath(path := shared.path / "agent"))
-            listener.listen(socket.SOMAXCONN)
-            self._process = await start_program(PROGRAM, own.path, confinement, None, listener.fileno())
+            listener, address = streams.listen(shared.path)
+            with listener:
+                self._process = await start_program(PROGRAM, own.path, confinement, None, listener)
             self._life = asyncio.create_task(self._live(self._process, folders.pop_all()))
         self._write(agent_socket.Start(config, token))
         self._write(self._terms)
-        reach = {agent_socket.VARIABLE: f"{token} {path}"}
+        reach = {agent_socket.VARIABLE: f"{token} {address}"}
         self._for_ray = Confinement(self._sandbox, hidden, readable=[shared.path], variables=reach)
 
     async def _live(self, process: asyncio.subprocess.Process, folders: contextlib.ExitStack) -> str:
@@ -149,4 +148,4 @@ class AgentProcess:
     def _clear_work(self) -> None:
         """Installed packages stay, for the next time."""
         for folder in self._home.work.glob("agent-*"):
-            shutil.rmtree(folder, ignore_errors=True)
+            disk.remove(folder)

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from broker.common import processes
 from broker.common.errors import BrokerError, InputError
 from broker.common.programs.commands import AsJson, new_app, print_json, run
+from broker.common.system import WINDOWS, processes
 from broker.common.text.spelling import counted
 from broker.common.text.terminal import plain, plain_line
 from broker.common.text.units import format_energy
@@ -130,7 +130,10 @@ def _named(name: str | None, within: Path | None = None) -> list[Home]:
 
 def _chosen(name: str | None) -> list[Home]:
     """Root means the system's service, unless a volunteer of its own is running or VOLUNTEER_HOME is set."""
-    homes, service = _named(name), SERVICE_HOME.exists() and not os.environ.get("VOLUNTEER_HOME")
+    homes, service = (
+        _named(name),
+        not WINDOWS and SERVICE_HOME.exists() and not os.environ.get("VOLUNTEER_HOME"),
+    )
     if service and os.geteuid() == 0 and _named(name, SERVICE_HOME) and not any(h.running for h in homes):
         from volunteer.service import account
 

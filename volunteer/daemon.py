@@ -5,12 +5,10 @@ import contextlib
 import math
 import os
 import random
-import signal
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from broker.common import processes
 from broker.common.errors import BrokerError
 from broker.common.messages import gateway as protocol
 from broker.common.messages.attempts import MOST_OFFERED, Gpu, NodeConfig
@@ -18,6 +16,7 @@ from broker.common.network.ssh import asyncssh, load_key
 from broker.common.programs.lifetime import first_of, stop_requested
 from broker.common.ray.launcher import Confinement, NodeFailed
 from broker.common.release import own_label, own_system
+from broker.common.system import NAME, clock, processes
 from broker.common.text.units import LARGEST
 from volunteer.agent_process import AgentProcess
 from volunteer.lender import IDLE_POLL, LEAVING, NOTICE_TIMEOUT, POLL, RESUME_HINT, UPGRADING, Lender
@@ -156,7 +155,7 @@ class Daemon:
 
     def _note_status(self, status: protocol.Status) -> None:
         if status.ends_in is not None:
-            self._rented_until = _steady_time() + status.ends_in
+            self._rented_until = clock.steady_time() + status.ends_in
 
     async def _stop_when_rent_ends(self) -> None:
         """Whoever started a rented volunteer shuts its machine down once it has ended."""
@@ -164,9 +163,9 @@ class Daemon:
             await asyncio.sleep(1.0)
             if self._rented_until is None:
                 continue
-            if not self._link and _steady_time() > self._lease_ends:
+            if not self._link and clock.steady_time() > self._lease_ends:
                 return self._say("It is rented, and its broker has been away for longer than the lease.")
-            if _steady_time() > self._rented_until:
+            if clock.steady_time() > self._rented_until:
                 self._say("The time that it was rented for is up.")
                 return await self._say_goodbye(POLL)
 
@@ -236,17 +235,17 @@ class Daemon:
                 link.watch_heartbeat(),
             )
         finally:
-            self._link, self._lease_ends = None, _steady_time() - link.watchdog.silent + welcome.lease
+            self._link, self._lease_ends = None, clock.steady_time() - link.watchdog.silent + welcome.lease
             self._dismissed = self._leaving and link.said_goodbye
             await link.close()
-            await asyncio.to_thread(_reap, lambda: {self._agent.pid, self._upgrader.pid})
+            await asyncio.to_thread(processes.kill_strays, lambda: {self._agent.pid, self._upgrader.pid})
 
     async def _join(self) -> tuple[Link, protocol.Welcome]:
         try:
             return await self._join_with(load_key(self._home.key))
         except Refused as refusal:
             # On another network, a stranger may answer at the broker's address.
-            if refusal.code == WRONG_KEY and self._agent.running and _steady_time() < self._lease_ends:
+            if refusal.code == WRONG_KEY and self._agent.running and clock.steady_time() < self._lease_ends:
                 raise Disconnected(
                     f"{self._address.host} answers with another key than the broker's"
                 ) from None
@@ -281,6 +280,7 @@ class Daemon:
             gateway=link.gateway,
             release=own_label(),
             system=own_system(),
+            system_name=NAME,
             gpus=[Gpu(gpu.model, gpu.memory, gpu.watts) for gpu in self._extras.gpus],
             data=list(self._extras.data),
             programs=[
@@ -394,7 +394,7 @@ class Daemon:
                 processes.lower_task_sessions(os.getpid())
             if self._link or not agent.alive:
                 continue
-            if (expired := _steady_time() > self._lease_ends) and agent.running:
+            if (expired := clock.steady_time() > self._lease_ends) and agent.running:
                 self._say("Its lease has run out, so it stops its tasks until the broker is back.")
             if expired or self._lender.resting:
                 await agent.stop()
@@ -406,16 +406,3 @@ class Daemon:
                 self._worked = True
                 self._announce(f"Ready for work, measured at {told.mips:,.0f} MIPS a slot.")
             await self._pause_between_looks()
-
-
-def _steady_time() -> float:
-    """It goes on while the machine sleeps, as the broker's count of the lease does."""
-    return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
-
-
-def _reap(wanted: Callable[[], set[int]]) -> None:
-    """Kill and wait for the orphans that this process has adopted."""
-    for pid in set(processes.children(os.getpid())) - wanted():
-        processes.send(processes.stop_tree(pid), signal.SIGKILL)
-        with contextlib.suppress(ChildProcessError):
-            os.waitpid(pid, 0)

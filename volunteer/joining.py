@@ -14,10 +14,11 @@ from broker.common.programs.state_files import lock
 from broker.common.ray.driver import connection_to
 from broker.common.ray.launcher import NodeFailed
 from broker.common.ray.support import require_ray
+from broker.common.system import WINDOWS, activity
 from volunteer.daemon import WORKDIR_VARIABLE, Daemon
 from volunteer.link import Address
 from volunteer.link.connecting import STORED
-from volunteer.owner import extras, identity, priority, sessions
+from volunteer.owner import extras, identity, priority
 from volunteer.owner.home import Home, all_homes, enrolled, home_for_joining
 from volunteer.owner.log import Log
 from volunteer.owner.terms import Terms, drop_overridden_variables, load_terms, variable_for
@@ -64,10 +65,13 @@ def _check(terms: Terms, guest: bool) -> str | None:
         raise InputError(
             "busy_cores needs busy_above, which says when the machine is busy; add --busy-above 25%"
         )
-    if terms.idle and (obstacle := sessions.obstacle()):
+    if terms.idle and (obstacle := activity.obstacle()):
+        need = "a desktop" if WINDOWS else "logind"
         raise InputError(
-            f"idle needs logind, to tell when the machine is in use ({obstacle}); try --busy-above"
+            f"idle needs {need}, to tell when the machine is in use ({obstacle}); try --busy-above"
         )
+    if terms.ray_address and WINDOWS:
+        raise InputError("a Ray cluster cannot be lent from Windows; join on one of its nodes")
     if terms.ray_address:
         try:
             connection_to(terms.ray_address)
@@ -124,7 +128,7 @@ def _lock(home: Home) -> int:
 
 
 def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | None) -> None:
-    require_ray("a volunteer")
+    require_ray("a volunteer", on_windows=True)
     ticket = read_ticket(ticket_text)
     trial = os.environ.pop(switching.TRIAL_VARIABLE, None)
     home = home_for_joining(name := trial or load_terms(config, flags).name, ticket is not None)

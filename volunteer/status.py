@@ -89,6 +89,6 @@ def introduction(
         if getattr(terms, name) not in (None, price):
             yield f"The invitation caps {name} at {price:g}."
     if welcome.own_driver and not guest and not terms.ray_address:
-        yield "Its Python, Ray or release differs from the broker's, so it runs a Ray of its own."
+        yield "Its system, Python, Ray or release differs from the broker's, so it runs a Ray of its own."
     if welcome.release != own_label() and terms.upgrade == "ask":
         yield f"The broker runs release {welcome.release}, which `volunteer upgrade` installs."

@@ -40,6 +40,7 @@ def invite(
     script: Annotated[
         bool, typer.Option("--script", help="Print a shell line that installs the volunteer, and joins.")
     ] = False,
+    powershell: Annotated[bool, typer.Option("--powershell", help="Print that line for Windows.")] = False,
     joins_per_hour: Annotated[int | None, typer.Option(help="Of guests. Default: 60.", min=1)] = None,
     submitter: Annotated[bool, typer.Option("--submitter", help="For someone who submits work.")] = False,
     name: Annotated[str | None, typer.Option(help="The submitter's name.")] = None,
@@ -62,7 +63,7 @@ def invite(
     max_gpu_price: Cap = None,
 ) -> None:
     """Print a ticket. Unless it is for guests, treat it as a password, for someone you trust."""
-    if script and submitter:
+    if (script or powershell) and submitter:
         raise InputError("--script is for a volunteer; a submitter installs the whole of fog-broker")
     expires = expires or ("never" if submitter else "24h")
     try:
@@ -87,7 +88,7 @@ def invite(
         "caps": {price: str(cap) for price, cap in caps.items() if cap is not None},
     }
     made = connect(launch_time=LAUNCH_TIME).post("/v1/invitations", asked)
-    print(made["script" if script else "ticket"])
+    print(made["powershell" if powershell else "script" if script else "ticket"])
     if submitter and uses is not None:
         print(
             "A submitter's ticket is theirs until it expires or is revoked; uses are not counted.",

@@ -8,9 +8,10 @@ from subprocess import CalledProcessError
 from typing import Any
 
 from broker.common.errors import TaskError
+from broker.common.file_names import inside, is_plain_path
 from broker.common.pickling.dumping import Pickler
 from broker.common.task_commands import CommandResult
-from broker.common.task_files import File, StoredFile, inside, is_plain_path, save_as, stored_as
+from broker.common.task_files import File, StoredFile, save_as, stored_as
 
 
 def shown(value: Any) -> str:

@@ -12,9 +12,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from broker.client.connection import Connection
-from broker.common import processes
 from broker.common.errors import BrokerError, InputError
 from broker.common.ray.support import require_ray
+from broker.common.system import processes
 from broker.common.text.spelling import unknown
 from broker.scheduling.registry import policy_names
 

@@ -43,6 +43,7 @@ class TaskOptions(TypedDict, total=False):
     gpus: int | None
     gpu_memory: float | str | None
     cache: bool | None
+    systems: Iterable[str] | None
 
 
 @public

@@ -49,6 +49,7 @@ class ConnectedNode:
     power: Power | None = None
     gpus: tuple[Gpu, ...] = ()
     data: tuple[str, ...] = ()
+    system: str = "linux"
     resources: Resources = ()
     details: dict[str, Any] = field(default_factory=dict)
 
@@ -228,6 +229,7 @@ class Monitor:
             gpus=connected.gpus,
             data=frozenset(connected.data),
             resources=connected.resources,
+            system=connected.system,
         )
         log.info(
             "%s is ready: %s, %d × %.0f MIPS, %.0f MB, round trip %.1f ms",
@@ -281,6 +283,7 @@ class Monitor:
             **(asdict(connected.power) if connected.power else dict.fromkeys(Power.__annotations__)),
             "gpus": [gpu.figures() for gpu in connected.gpus],
             "data": list(connected.data),
+            "system_name": connected.system,
             "resources": dict(connected.resources),
             **connected.details,
         }

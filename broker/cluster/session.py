@@ -28,6 +28,7 @@ from broker.common.network.traffic import watch_transfers
 from broker.common.programs.lifetime import Watchdog, first_of
 from broker.common.ray.launcher import BLOCK_SIZE
 from broker.common.ray.ports import Ports
+from broker.common.system import NAME
 from broker.common.text.terminal import plain_line
 from broker.core.specs import GuestSpec, Prices, power_of
 from broker.model.members import Contact, Enrolments, Volunteer
@@ -194,7 +195,9 @@ class VolunteerSession:
         members, hello = self._context.members, self._hello
         known = members.volunteer(fingerprint or "") if secret is None else None
         volunteer = known or members.enrol(secret or "", hello.key, hello.name, hello.insists_on_name)
-        apart = hello.guest or hello.cluster or hello.versions != protocol.versions()
+        apart = (
+            hello.guest or hello.cluster or (hello.versions, hello.system_name) != (protocol.versions(), NAME)
+        )
         self._relayed = volunteer.guest or apart
         return volunteer
 
@@ -226,7 +229,7 @@ class VolunteerSession:
         connected.power = power_of(tier, hello.watts, settings.prices.energy, hello.share)
         connected.details = {"cpu_share": 100 * hello.share, "sandbox": hello.sandbox}
         connected.gpus = tuple(Gpu(plain_line(gpu.model), gpu.memory, gpu.watts) for gpu in hello.gpus)
-        connected.data = tuple(sorted(hello.data))
+        connected.data, connected.system = tuple(sorted(hello.data)), hello.system_name
         connected.details |= {"writable": sorted(hello.writable), "programs": hello.programs}
         connected.resources = tuple(sorted(pair for pair in hello.resources.items() if pair[0] != "memory"))
         connected.leased = not hello.cluster

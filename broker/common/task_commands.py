@@ -1,21 +1,23 @@
 """`Command`: a program as a task."""
 
 import codecs
+import contextlib
 import fnmatch
 import glob
 import numbers
 import os
+import posixpath
 import re
-import selectors
 import stat
 import subprocess
 import sys
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from broker.common import task_context
+from broker.common import scripts, system, task_context
 from broker.common.errors import InputError
 from broker.common.public import public
 from broker.common.task_files import File, local_path, stamp_of, stored_as
@@ -75,14 +77,17 @@ class Command:
         self.words = words
         self._keywords: dict[str, Any] = {
             "inputs": [inputs] if isinstance(inputs, File) else list(inputs),
-            "outputs": [outputs] if isinstance(outputs, str) else list(map(os.fspath, outputs)),
+            "outputs": [
+                system.files.with_slashes(os.fspath(name))
+                for name in ([outputs] if isinstance(outputs, str) else outputs)
+            ],
             "stdin": stdin,
             "env": {name: str(value) for name, value in (env or {}).items()},
         }
         if not all(isinstance(file, File) for file in self._keywords["inputs"]):
             raise InputError('inputs takes File objects, as in inputs=[File("data.csv")]')
         for name in self._keywords["outputs"]:
-            if os.path.isabs(name) or ".." in Path(name).parts:
+            if Path(name).anchor or ".." in Path(name).parts:
                 raise InputError(f"the output {name!r} is not inside the task's folder")
         _check_names(self._keywords["inputs"], [words, stdin])
 
@@ -129,7 +134,7 @@ def written_names(keywords: Mapping[str, Any], given: Iterable[str]) -> set[str]
 
     Of the names of the files that it is `given`, it may write any that a pattern matches.
     """
-    names = set(map(os.path.normpath, keywords["outputs"]))
+    names = set(map(posixpath.normpath, keywords["outputs"]))
     patterns = [name.removeprefix("**/").partition("/")[0] for name in names if is_pattern(name)]
     names.update(name for name in given if any(fnmatch.fnmatchcase(name, _as_glob(one)) for one in patterns))
     return names - {path.name for path in keywords["inputs"]}
@@ -162,7 +167,7 @@ def _words_of(value: object) -> list[str]:
         return [word for item in value for word in _words_of(item)]
     if isinstance(value, Path) and value.is_relative_to(Path.cwd()):
         # A program that prints the path then prints the same on every node.
-        name = str(value.relative_to(Path.cwd()))
+        name = value.relative_to(Path.cwd()).as_posix()
         return [name if _SAFE_NAME.fullmatch(name) else f"./{name}"]
     if isinstance(value, os.PathLike):
         return [os.fspath(value)]
@@ -180,6 +185,10 @@ def run_command(
     if sent:
         line[0] = os.path.join(".", line[0].removeprefix("./"))
         os.chmod(line[0], os.stat(line[0]).st_mode | stat.S_IXUSR)
+    if task_context.current and not system.WINDOWS:
+        for word, text in zip(words[: 1 if sent else 2 * (line[0] in scripts.SHELLS)], line, strict=False):
+            if isinstance(word, Path) and word.is_relative_to(Path.cwd()):
+                scripts.end_lines_as_unix(text, whatever_it_is=not sent)
     if isinstance(stdin, CommandResult):
         stdin = stdin.stdout
     if not isinstance(stdin, str | os.PathLike | None):
@@ -198,8 +207,14 @@ def run_command(
     there = {name: _matches(name) for name in outputs if is_pattern(name)}
     try:
         with source:
+            variables = {**os.environ, **({"PYTHONIOENCODING": "utf-8"} if system.WINDOWS else {}), **env}
+            program = (
+                scripts.program_on_windows(line[0], sent, variables.get("PATH"))
+                if system.WINDOWS
+                else line[:1]
+            )
             process = subprocess.Popen(
-                line, stdin=source, stdout=pipe, stderr=pipe, env={**os.environ, **env}
+                [*program, *line[1:]], stdin=source, stdout=pipe, stderr=pipe, env=variables
             )
     except FileNotFoundError:
         if sent:
@@ -230,7 +245,7 @@ def run_command(
 
 def _matches(pattern: str) -> dict[str, object]:
     """How each stands now, so that an input which merely matches is not taken for an output."""
-    paths = sorted(glob.glob(_as_glob(pattern), recursive=True))
+    paths = sorted(map(system.files.with_slashes, glob.glob(_as_glob(pattern), recursive=True)))
     return {path: stamp_of(Path(path)) for path in paths if os.path.exists(path)}
 
 
@@ -263,18 +278,18 @@ class ProgramNotFound(FileNotFoundError):
 
 def _copy_output(process: "subprocess.Popen[bytes]") -> tuple[str, str]:
     """Return the process's output and errors, echoing them so that `broker logs` shows them as they come."""
-    assert process.stdout and process.stderr
-    kept: dict[Any, list[str]] = {process.stdout: [], process.stderr: []}
-    with selectors.DefaultSelector() as selector:
-        for pipe, echo in ((process.stdout, sys.stdout), (process.stderr, sys.stderr)):
-            decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
-            selector.register(pipe, selectors.EVENT_READ, (echo, decoder))
-        # As in `subprocess.run`, a process that it leaves behind is waited for while it holds a pipe open.
-        while selector.get_map():
-            for key, _ in selector.select():
-                data = os.read(key.fd, 1 << 16)
-                kept[key.fileobj].append(text := key.data[1].decode(data, final=not data))
-                key.data[0].write(text.encode(errors="replace").decode())
-                if not data:
-                    selector.unregister(key.fileobj)
-    return "".join(kept[process.stdout]), "".join(kept[process.stderr])
+    printed, errors = list[str](), list[str]()
+
+    def copy(pipe: Any, echo: Any, kept: list[str]) -> None:
+        # As in `subprocess.run`, a process that it leaves behind is waited for while it holds the pipe open.
+        decoder, data = codecs.getincrementaldecoder("utf-8")("surrogateescape"), b"."
+        while data:
+            data = os.read(pipe.fileno(), 1 << 16)
+            kept.append(text := decoder.decode(data, final=not data))
+            with contextlib.suppress(OSError, ValueError):  # the console's encoding may lack a character
+                echo.write(text.encode(errors="replace").decode())
+
+    (other := threading.Thread(target=copy, args=(process.stderr, sys.stderr, errors), daemon=True)).start()
+    copy(process.stdout, sys.stdout, printed)
+    other.join()
+    return "".join(printed), "".join(errors)

@@ -4,6 +4,7 @@ Its contents are a blob. A folder's blob is a zip without compression, which hol
 comment is its modification time, in nanoseconds.
 """
 
+import codecs
 import contextlib
 import hashlib
 import os
@@ -18,7 +19,9 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple, NoReturn
 
 from broker.common.errors import InputError, TaskError
+from broker.common.file_names import check_usable, inside, is_plain_name, is_plain_path, paths_in
 from broker.common.public import public
+from broker.common.system import WINDOWS
 
 PIECE = 1 << 20
 _CLONE = 0x40049409  # Linux's FICLONE
@@ -120,17 +123,6 @@ class File:
         return f"<File {self.name!r}, {self.size:,} bytes>" if self._stored else f"File({str(self._path)!r})"
 
 
-def inside(folder: Path, name: str) -> Path:
-    """The path of `name` in `folder`.
-
-    A node may have chosen the name, so one that leads outside is refused.
-    """
-    path = folder / name
-    if not is_plain_path(name) or not path.resolve().is_relative_to(folder.resolve()):
-        raise TaskError(f"{name!r} would lie outside {folder}")
-    return path
-
-
 def save_as(file: File, target: Path) -> None:
     """Write `file` to `target`. A file replaces what is there, and a folder is merged into it."""
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -160,7 +152,7 @@ def stored_as(file: File) -> StoredFile | None:
 
 def checked_name(stored: StoredFile) -> str:
     """The stored file's name. An untrusted node may have chosen it, so only a plain name is accepted."""
-    if not _is_plain_name(stored.name):
+    if not is_plain_name(stored.name):
         raise TaskError(f"a returned file is named {stored.name!r}, which is not a plain name")
     return stored.name
 
@@ -171,15 +163,6 @@ def remote_file(stored: StoredFile, fetch: Fetch) -> File:
     file = File.__new__(File)
     file._path, file._stored, file._fetch = None, stored, fetch
     return file
-
-
-def _is_plain_name(name: str) -> bool:
-    marks = "/\0" if os.name == "posix" else "/\0\\:"
-    return name not in ("", ".", "..") and not any(mark in name for mark in marks)
-
-
-def is_plain_path(name: str) -> bool:
-    return all(map(_is_plain_name, name.split("/")))
 
 
 def _walk(folder: Path, above: tuple[str, ...] = ()) -> Iterator[Path]:
@@ -217,6 +200,10 @@ def modified(path: Path) -> int:
 
 
 def is_executable(path: Path) -> bool:
+    """Windows has no such mark, so there a script's first line stands for it."""
+    if WINDOWS and path.is_file():
+        with path.open("rb") as file:
+            return file.read(5).removeprefix(codecs.BOM_UTF8).startswith(b"#!")
     return bool(path.stat().st_mode & stat.S_IXUSR)
 
 
@@ -256,7 +243,7 @@ def place(stored: StoredFile, blob: Path, target: Path, move: bool = False) -> s
     """Make the file or the folder at `target`, from its blob. Returns the modification times that it held."""
     times = {stored.modified}
     if stored.is_folder:
-        times |= extract(blob, target, compressed=False)
+        times |= extract(blob, target, compressed=False, renaming=move)
     elif move:
         blob.replace(target)
     else:
@@ -279,30 +266,34 @@ def _copy(blob: Path, target: Path) -> None:
     shutil.copyfile(blob, target)
 
 
-def extract(blob: Path, folder: Path, compressed: bool) -> set[int]:
+def extract(blob: Path, folder: Path, compressed: bool, renaming: bool = False) -> set[int]:
     """Unpack a zip, and return the modification times that it held.
 
-    Nothing is written outside `folder`, whatever the zip holds or the folder's links lead to.
+    Nothing is written outside `folder`, whatever the zip holds or the folder's links lead to. A name that
+    this system cannot keep is an error, or with `renaming`, a warning.
     """
     folder.mkdir(parents=True, exist_ok=True)
     with zipfile.ZipFile(blob) as archive:
         entries = archive.infolist()
         if not compressed and sum(entry.file_size for entry in entries) > blob.stat().st_size:
             raise TaskError("a folder holds more than its blob's size")
-        for entry in entries:
-            inside(folder, entry.filename.rstrip("/"))
-        for entry in entries:
-            path = folder / entry.filename
+        # On Windows, `filename` has slashes in place of backslashes.
+        names = [entry.orig_filename.rstrip("/") for entry in entries]
+        if not renaming:
+            check_usable(filter(is_plain_path, names))
+        paths = paths_in(folder, names)
+        for entry, path in zip(entries, map(paths.__getitem__, names), strict=True):
             (path if entry.is_dir() else path.parent).mkdir(parents=True, exist_ok=True)
             if not entry.is_dir():
                 with archive.open(entry) as source, path.open("wb") as target:
                     shutil.copyfileobj(source, target, PIECE)
                 if entry.external_attr >> 16 & stat.S_IXUSR:
                     _make_executable(path)
-    times = {entry.filename: int(entry.comment[:19]) if entry.comment.isdigit() else 0 for entry in entries}
+    stamps = (int(entry.comment[:19]) if entry.comment.isdigit() else 0 for entry in entries)
+    times = dict(zip(names, stamps, strict=True))
     now = time.time_ns() - _TICK  # one time for all, so that the order of unpacking means nothing
     for name, own in times.items():
-        _set_time(folder / name, own or now)
+        _set_time(paths[name], own or now)
     return set(times.values())
 
 

@@ -1,6 +1,7 @@
 """Admits tasks, prices their attempts, and gives each task its one final state."""
 
 import heapq
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -143,15 +144,19 @@ class Lifecycle:
             heapq.heappush(self.expiries, (self._latest_start(task), task.id, task))
 
     def choose_checkers(self, task: Task) -> None:
-        """Guests that share a ticket or an address with one that has answered, only if nobody else could."""
+        """Those on the guest's own system, if there are any, since floats may differ on another.
+
+        Guests that share a ticket or an address with one that has answered, only if nobody else could.
+        """
         guests = [answer.guest for answer in task.answers if answer.guest]
-        if self.members_check or len(guests) < len(task.answers):
-            task.wants = task.wants._replace(guests=False)
-            return
         keys = frozenset(guest.key for guest in guests)
         tickets, addresses = {guest.ticket for guest in guests}, {guest.address for guest in guests}
-        for owners in (keys | tickets | addresses, keys | addresses, keys | tickets, keys):
-            task.wants = task.wants._replace(apart_from=owners)
+        apart = [keys | tickets | addresses, keys | addresses, keys | tickets, keys]
+        if self.members_check or len(guests) < len(task.answers):
+            task.wants, apart = task.wants._replace(guests=False), [task.wants.apart_from]
+        own_kind = tuple(sorted({one.attempt.node_spec.system for one in task.answers if one.guest}))
+        for owners, systems in itertools.product(apart, (own_kind, task.options.systems or ("linux",))):
+            task.wants = task.wants._replace(apart_from=owners, systems=systems)
             if not self._fleet.nodes or any(could_run(task, node) for node in self._fleet.nodes.values()):
                 return
 

@@ -225,6 +225,7 @@ class NodeSpec:
     gpus: tuple[Gpu, ...] = ()
     data: frozenset[str] = frozenset()  # the names of its owner's folders
     rented: bool = False  # so it stays until `leaves_at`, unless the broker ends it
+    system: str = "linux"
 
 
 def is_among(node: str, names: Container[str]) -> bool:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, fields, make_dataclass, replace
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from broker.common import system
 from broker.common.errors import InputError
 from broker.common.messages.attempts import MOST_OFFERED, Resources, Variables
 from broker.common.text import lists, units
@@ -26,7 +27,7 @@ _MOST_RETRIES = 1_000_000_000
 LONGEST_VARIABLES = 32_000
 PACKED = ("initializer", "initargs", "conda", "cache")  # a client sends these as blobs
 # The options that can change what a call gives, beside those above.
-OF_RESULT = ("env", "secrets", "cores", "gpus", "gpu_memory", "data", "guests", "tolerance")
+OF_RESULT = ("env", "secrets", "cores", "gpus", "gpu_memory", "data", "guests", "tolerance", "systems")
 DIGEST = re.compile("[0-9a-f]{64}")
 _SPEC = re.compile(r"(?s)\s*\w.*(?<!\.txt)(?<!\.lock)")
 _VARIABLE, _YAML = re.compile(r"[A-Za-z_]\w{0,199}", re.ASCII), (".yml", ".yaml")
@@ -122,6 +123,15 @@ def _data(value: object) -> tuple[str, ...]:
             f"takes the name that an owner gave with --data NAME=PATH, and not {quote(str(path))}"
         )
     return checked_names(names)
+
+
+def _systems(value: object) -> tuple[str, ...]:
+    names = {str(word).strip().lower() for word in lists.words(value)}
+    if other := sorted(names - {*system.NAMES}):
+        raise InputError(unknown("system", other[0], system.NAMES))
+    if not names:
+        raise InputError("must name at least one, as in ['linux', 'windows']")
+    return tuple(sorted(names))
 
 
 def _conda(value: object) -> tuple[str, ...] | str:
@@ -255,6 +265,12 @@ class ResolvedOptions:
     )
     cache: Any = field(
         default=None, metadata=_need(_cache, "true|false", "Whether the same call's earlier result will do")
+    )
+    systems: tuple[str, ...] | None = _option(
+        None,
+        _systems,
+        "'NAME …'",
+        "Operating systems that it may run on; Linux and its submitter's if not set",
     )
 
     @property

@@ -18,7 +18,8 @@ Record = dict[str, Any]
 
 STATES = ("waiting", "running", "succeeded", "failed", "cancelled", "expired")
 COSTS = ("computation_cost", "communication_cost", "violation_cost")
-NEEDS = ("gpus", "gpu_memory", "data", "resources", "initializer")  # in a task's record only if it has them
+# In a task's record only if it has them.
+NEEDS = ("gpus", "gpu_memory", "data", "resources", "initializer", "systems")
 METRICS = {
     "total_cost": "Total cost",
     "computation_cost": "Computation cost",

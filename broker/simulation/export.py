@@ -78,7 +78,10 @@ def to_text(scenario: Record) -> str:
 
 def _node(node: Record) -> Record:
     gpus = [gpu | {"mips": GPU_MIPS} for gpu in node.get("gpus", ())]
-    return _given(node, _NODE_KEYS) | ({"gpus": gpus, "gpu_price": node["gpu_price"]} if gpus else {})
+    system = {"system": name} if (name := node.get("system_name", "linux")) != "linux" else {}
+    return (
+        _given(node, _NODE_KEYS) | system | ({"gpus": gpus, "gpu_price": node["gpu_price"]} if gpus else {})
+    )
 
 
 def _given(record: Record, keys: tuple[str, ...]) -> Record:

@@ -66,7 +66,9 @@ class Presence:
         measures = (node.slots, node.mips, node.memory, node.round_trip, node.transfer_rate())
         known = NodeSpec(node.name, node.tier, Prices(**dict(node.prices())), *measures)
         gpus = tuple(Gpu(gpu.model, gpu.memory, gpu.watts) for gpu in node.gpus)
-        known = replace(known, gpus=gpus, data=frozenset(node.data), resources=node.resources)
+        known = replace(
+            known, gpus=gpus, data=frozenset(node.data), resources=node.resources, system=node.system
+        )
         return replace(known, power=self._scenario.power_of(node), leaves_at=leaves_at, guest=guest_of(node))
 
     def _cut(self, outage: ScenarioOutage) -> None:

@@ -75,7 +75,12 @@ def node_records(scenario: Scenario) -> list[Record]:
 
 def _has_all_for(task: ScenarioTask, node: ScenarioNode) -> bool:
     counted = all(amount <= dict(node.resources).get(name, 0.0) for name, amount in task.resources)
-    return counted and set(task.data) <= set(node.data) and len(task.gpus_on(node)) == task.gpu_count
+    return (
+        counted
+        and node.system in task.systems
+        and set(task.data) <= set(node.data)
+        and len(task.gpus_on(node)) == task.gpu_count
+    )
 
 
 def why_never_run(task: ScenarioTask, scenario: Scenario) -> str:
@@ -87,7 +92,7 @@ def why_never_run(task: ScenarioTask, scenario: Scenario) -> str:
         why = why_never_run(task, members) if members.nodes else "it fits no node"
         return f"{why} (guests are left out, since it lacks guests: true)"
     if not (in_tier := [node for node in in_tier if _has_all_for(task, node)]):
-        return "it fits no node: none that it may use has its GPUs, data and resources"
+        return "it fits no node: none that it may use has its system, GPUs, data and resources"
     allowed = [node.memory for node in in_tier if node.slots >= task.cores]
     if not allowed:
         most = max(node.slots for node in in_tier)

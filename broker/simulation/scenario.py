@@ -20,6 +20,7 @@ from broker.common.files import (
 )
 from broker.common.files.collector import collector_paused
 from broker.common.messages.attempts import MOST_OFFERED
+from broker.common.system import SystemName
 from broker.common.text.spelling import closest, quote
 from broker.common.text.units import LARGEST, SMALLEST
 from broker.common.text.units import watts as parse_watts
@@ -88,6 +89,7 @@ class ScenarioNode(_Entry):
     gpus: Annotated[list[ScenarioGpu], Field(max_length=MOST_OFFERED)] = []
     data: _Data = ()
     resources: _Resources = ()
+    system: SystemName = "linux"
     watts: Annotated[float, Parsed(parse_watts)] | None = None
     slots: Annotated[Whole, Field(ge=1, le=_MOST_SLOTS)] = 1
     join: Seconds = 0.0
@@ -179,6 +181,7 @@ class ScenarioTask(_Entry):
     verify: Annotated[Literal["always", "adaptive", "never"], Parsed(OPTION_PARSERS["verify"])] = "adaptive"
     data: _Data = ()
     resources: _Resources = ()
+    systems: Annotated[Any, Parsed(OPTION_PARSERS["systems"])] = ("linux",)
     gpus: Annotated[int, Parsed(OPTION_PARSERS["gpus"])] | None = None
     gpu_memory: Annotated[float, Parsed(OPTION_PARSERS["gpu_memory"])] | None = None
     initializer: _Id | None = None
@@ -207,7 +210,13 @@ class ScenarioTask(_Entry):
     def is_papers_model(self) -> bool:
         if self.data or self.resources or self.gpus or self.gpu_memory or self.initializer or self.waiting:
             return False
-        plain = self.declared and self.cores == 1 and self.on_late == "run" and self.estimate is None
+        plain = (
+            "linux" in self.systems
+            and self.declared
+            and self.cores == 1
+            and self.on_late == "run"
+            and self.estimate is None
+        )
         return plain and bool(self.deadline) and not (self.arrival or self.after or self.timeout)
 
 
@@ -266,7 +275,9 @@ class Scenario(_Entry):
         if self.finish_by or self.submitters or self.providers or any(node.guest for node in self.nodes):
             return False
         steady = all(
-            node.slots == 1 and not (node.join or node.leave or node.stay or node.outages)
+            node.slots == 1
+            and node.system == "linux"
+            and not (node.join or node.leave or node.stay or node.outages)
             for node in self.nodes
         )
         return steady and all(task.is_papers_model() for task in self.tasks)

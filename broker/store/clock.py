@@ -5,10 +5,10 @@ import sqlite3
 import time
 from pathlib import Path
 
+from broker.common.system import clock
 from broker.store.database import Database
 
 TOLERANCE = 120.0  # seconds by which it may differ from the time of day
-_STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)  # runs on while the machine sleeps
 _TIMES = {
     "batches": ("received", "finished"),
     "results": ("finished",),
@@ -32,7 +32,7 @@ class Clock:
         boot, saved = _boot(), database.get("clock", {})
         if not boot or saved.get("boot") != boot or "set_at" not in saved:
             query = "SELECT coalesce(max(max(received), max(coalesce(finished, 0))), 0) FROM batches"
-            latest, steady = database.sql.execute(query).fetchone()[0], time.clock_gettime(_STEADY)
+            latest, steady = database.sql.execute(query).fetchone()[0], clock.steady_time()
             now = steady + saved["offset"] if boot and saved.get("boot") == boot else max(time.time(), latest)
             saved = {"boot": boot, "offset": now - steady, "set_at": now, "latest": latest}
             with contextlib.suppress(sqlite3.OperationalError):
@@ -49,7 +49,7 @@ class Clock:
                 self._offset, self._most_back = self._offset + error, self._most_back + error
 
     def __call__(self) -> float:
-        return self._offset + time.clock_gettime(_STEADY)
+        return self._offset + clock.steady_time()
 
     def error(self) -> float:
         """The seconds by which a new start would set it forward. Zero if it is about right."""

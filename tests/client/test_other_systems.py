@@ -1,4 +1,4 @@
-"""Submitting needs nothing that Windows or macOS lacks. Those systems are imitated by taking things away."""
+"""Submitting needs nothing that only Linux has, nor Ray. Another Unix is imitated by taking things away."""
 
 import subprocess
 import sys
@@ -10,23 +10,19 @@ from packaging.requirements import Requirement
 from tests.docs import ROOT
 
 # The standard library and others' packages load first, since they have their own code for each system.
-WITHOUT_UNIX = """
+WITHOUT_LINUX = """
 import asyncio, concurrent.futures.process, multiprocessing.util, os, select, signal, socket, ssl, sys
 import subprocess, sysconfig, tempfile, time, uuid, warnings, zoneinfo
 with warnings.catch_warnings(action="ignore"):
     import asyncssh
 import httpx, joblib, numpy, platformdirs, psutil, pydantic, rich.console, rich.progress, typer
 sysconfig.get_config_vars()
-for name in "fcntl resource termios tty pty pwd grp syslog ray numba uvloop".split():
+for name in "ray numba uvloop".split():
     sys.modules[name] = None
 for module, names in {
-    os: '''fork forkpty register_at_fork sysconf lockf F_TEST getuid geteuid getgid getegid setsid getpgid
-           killpg nice getpriority setpriority sched_getaffinity getloadavg uname fchmod chown fdatasync pread
-           pwrite statvfs mkfifo wait4 sendfile posix_fadvise memfd_create pidfd_open WNOHANG O_CLOEXEC
-           O_NOFOLLOW O_DIRECTORY O_NONBLOCK O_PATH''',
-    signal: "SIGKILL SIGSTOP SIGCONT SIGHUP SIGPIPE SIGALRM SIGCHLD SIGUSR1 alarm setitimer pthread_sigmask",
-    socket: "AF_UNIX MSG_DONTWAIT TCP_INFO TCP_USER_TIMEOUT SO_REUSEPORT",
-    time: "clock_gettime CLOCK_BOOTTIME CLOCK_MONOTONIC tzset",
+    os: "sched_getaffinity fdatasync posix_fadvise memfd_create pidfd_open O_PATH",
+    socket: "TCP_INFO TCP_USER_TIMEOUT",
+    time: "CLOCK_BOOTTIME",
     select: "epoll",
 }.items():
     for name in names.split():
@@ -54,7 +50,7 @@ def run(pool, tmp_path):
     (tmp_path / "helper.py").write_text("def size(data):\n    return len(data)")
 
     def run(code, *arguments, ticket=ticket):
-        (tmp_path / "script.py").write_text(WITHOUT_UNIX + code)
+        (tmp_path / "script.py").write_text(WITHOUT_LINUX + code)
         environment = pool.environment | {"BROKER_TICKET": ticket, "BROKER_HOME": str(tmp_path / "none")}
         command = [sys.executable, "script.py", *arguments]
         return subprocess.run(
@@ -96,6 +92,7 @@ def test_what_needs_ray_on_this_machine_says_to_use_a_ticket(run, code, argument
         ("linux", "aarch64", True),
         ("darwin", "arm64", True),
         ("darwin", "x86_64", False),
+        ("win32", "AMD64", True),
         ("win32", "ARM64", False),
     ],
 )

@@ -17,6 +17,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from broker.common.messages.codec import FrameStream, decode_line, encode, encode_frame
 from broker.common.messages.driver import Alive, Attach, Detach, FromNode, ListedNode, Report, Start, ToNode
 from broker.common.ray import node as ray_node
+from broker.common.system import streams
 from volunteer.driver.agent_client import AgentClient
 from volunteer.runner.agent_calls import OTHER_CALLS, most_collecting
 from volunteer.runner.agent_socket import reach_agent
@@ -108,7 +109,7 @@ def _describe(node: dict[str, Any]) -> ListedNode:
 
 
 def drive() -> None:
-    link = socket.socket(fileno=int(sys.argv[1]))
+    link = streams.take_socket(sys.argv[-1])
     with link.makefile("rb", buffering=0) as first_line:
         start: Start = decode_line(first_line.readline(), Start)
     ray.init(**start.init, log_to_driver=False, logging_level=logging.ERROR)
@@ -116,7 +117,7 @@ def drive() -> None:
 
 
 def end_with_input() -> None:
-    while os.read(0, 4096):
+    while streams.read_input():
         pass
     os._exit(0)
 

@@ -195,6 +195,7 @@ class Transfers:
 def _read_file(path: str | None, offset: int, length: int) -> bytes:
     try:
         with open(path or os.devnull, "rb") as file:
-            return os.pread(file.fileno(), length, offset)
+            file.seek(offset)
+            return file.read(length)
     except OSError:
         return b""

@@ -13,6 +13,7 @@ from broker.common.network.ssh import asyncssh
 from broker.common.network.traffic import watch_transfers
 from broker.common.programs.lifetime import Watchdog, first_of
 from broker.common.ray.launcher import BLOCK_SIZE, block_is_free
+from broker.common.system import WINDOWS
 from broker.common.text.terminal import plain
 from volunteer.link.connecting import LOGIN_TIMEOUT, Address, Disconnected, Refused, connect
 
@@ -129,7 +130,9 @@ class Link:
         link = self._connection.get_extra_info("socket")
         with contextlib.suppress(OSError, AttributeError):
             if self._connection._transport.get_write_buffer_size():  # type: ignore[union-attr]
-                link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                link.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("HH" if WINDOWS else "ii", 1, 0)
+                )
         self._connection.close()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._connection.wait_closed(), 1)

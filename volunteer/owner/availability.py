@@ -5,7 +5,8 @@ import time
 from dataclasses import dataclass
 from datetime import datetime
 
-from volunteer.owner import probes, sessions, slurm
+from broker.common.system import activity, clock
+from volunteer.owner import probes, slurm
 from volunteer.owner.terms import Terms
 from volunteer.owner.timetable import Timetable
 
@@ -44,22 +45,22 @@ class Rules:
             return "outside its hours"
         if seen.on_battery and not self._terms.on_battery:
             return "on battery"
-        if self._terms.idle and seen.idle_time < max(self._terms.idle, sessions.SHORTEST_IDLE):
+        if self._terms.idle and seen.idle_time < max(self._terms.idle, activity.SHORTEST_IDLE):
             return IN_USE
         return BUSY if self._busy else None
 
-    def _on_load(self, clock: float, load: float, limit: float) -> None:
+    def _on_load(self, now: float, load: float, limit: float) -> None:
         contrary = load < CALM_FRACTION * limit if self._busy else load > limit
         if not contrary:
             self._contrary_since = None
         elif self._contrary_since is None:
-            self._contrary_since = clock
-        elif clock - self._contrary_since >= (CALM_AFTER if self._busy else BUSY_AFTER):
+            self._contrary_since = now
+        elif now - self._contrary_since >= (CALM_AFTER if self._busy else BUSY_AFTER):
             self._busy, self._contrary_since = not self._busy, None
 
 
 def _local_time() -> datetime:
-    time.tzset()  # the machine may have been taken to another time zone
+    clock.read_zone()  # the machine may have been taken to another time zone
     return datetime.now()
 
 
@@ -73,14 +74,14 @@ class Availability:
         self._probed_at = -math.inf
         self._cpu: probes.CpuTimes | None = None
         self._reason: str | None = None
-        self._input = sessions.InputWatcher() if terms.idle else None
+        self._input = probes.InputWatcher() if terms.idle else None
 
     def reason(self) -> str | None:
         """Why the machine may not work now, in a few words; None if it may."""
         now = time.monotonic()
         if now - self._probed_at >= PROBE_INTERVAL:
             self._probed_at = now
-            on_battery = not self._terms.on_battery and probes.on_battery()
+            on_battery = not self._terms.on_battery and activity.on_battery()
             idle_time = self._input.idle_time() if self._input else math.inf
             seen = Observation(now, _local_time(), on_battery, self._others_cpu(), idle_time)
             self._reason = self._rules.on_observation(seen)

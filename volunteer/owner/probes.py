@@ -1,13 +1,16 @@
-"""What the owner is doing with the machine: running it on battery, or keeping its CPU busy."""
+"""What the owner is doing with the machine: keeping its CPU busy, or using its keyboard and mouse."""
 
-import contextlib
-import sys
+import subprocess
+import threading
+import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import psutil
 
-_POWER_SUPPLIES = Path("/sys/class/power_supply")
+from broker.common.system import activity
+
+PERIOD = 2.0  # seconds
+FORGIVEN = 2  # looks in a row that may fail before the machine counts as in use
 
 
 @dataclass(frozen=True)
@@ -27,31 +30,38 @@ class CpuTimes:
 
 
 def cpu_times() -> CpuTimes:
-    ours = 0.0
-    this = psutil.Process()
-    for process in (this, *this.children(recursive=True)):
-        with contextlib.suppress(psutil.Error):
-            used = process.cpu_times()
-            ours += used.user + used.system + used.children_user + used.children_system
-    times = psutil.cpu_times()._asdict()
-    # Linux counts a guest's time under "user" as well. Stolen time went to no program of the owner's.
-    total = sum(times.values()) - times.get("guest", 0) - times.get("guest_nice", 0)
+    ours, times = activity.own_cpu_time(), psutil.cpu_times()._asdict()
+    # Linux counts a guest's time under "user" as well, and Windows its interrupts under "system".
+    total = sum(
+        time for kind, time in times.items() if kind not in ("guest", "guest_nice", "interrupt", "dpc")
+    )
+    # Stolen time went to no program of the owner's.
     return CpuTimes(total, total - times["idle"] - times.get("iowait", 0) - times.get("steal", 0), ours)
 
 
-def on_battery(supplies: Path = _POWER_SUPPLIES) -> bool:
-    if sys.platform != "linux":
-        battery = psutil.sensors_battery() if hasattr(psutil, "sensors_battery") else None
-        return battery is not None and battery.power_plugged is False
-    # psutil would take a wireless mouse's battery for a desktop's own.
-    own = [supply for supply in supplies.glob("*") if _read(supply / "scope") != "Device"]
-    if any(_read(supply / "type") in ("Mains", "USB") and _read(supply / "online") == "1" for supply in own):
-        return False
-    return any(_read(supply / "status") == "Discharging" for supply in own)
+class InputWatcher:
+    """It looks in a thread, since logind may be slow to answer."""
 
+    def __init__(self) -> None:
+        self._last, self._seen, self._failures = time.time(), 0.0, 0
+        self._update()
+        threading.Thread(target=self._watch, daemon=True).start()
 
-def _read(file: Path) -> str:
-    try:
-        return file.read_text().strip()
-    except OSError:
-        return ""
+    def idle_time(self) -> float:
+        return time.time() - self._last
+
+    def _update(self) -> None:
+        try:
+            self._last = self._seen = min(
+                max(activity.last_input(), self._seen), time.time()
+            )  # one may have logged out
+            self._failures = 0
+        except (OSError, ValueError, subprocess.SubprocessError):
+            self._failures += 1
+            if self._failures > FORGIVEN:
+                self._last = time.time()
+
+    def _watch(self) -> None:
+        while True:
+            time.sleep(PERIOD)
+            self._update()

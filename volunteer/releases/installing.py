@@ -1,6 +1,6 @@
 """Installs a wheel from the broker into an environment of its own.
 
-The line from `broker invite --script` runs this out of that wheel, so it uses only the standard library.
+The line from `broker invite --script` runs this out of that wheel, so it needs no other package.
 """
 
 import contextlib
@@ -13,6 +13,8 @@ import sys
 import venv
 from collections.abc import Iterator
 from pathlib import Path
+
+from broker.common.system import WINDOWS, files, processes
 
 FOLDER = ".releases"  # in the volunteers' home
 FOR_ROOT = Path("/opt/fog-volunteer")  # where a service can read it
@@ -28,6 +30,12 @@ done
 echo "fog-broker is not installed for this machine's Python; run the broker's line again." >&2
 exit 1
 """
+_WINDOWS_COMMAND = """@echo off
+rem Runs fog-broker's volunteer.
+setlocal
+set /p release=<"{releases}\\{link}"
+"{releases}\\%release%\\Scripts\\volunteer.exe" %*
+"""
 
 
 class NotInstalled(Exception):
@@ -40,10 +48,8 @@ def label_of(wheel: Path) -> str:
 
 @contextlib.contextmanager
 def locked(releases: Path, wait: bool) -> Iterator[None]:
-    import fcntl  # Windows lacks it, and `volunteer join` there must get as far as saying so
-
     with (releases / "lock").open("w") as lock:
-        fcntl.lockf(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        files.lock(lock.fileno(), wait)
         yield
 
 
@@ -52,10 +58,10 @@ def install(wheel: Path, releases: Path) -> Path:
     folder = releases / f"{label_of(wheel)}-{_KIND}"
     releases.mkdir(parents=True, exist_ok=True)
     with locked(releases, wait=True):
-        if (folder / COMPLETE).exists() and (folder / "bin/python").exists():
+        if (folder / COMPLETE).exists() and (folder / files.VENV_PYTHON).exists():
             return folder
         try:
-            venv.EnvBuilder(clear=True, symlinks=True).create(folder)
+            venv.EnvBuilder(clear=True, symlinks=files.HAS_LINKS).create(folder)
             _run_pip(wheel, folder)
             (folder / COMPLETE).touch()
         except BaseException:
@@ -70,7 +76,7 @@ def _run_pip(wheel: Path, folder: Path) -> None:
     environment |= {"PIP_USER": "0", "PIP_REQUIRE_VIRTUALENV": "0", "PIP_DISABLE_PIP_VERSION_CHECK": "1"}
     if (pip := wheel.with_name("pip.zip")).exists():
         environment["PYTHONPATH"] = str(pip)
-    command = [sys.executable, "-P", "-m", "pip", "--python", str(folder / "bin/python"), "install"]
+    command = [sys.executable, "-P", "-m", "pip", "--python", str(folder / files.VENV_PYTHON), "install"]
     command += ["--quiet", "--no-input", "--prefer-binary", str(wheel)]
     done = subprocess.run(command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if done.returncode:
@@ -79,30 +85,53 @@ def _run_pip(wheel: Path, folder: Path) -> None:
         errors = lines[-1:] if "Traceback (most recent call last):" in lines else errors
         retries = [line.partition(" after ")[2] for line in lines if "Retrying" in line]
         raise NotInstalled(f"pip failed: {' '.join([*(errors or lines)[-2:], *retries[-1:]])[:1000]}")
-    if not (folder / "bin/volunteer").exists():
+    if not (folder / files.VENV_VOLUNTEER).exists():
         raise NotInstalled(
             "pip installed it elsewhere; take `target`, `prefix` or `root` out of its settings"
         )
 
 
-def point(link: Path, target: Path) -> None:
-    (partial := link.with_name(f".{link.name}.{os.getpid()}")).symlink_to(target)
-    partial.replace(link)
+def point(link: Path, name: str) -> None:
+    """At a folder beside it. Where there are no links, it is a file that holds the name."""
+    partial = link.with_name(f".{link.name}.{os.getpid()}")
+    partial.symlink_to(name) if files.HAS_LINKS else partial.write_text(name)
+    files.replace(partial, link)
+
+
+def followed(link: Path) -> Path:
+    return (link.with_name(link.read_text()) if link.is_file() else link).resolve()
+
+
+def _places() -> tuple[Path, Path]:
+    """For the releases and for the command: the user's, or everyone's if that is root."""
+    if WINDOWS:
+        data = Path(os.environ["LOCALAPPDATA"])
+        commands = data / "Microsoft/WindowsApps"  # which is on every user's PATH
+    elif os.geteuid() == 0:
+        os.umask(0o022)
+        return FOR_ROOT, Path("/usr/local/bin")
+    else:
+        data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
+        commands = Path.home() / ".local/bin"
+    home = Path(os.environ.get("VOLUNTEER_HOME") or data / "fog-broker/volunteer").expanduser().absolute()
+    return home / FOLDER, commands
+
+
+def _command_text(releases: Path) -> bytes:
+    if not WINDOWS:
+        return _COMMAND.format(releases=shlex.quote(str(releases))).encode()
+    # The console's encoding may lack a letter of the user's name.
+    place = str(releases).replace(os.environ["LOCALAPPDATA"], "%LOCALAPPDATA%")
+    return _WINDOWS_COMMAND.format(releases=place, link=LINK).replace("\n", "\r\n").encode("oem", "replace")
 
 
 def _install_command(wheel: Path) -> Path:
-    """For the user, or for everyone if that is root. Returns the command's path."""
-    if os.geteuid() == 0:
-        os.umask(0o022)
-        releases, commands = FOR_ROOT, Path("/usr/local/bin")
-    else:
-        data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
-        home = Path(os.environ.get("VOLUNTEER_HOME") or data / "fog-broker/volunteer").expanduser().absolute()
-        releases, commands = home / FOLDER, Path.home() / ".local/bin"
+    """Returns the program's path."""
+    releases, commands = _places()
     print(f"Installing fog-broker {label_of(wheel)} into {releases}. It takes a minute.", file=sys.stderr)
-    point(releases / LINK, Path(install(wheel, releases).name))
-    program, command = releases / LINK / "bin/volunteer", commands / "volunteer"
-    script, made = _COMMAND.format(releases=shlex.quote(str(releases))).encode(), False
+    point(releases / LINK, (folder := install(wheel, releases)).name)
+    program = (folder if WINDOWS else releases / LINK) / files.VENV_VOLUNTEER
+    command, script, made = commands / f"volunteer{'.cmd' * WINDOWS}", _command_text(releases), False
     with contextlib.suppress(OSError):
         commands.mkdir(parents=True, exist_ok=True)
         if not os.path.lexists(command):
@@ -111,18 +140,26 @@ def _install_command(wheel: Path) -> Path:
         made = command.read_bytes() == script
     if not made:
         print(f"Its command is {program}, since {command} is taken or cannot be made.", file=sys.stderr)
-    elif str(commands) not in os.get_exec_path():
+    elif not WINDOWS and str(commands) not in os.get_exec_path():
         print(f'For its command, `volunteer`, first run: export PATH="{commands}:$PATH"', file=sys.stderr)
     return program
 
 
-if __name__ == "__main__":
+def main(and_join: bool = False) -> None:
+    """The arguments are the wheel, and then where it goes; or with `and_join`, the words for `volunteer`."""
     try:
-        if sys.platform != "linux" and platform.machine() != "arm64":
-            raise NotInstalled("a volunteer needs Linux")
-        given, *into = map(Path, sys.argv[1:])
-        print(install(given, *into) if into else _install_command(given))
+        if sys.platform == "darwin" and platform.machine() != "arm64":
+            raise NotInstalled("a volunteer needs Linux, Windows or an Apple silicon Mac")
+        given, rest = Path(sys.argv[1]), sys.argv[2:]
+        if and_join:
+            words = rest if rest[:1] == ["install"] else ["join", *rest]
+            processes.become([str(_install_command(given)), *words], os.environ)
+        print(install(given, Path(*rest)) if rest else _install_command(given))
     except (NotInstalled, OSError) as error:
         sys.exit(f"fog-broker was not installed: {error}")
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

@@ -18,9 +18,10 @@ from broker.common.errors import InputError
 from broker.common.programs.lifetime import PARENT_VARIABLE
 from broker.common.programs.state_files import read_state, write_state
 from broker.common.release import own_label
+from broker.common.system import files, processes
 from broker.common.text.terminal import plain_line
 from volunteer.owner.home import Home, all_homes, volunteer_home
-from volunteer.releases.installing import COMPLETE, FOLDER, LINK, locked, point
+from volunteer.releases.installing import COMPLETE, FOLDER, LINK, followed, locked, point
 
 # With this set to a volunteer's name, `volunteer join` takes no work, and exits with 0 once it could.
 TRIAL_VARIABLE = "FOG_BROKER_TRIAL"
@@ -55,7 +56,7 @@ def conclude(home: Home, label: str, succeeded: bool, text: str, /, **changes: A
 
 
 def _command(folder: Path | None, arguments: Sequence[str]) -> list[str]:
-    python = str(folder / "bin/python") if folder else sys.executable
+    python = str(folder / files.VENV_PYTHON) if folder else sys.executable
     return [python, "-P", "-m", "volunteer", *arguments]
 
 
@@ -63,10 +64,12 @@ def _environment(folder: Path | None) -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not folder or name != "PYTHONPATH"}
 
 
-def _execute(folder: Path | None, arguments: Sequence[str], **variables: str) -> NoReturn:
+def _execute(
+    folder: Path | None, arguments: Sequence[str], variables: Mapping[str, str], lock: int | None = None
+) -> NoReturn:
     command = _command(folder, arguments)
     sys.stdout.flush()
-    os.execve(command[0], command, _environment(folder) | variables)
+    processes.become(command, {**_environment(folder), **variables}, lock)
 
 
 def is_from_a_broker() -> bool:
@@ -78,7 +81,7 @@ def replacement(home: Home, has_ticket: bool = False) -> Path | None:
     """None for a release that the owner has installed since, by hand or with the line and its ticket."""
     record = record_of(home)
     replaced = not has_ticket if is_from_a_broker() else own_label() in record.get("replaces", ())
-    if replaced and (folder := record.get("folder")) and Path(folder, "bin/python").exists():
+    if replaced and (folder := record.get("folder")) and Path(folder, files.VENV_PYTHON).exists():
         return None if os.path.samefile(folder, sys.prefix) else Path(folder)
     return None
 
@@ -93,14 +96,13 @@ def keep_to_this_release(home: Home) -> None:
 def defer_to_upgrade(home: Home, ticket: str | None = None) -> None:
     """Run the same command in this volunteer's own release, if that is another."""
     if folder := replacement(home, ticket is not None):
-        _execute(folder, sys.argv[1:], **({"VOLUNTEER_TICKET": ticket} if ticket else {}))
+        _execute(folder, sys.argv[1:], {"VOLUNTEER_TICKET": ticket} if ticket else {})
 
 
 def start_again(home: Home, lock: int) -> NoReturn:
     """On the terms that it has stored, which naming the file again would make it forget."""
     os.environ.pop("VOLUNTEER_CONFIG", None)
-    os.set_inheritable(lock, True)
-    _execute(replacement(home), ["join", "--name", home.name], **{RESTART_VARIABLE: "1"})
+    _execute(replacement(home), ["join", "--name", home.name], {RESTART_VARIABLE: "1"}, lock)
 
 
 def upgrade_in(folder: Path, home: Home) -> int:
@@ -153,8 +155,8 @@ def _commit(home: Home, new: Installed) -> str:
     replaces = sorted({*record_of(home).get("replaces", ()), own_label()} - {new.label})
     conclude(home, new.label, True, text, label=new.label, folder=str(new.folder), replaces=replaces)
     with contextlib.suppress(OSError):
-        if (link := new.folder.parent / LINK).is_symlink():
-            point(link, Path(new.folder.name))
+        if os.path.lexists(link := new.folder.parent / LINK):
+            point(link, new.folder.name)
     return text
 
 
@@ -170,7 +172,7 @@ def remove_unused(starting: Home) -> None:
                 used.add((home.enrolment() or {}).get("prefix", ""))
             if home.upgrade.exists():
                 return
-        kept = {Path(path).resolve() for path in used if path}
+        kept = {followed(Path(path)) for path in used if path}
         for folder in releases.glob("[0-9]*"):
             if folder.resolve() not in kept:
                 (folder / COMPLETE).unlink(missing_ok=True)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from broker.common.messages.attempts import AttemptSpec, Gpu, NodeConfig
 from broker.common.sandbox import view
+from broker.common.system import WINDOWS
 from broker.common.task_context import Miss, data_variable
 from volunteer.owner.gpus import SHARED_DEVICES
 
@@ -70,7 +71,7 @@ def access_for(config: NodeConfig, data: Sequence[str], gpus: Sequence[Gpu]) -> 
     variables = {data_variable(name): config.data[name].path for name in data}
     # `Client.local`'s tasks, and those on a cluster that someone else runs, are left what they find.
     if gpus or (config.folder and not config.workdir):
-        variables["CUDA_VISIBLE_DEVICES"] = ",".join(gpu.uuid for gpu in gpus)
+        variables["CUDA_VISIBLE_DEVICES"] = ",".join(gpu.uuid for gpu in gpus) or "-1" * WINDOWS
     programs = [one for top in config.programs for one in (f"{top}/bin", top) if os.path.isdir(one)]
     writable = [config.data[name].path for name in data if config.data[name].writable]
     # From driver 570, CUDA does not start unless each process can name its threads in /proc.

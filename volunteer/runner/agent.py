@@ -16,10 +16,10 @@ from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
 
-from broker.common import processes
 from broker.common.messages.attempts import AttemptSpec, Environment, Held, Holdings, NodeConfig, Outcome
 from broker.common.messages.codec import decode, encode
 from broker.common.ray.launcher import FOLDER_VARIABLE
+from broker.common.system import processes
 from volunteer.owner import machine
 from volunteer.runner import agent_calls as calls
 from volunteer.runner.bundles import Bundles

@@ -8,7 +8,6 @@ import contextlib
 import hmac
 import math
 import os
-import select
 import shutil
 import socket
 import sys
@@ -16,9 +15,9 @@ import threading
 import time
 from collections.abc import Iterator
 
-from broker.common import processes
 from broker.common.messages.codec import decode_line, encode_line
 from broker.common.ray.launcher import FOLDER_VARIABLE
+from broker.common.system import processes, streams
 from volunteer.runner.agent import Agent
 from volunteer.runner.agent_socket import ANSWER, OS_ERROR, OTHER_ERROR, Channel, Running, Start, Terms
 
@@ -29,7 +28,7 @@ LAST_WAIT = 1.0  # seconds for the attempts' outcomes, when it ends
 
 def _serve(agent: Agent, listener: socket.socket, token: bytes) -> None:
     while True:
-        threading.Thread(target=_answer, args=(agent, listener.accept()[0], token), daemon=True).start()
+        threading.Thread(target=_answer, args=(agent, streams.accept(listener), token), daemon=True).start()
 
 
 def _answer(agent: Agent, link: socket.socket, token: bytes) -> None:
@@ -51,9 +50,9 @@ def _lines() -> Iterator[bytes | None]:
     """Those of standard input, and None for each `PERIOD` without one."""
     rest = b""
     while True:
-        if not select.select([0], [], [], PERIOD)[0]:
+        if (data := streams.read_input(PERIOD)) is None:
             yield None
-        elif data := os.read(0, 1 << 16):
+        elif data:
             *lines, rest = (rest + data).split(b"\n")
             yield from lines
         else:
@@ -96,9 +95,9 @@ def main() -> None:
     lines = _lines()
     try:
         start: Start = decode_line(next(line for line in lines if line), Start)
-        agent, listener = Agent(start.config), socket.socket(fileno=int(sys.argv[1]))
+        agent, listener = Agent(start.config), streams.take_socket(sys.argv[-1])
         threading.Thread(target=_serve, args=(agent, listener, start.token.encode()), daemon=True).start()
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(OSError):
             _follow(agent, lines)
         agent.hand_back_all(LAST_WAIT)
     finally:

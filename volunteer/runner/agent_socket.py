@@ -15,10 +15,9 @@ from msgspec import Struct
 from broker.common.messages.attempts import NodeConfig
 from broker.common.messages.codec import LARGEST_MESSAGE, decode
 from broker.common.ray.launcher import FOLDER_VARIABLE
+from broker.common.system import streams
 
-VARIABLE = (
-    "FOG_BROKER_AGENT"  # tells a volunteer's Ray node of its agent: a token, a space and a socket's path
-)
+VARIABLE = "FOG_BROKER_AGENT"  # tells a volunteer's Ray node of its agent: a token, a space and an address
 ANSWER, OS_ERROR, OTHER_ERROR = range(3)
 _HEADER = struct.Struct("<BI")
 
@@ -74,15 +73,14 @@ class Channel:
 class _Remote(threading.local):
     """A volunteer's agent, as each of the actor's threads sees it."""
 
-    def __init__(self, token: str, path: str) -> None:
-        self._token, self._path = token, path
+    def __init__(self, token: str, address: str) -> None:
+        self._token, self._address = token, address
         self._channel: Channel | None = None
 
     def call(self, message: bytes) -> bytes:
         try:
             if self._channel is None:
-                (link := socket.socket(socket.AF_UNIX)).connect(self._path)
-                self._channel = Channel(link)
+                self._channel = Channel(streams.connect(self._address))
                 self._channel.send(ANSWER, self._token.encode())
             self._channel.send(ANSWER, message)
             kind, data = self._channel.receive()

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from broker.common.system import files
 from broker.common.task_files import extract
 from volunteer.runner import disk
 
@@ -162,7 +163,8 @@ class Cache:
     def _remove(self, digest: str) -> None:
         self._total -= self._sizes.pop(digest, 0)
         self._arriving.pop(digest, None)
-        (self.blobs / digest).unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError, PermissionError):  # on Windows it may be open
+            (self.blobs / digest).unlink()
         if (self.code / digest).exists():
             disk.remove(self.code / digest)
 
@@ -188,7 +190,7 @@ class Cache:
             with contextlib.suppress(OSError):
                 size = path.lstat().st_size
                 if digest not in self._sizes and self._total + size <= self._offered / 2:
-                    os.link(path, self.blobs / digest, follow_symlinks=False)
+                    files.hard_link(path, self.blobs / digest)
                     self._sizes[digest] = size
                     self._total += size
             self._evicted.append(digest)  # `take_evicted` reports it only if it was not kept

@@ -5,6 +5,8 @@ import itertools
 import os
 from pathlib import Path
 
+from broker.common.system import files
+
 _lstat = os.lstat  # taken before a runner watches it, which would slow every task
 _LONG_PAST = 1_000_000_007  # a time that no archive is likely to give a folder as it is unpacked
 
@@ -22,13 +24,13 @@ def usage(folder: Path, with_linked: bool = True) -> tuple[float, int]:
             for entry in entries:
                 count += 1
                 with contextlib.suppress(OSError):
-                    status = entry.stat(follow_symlinks=False)
-                    if entry.is_dir(follow_symlinks=False):
+                    status, size = files.status_of(entry)
+                    if files.is_folder(entry):
                         pending.append(entry.path)
                     elif status.st_nlink > 1:
-                        linked[status.st_ino] = status.st_blocks * 512
+                        linked[status.st_ino] = size
                         continue
-                    total += status.st_blocks * 512
+                    total += size
     return (total + with_linked * sum(linked.values())) / 1e6, count
 
 
@@ -37,7 +39,7 @@ def clear(folder: Path) -> None:
     with contextlib.suppress(OSError):
         if not os.listdir(folder):
             return
-    if folder.is_symlink() or not folder.is_dir():
+    if files.is_link(folder) or not folder.is_dir():
         folder.unlink(missing_ok=True)
     folder.mkdir(parents=True, exist_ok=True)
     folder.chmod(0o700)
@@ -46,12 +48,12 @@ def clear(folder: Path) -> None:
     while pending:
         with contextlib.suppress(OSError):
             for entry in list(os.scandir(parent := pending.pop())):
-                if entry.is_dir(follow_symlinks=False):
+                if files.is_folder(entry):
                     os.chmod(entry, 0o700)
                     os.rename(entry, moved := f"{prefix}{next(numbers)}")
                     pending.append(moved)
                 else:
-                    os.unlink(entry)
+                    files.unlink(entry)
             if parent != str(folder):
                 os.rmdir(parent)
 
@@ -80,7 +82,9 @@ class EmptyFolders:
         return [(status.st_mtime_ns, status.st_mode) for status in map(_lstat, self._folders)]
 
     def mark(self) -> None:
-        """Record that the folders are empty now."""
+        """Record that the folders are empty now. Where that cannot be relied on, they never seem so."""
+        if not files.HAS_CHANGE_TIMES:
+            return
         for folder in self._folders:
             os.utime(folder, (_LONG_PAST, _LONG_PAST), follow_symlinks=False)
         self._marks = self._stamps()

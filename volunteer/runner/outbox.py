@@ -11,6 +11,7 @@ from pathlib import Path
 
 from broker.common.messages.attempts import Checkpoint, Outcome, blobs_of, fetched_name, has_blobs
 from broker.common.messages.codec import BadMessage, decode, encode
+from broker.common.system import files
 
 FOLDER = "outbox"
 _OUTCOME = "outcome.1."  # with the version of its format, and followed by the attempt's number
@@ -74,8 +75,9 @@ class Outbox:
                 self.remove([f"{_OUTCOME}{number}"])
 
     def read(self, name: str, offset: int, length: int) -> bytes:
-        with open(os.open(self.folder / name, os.O_RDONLY | os.O_NOFOLLOW), "rb") as file:
-            return os.pread(file.fileno(), length, offset)
+        with open(os.open(self.folder / name, os.O_RDONLY | files.NO_FOLLOW), "rb") as file:
+            file.seek(offset)
+            return file.read(length)
 
     def remove(self, names: Iterable[str]) -> None:
         for name in names:

@@ -5,14 +5,12 @@ to do: no output, no file, and a small result. A permit is a byte on a socket, w
 the agent can take back all that are left, and knows exactly which calls will not start.
 """
 
-import array
 import contextlib
-import fcntl
 import os
 import socket
-import termios
 import threading
 
+from broker.common.system import streams
 from volunteer.runner import disk
 from volunteer.runner.protocol import Reply, Scratch
 
@@ -21,7 +19,7 @@ LARGEST_RESULT = 2000  # bytes; larger ones would fill the link while the agent 
 
 def _take(permits: socket.socket, most: int) -> int:
     try:
-        return len(permits.recv(most, socket.MSG_DONTWAIT))
+        return len(permits.recv(most))
     except OSError:
         return 0
 
@@ -30,22 +28,20 @@ class Permits:
     """The agent's side of the permits. Any thread may call it."""
 
     def __init__(self) -> None:
-        self._giving, self._taking = socket.socketpair()
+        self._giving, self.taking = streams.socket_pair()  # the runner has the second too
+        for end in (self._giving, self.taking):
+            end.setblocking(False)
         self._out, self._withdrawn, self._lock = False, 0, threading.Lock()
-
-    def fileno(self) -> int:
-        """The descriptor from which the runner takes permits."""
-        return self._taking.fileno()
 
     def give(self, count: int) -> None:
         with self._lock, contextlib.suppress(OSError):
             self._out, self._withdrawn = True, 0
-            self._giving.send(bytes(count), socket.MSG_DONTWAIT)
+            self._giving.send(bytes(count))
 
     def withdraw(self) -> None:
         with self._lock:
             if self._out:
-                self._out, self._withdrawn = False, _take(self._taking, 1 << 16)
+                self._out, self._withdrawn = False, _take(self.taking, 1 << 16)
 
     def take_back(self) -> int:
         """Withdraw the remaining permits, and return how many have been withdrawn since the last call."""
@@ -57,16 +53,15 @@ class Permits:
     def close(self) -> None:
         self.withdraw()
         self._giving.close()
-        self._taking.close()
+        self.taking.close()
 
 
 class RunnerSide:
     """Tells a runner whether it may go on to its next call."""
 
-    def __init__(self, permits: int, scratch: Scratch) -> None:
-        self._permits = socket.socket(fileno=permits)
-        self._permits.set_inheritable(False)
-        self._output, self._unread = os.dup(1), array.array("i", [0])
+    def __init__(self, permits: socket.socket, scratch: Scratch) -> None:
+        permits.setblocking(False)
+        self._permits, self._output = permits, os.dup(1)
         self._scratch = scratch
 
     def begin(self) -> None:
@@ -82,8 +77,4 @@ class RunnerSide:
         """
         if not reply.is_plain() or len(reply.value or b"") > LARGEST_RESULT or not self._folders.untouched():
             return False
-        try:
-            fcntl.ioctl(self._output, termios.FIONREAD, self._unread)
-        except OSError:
-            return False
-        return not self._unread[0] and _take(self._permits, 1) == 1
+        return not streams.has_unread(self._output) and _take(self._permits, 1) == 1

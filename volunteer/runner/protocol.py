@@ -76,10 +76,8 @@ class Scratch:
 
 @dataclass
 class Settings:
-    """A runner's one argument. Sizes are in MB."""
+    """A runner's first argument, before its sockets for the agent and for permits. Sizes are in MB."""
 
-    link: int  # the socket's descriptor
-    permits: int  # the descriptor of the socket that carries permits
     blobs: str
     scratch: str
     workdir: str | None  # the submitter's own folder, with `Client.local`
@@ -102,6 +100,7 @@ class Bind:
     secrets: Sequence[str] = ()  # their names, among `env`
     initializer: str | None = None
     cached: bool = False
+    encoding: str = "utf-8"  # that text files have by default on the submitter's machine
     conda: str | None = None  # the environment's folder
     other_python: bool = (
         False  # whether that has a Python of another version, which `packages` would not suit

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import pwd
 import shutil
 import sys
 import time
@@ -14,11 +13,18 @@ from broker.common.errors import BrokerError, InputError
 from broker.common.network.ticket import Ticket
 from volunteer.joining import read_ticket, settle
 from volunteer.owner.extras import Extras
-from volunteer.owner.home import Home, enrolled, home_for_joining, new_home
+from volunteer.owner.home import SERVICE_HOME, Home, enrolled, home_for_joining, new_home
 from volunteer.owner.terms import drop_overridden_variables, load_terms
 from volunteer.releases.switching import replacement, try_out
-from volunteer.service import account
-from volunteer.service.units import Units, carried_variables
+from volunteer.service.units import carried_variables
+
+if sys.platform == "win32":
+    from volunteer.service.logins import Logins as Units
+else:
+    import pwd
+
+    from volunteer.service import account
+    from volunteer.service.units import Units
 
 START_TIMEOUT = 60.0  # seconds
 _HIDDEN = ("/root", "/home", "/run/user", "/tmp", "/var/tmp")  # from the system's unit
@@ -58,7 +64,7 @@ def _stop(units: Units, home: Home) -> None:
         while home.running and home.leave.exists():
             time.sleep(0.1)
     if unit := units.find(home):
-        units.tell("stop", unit.name)
+        units.stop(unit)
     while home.running:
         time.sleep(0.1)
 
@@ -79,7 +85,7 @@ def install(ticket: str | None, flags: dict[str, Any], config: Path | None, argu
     _stop(units, home)
     with contextlib.ExitStack() as undo:
         if unit := units.find(home):
-            undo.callback(units.tell, "start", unit.name)
+            undo.callback(units.start, unit)
         if units.of_system:
             user, own, home = account.create(), home, Home(home.name, account.FOLDER)
             undo.callback(account.remove_if_unused)
@@ -101,17 +107,13 @@ def install(ticket: str | None, flags: dict[str, Any], config: Path | None, argu
 
 
 def _start(units: Units, home: Home, lent: Extras) -> str:
-    unit = units.write(home, lent)
-    units.tell("daemon-reload")
-    units.tell("enable", "--now", unit.name)
-    log = f"`journalctl {'-u' if units.of_system else '--user-unit'} {unit.stem}`"
+    started, log = units.add(home, lent)
     end = time.monotonic() + START_TIMEOUT
     while not home.running:
         if time.monotonic() > end:
-            raise BrokerError(f"{unit} is installed, but the volunteer has not started; {log} says why")
+            raise BrokerError(f"{home.name} is installed, but has not started; {log} says why")
         time.sleep(0.1)
-    when = "at boot" if units.of_system else "when you log in, or at boot after `loginctl enable-linger`"
-    return f"{home.name} runs as {unit.name}, and starts {when}. `volunteer uninstall` undoes that."
+    return f"{home.name} {started}. `volunteer uninstall` undoes that."
 
 
 def _give_back(home: Home) -> None:
@@ -126,7 +128,7 @@ def uninstall(name: str | None) -> list[str]:
     homes = enrolled(account.FOLDER) if units.of_system else enrolled()
     found = [(home, unit) for home in homes if name in (None, home.name) and (unit := units.find(home))]
     if not found:
-        way = "; for the system's, use sudo" * (account.FOLDER.exists() and not units.of_system)
+        way = "; for the system's, use sudo" * (SERVICE_HOME.exists() and not units.of_system)
         raise InputError(f"`volunteer install` has made no such service here{way}")
     for home, unit in found:
         if units.of_system and Home(home.name).enrolment():

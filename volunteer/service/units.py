@@ -84,7 +84,22 @@ class Units:
     def made_by_hand(self) -> Path | None:
         return next((one for one in self._files() if not one.read_text().startswith(_MARK[:30])), None)
 
-    def write(self, home: Home, lent: Extras) -> Path:
+    def start(self, unit: Path) -> None:
+        self.tell("start", unit.name)
+
+    def stop(self, unit: Path) -> None:
+        self.tell("stop", unit.name)
+
+    def add(self, home: Home, lent: Extras) -> tuple[str, str]:
+        """And start it. Returns how it runs from now on, and where its log is."""
+        unit = self._write(home, lent)
+        self.tell("daemon-reload")
+        self.tell("enable", "--now", unit.name)
+        when = "at boot" if self.of_system else "when you log in, or at boot after `loginctl enable-linger`"
+        log = f"`journalctl {'-u' if self.of_system else '--user-unit'} {unit.stem}`"
+        return f"runs as {unit.name}, and starts {when}", log
+
+    def _write(self, home: Home, lent: Extras) -> Path:
         unit = self.find(home) or self._folder / f"{NAME}.service"
         if not self.find(home) and unit.exists():
             unit = unit.with_stem(f"{NAME}-{home.name.encode('punycode').decode().removesuffix('-')}")

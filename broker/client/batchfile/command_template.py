@@ -13,6 +13,7 @@ from broker.client.task import Task
 from broker.common.errors import InputError
 from broker.common.files.scalars import is_null
 from broker.common.pickling.reducers import Later
+from broker.common.system import WINDOWS
 from broker.common.task_commands import Command, Joined
 from broker.common.task_files import File, local_path
 from broker.common.text.spelling import quote
@@ -21,6 +22,7 @@ _NAME = r"[^\W\d]\w*(?:\.\w+)?"
 # ${name} is a shell's, and {{name}} is how to write the braces themselves.
 _PLACEHOLDER = re.compile(rf"\{{(\{{{_NAME}\}})\}}|(?<!\$)\{{({_NAME})\}}")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+_UNQUOTED_BACKSLASH = re.compile(rf"({_QUOTED.pattern})|\\")
 _OF_SHELLS = re.compile(r"[|&;<>$`*?\n]")
 
 
@@ -74,7 +76,7 @@ class CommandTemplate:
     def fill(self, values: Mapping[str, Any]) -> Command:
         """The command for these arguments. A file that no word mentions is still put in the task's folder."""
         words = [_word(word, values) for word in self._words]
-        if isinstance(words[0], str) and words[0].startswith(("./", "../")):
+        if isinstance(words[0], str) and words[0].startswith(("./", "../", ".\\", "..\\")):
             words[0] = self._file(words[0])
         inputs = self._inputs + self._paths.all(
             [_text(path, values, local_path) for path in self._own_inputs]
@@ -110,7 +112,8 @@ def _split(line: str) -> list[str]:
         fix = "write it as a list of words, or as [sh, -c, '...']"
         raise InputError(f"no shell reads the command, so {mark[0]!r} means nothing in it; {fix}")
     try:
-        return shlex.split(line)
+        # On Windows a backslash is part of a path.
+        return shlex.split(_UNQUOTED_BACKSLASH.sub(lambda found: found[1] or "/", line) if WINDOWS else line)
     except ValueError as error:
         raise InputError(f"the command cannot be split into words: {str(error).lower()}") from None
 

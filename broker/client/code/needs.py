@@ -1,8 +1,10 @@
 """What a batch's tasks need on their nodes: the user's code, the manifest of this machine, and packages."""
 
+import codecs
 import functools
 import hashlib
 import io
+import locale
 import os
 import sys
 import zipfile
@@ -19,6 +21,7 @@ from broker.client.code.shipping import CodeShipper
 from broker.common.messages.codec import encode_line
 from broker.common.messages.manifest import MANIFEST, Manifest, Package
 from broker.common.pickling.module_state import Change
+from broker.common.system import LINUX, NAME, clock
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _NO_PACKAGES: dict[str, Package] = {}
@@ -38,9 +41,12 @@ def _with_manifest(modules: bytes | None, manifest: bytes) -> Code:
     return Code(data := buffer.getvalue(), hashlib.sha256(data).hexdigest())
 
 
-@functools.cache
-def _system_time_zone() -> str:
-    return os.path.realpath("/etc/localtime").partition("zoneinfo/")[2]
+_system_time_zone = functools.cache(clock.own_zone)
+
+
+def _text_encoding() -> str:
+    name = codecs.lookup(locale.getpreferredencoding(False)).name
+    return "utf-8" if name == "ascii" else name
 
 
 class Needs:
@@ -70,7 +76,9 @@ class Needs:
         packages = _NO_PACKAGES if self._packages == "none" else installed_packages()
         zone = os.environ.get("TZ") or _system_time_zone()
         if (known := self._manifest)[0] is not packages or known[1] != zone:
-            manifest = Manifest(1, packages, zone if zone.isascii() and zone.isprintable() else "")
+            manifest = Manifest(
+                1, packages, zone if zone.isascii() and zone.isprintable() else "", _text_encoding()
+            )
             known = self._manifest = (packages, zone, encode_line(manifest))
         return known[2]
 
@@ -108,6 +116,7 @@ class Needs:
             "pip": self._pip,
             "environment": {"python": PYTHON, "packages": needed.pins, "exact": self._packages == "exact"},
             "own_folder": own_folder,
+            **({} if LINUX else {"system": NAME}),
         }
         less = code if for_guests is None else self._gather(for_guests, of_script=False)[0]
         return {code, less}, fields | ({"guest_code": less.digest} if less.digest != code.digest else {})

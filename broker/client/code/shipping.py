@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from broker.client.code import imported as as_imported
 from broker.client.code.local_modules import (
@@ -137,7 +137,7 @@ class CodeShipper:
         known = [previous, *self._bundles.values()]
         data = next((bundle.data for bundle in known if bundle and bundle.data == data), data)
         ended = time.time_ns()
-        changed = (stamp[0] for stamp in collection.stamps.values() if stamp)
+        changed = (at for stamp in collection.stamps.values() if stamp for at in stamp[:2])
         settled = not any(started - _TICK_NS < at <= ended for at in changed)
         return Bundle(data, collection.stamps, settled, imported, modules)
 
@@ -273,7 +273,7 @@ def _read(path: str | Path) -> bytes:
 
 def _zip(files: dict[str, bytes], executable: set[str]) -> bytes:
     # Importing a namespace package from a zip needs an entry for its folder.
-    folders = {f"{parent}/" for name in files for parent in Path(name).parents[:-1]}
+    folders = {f"{parent}/" for name in files for parent in PurePosixPath(name).parents[:-1]}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name in sorted(files.keys() | folders):

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from broker.client.code.local_modules import working_folder
 from broker.common.errors import InputError
+from broker.common.system import files
 from broker.common.task_files import StoredFile, describe, modified, origin_of, sizes_in, state_of, write_blob
 
 LARGE = 8_000_000  # bytes
@@ -52,7 +53,7 @@ class LocalFiles:
                     write_blob(path, copy)
             with source.open("rb") as blob:
                 stored = describe(path, blob, place[1], modified(path))
-            if stored.size >= LARGE and changed < began - SETTLED:
+            if files.HAS_CHANGE_TIMES and stored.size >= LARGE and changed < began - SETTLED:
                 if len(_hashed) > 1000:
                     _hashed.clear()
                 _hashed[place] = (state, stored)

@@ -1,14 +1,14 @@
 """Pickling a task, noting what else must travel with it."""
 
 import enum
-import pathlib
+import os
 import pickle
 import sys
 import types
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from broker.client.code.local_modules import USES_FILES, imported_by
+from broker.client.code.local_modules import USES_FILES, imported_by, script_source
 from broker.client.packing import class_ids
 from broker.client.results.futures import PendingBatch, TaskFuture
 from broker.client.task import Task
@@ -18,6 +18,17 @@ from broker.common.pickling.snapshots import is_generator
 from broker.common.task_files import File, StoredFile
 
 _NAMED = (type, types.FunctionType, types.BuiltinFunctionType, reducers.CACHED_FUNCTION)
+_FUNCTIONS = (types.FunctionType, types.BuiltinFunctionType)
+
+
+def _as_of_os_path(value: Any) -> reducers.Reduced:
+    """`os.path` is another module on another system, unless the script has asked for this one by its name."""
+    name = value.__name__
+    if value is not os.path and getattr(os.path, name, None) is not value:
+        return None
+    if any(os.path.__name__ in text for text in script_source()) or value is os.fspath:
+        return None
+    return reducers.attribute_of(*(("os", "path") if value is os.path else ("os.path", name)))
 
 
 class TaskPickler(Pickler):
@@ -44,6 +55,8 @@ class TaskPickler(Pickler):
             if isinstance(obj, TaskFuture):
                 self.parents.append(obj._pending)
             return result_of, (self._refer(obj),)
+        if (obj is os.path or kind in _FUNCTIONS) and (reduced := _as_of_os_path(obj)):
+            return reduced
         if kind is types.CodeType:
             self.modules.update(imported_by(obj))
         elif isinstance(obj, types.ModuleType):
@@ -59,8 +72,6 @@ class TaskPickler(Pickler):
             self.generators.append(obj)
         elif self._is_function and kind in reducers.RECREATED:
             return reducers.RECREATED[kind](obj)
-        elif kind is pathlib.WindowsPath:  # which a node could not make
-            return pathlib.PureWindowsPath, (str(obj),)
         elif kind.__name__ == "memmap" and name.startswith("numpy") and obj.mode in ("r+", "w+"):
             self.modules.add("numpy")
             return changes.memory_map, (obj.view(sys.modules["numpy"].ndarray), str(obj.filename))

@@ -13,8 +13,8 @@
                                           ←     Ran
                                           ←     Goodbye
 
-A guest, a volunteer that lends a cluster, and a member whose `Versions` are not the broker's have a driver of
-their own. Each asks for no ports, and before `Started` opens a second channel, for `messages.driver`.
+A guest, a volunteer that lends a cluster, and a member whose `Versions` or system are not the broker's have
+a driver of their own. Each asks for no ports, and before `Started` opens a channel for `messages.driver`.
 
 A connection carries at most one Ray node. For a new one the volunteer connects again, while its tasks go on.
 
@@ -33,6 +33,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 
 from broker.common.messages.attempts import MOST_OFFERED, Amount, Gpu, Installs, Positive
+from broker.common.system import SystemName
 from broker.common.text.units import MOST_WATTS
 
 VERSION = 4  # rises with any change to these messages, or to those of the agent
@@ -94,6 +95,7 @@ class Hello(_Message):
     gateway: Text = ""  # the address that it connected to, which is not the gateway's own behind a proxy
     release: Text = ""
     system: Text = ""
+    system_name: SystemName = "linux"
     gpus: Annotated[list[Gpu], Meta(max_length=MOST_OFFERED)] = []
     data: Annotated[list[Name], Meta(max_length=MOST_OFFERED)] = []
     writable: Annotated[list[Name], Meta(max_length=MOST_OFFERED)] = []  # of those

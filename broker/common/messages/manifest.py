@@ -28,3 +28,4 @@ class Manifest(Struct, omit_defaults=True):
     format: int
     packages: dict[Name, Package] = {}
     time_zone: Annotated[str, Meta(pattern=r"\A[ -~]*\Z")] = ""  # as the variable TZ takes it
+    encoding: Annotated[str, Meta(pattern=r"\A[\w-]{1,40}\Z")] = "utf-8"  # of text files, by default

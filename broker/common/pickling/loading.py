@@ -7,6 +7,7 @@ that a task loads shares one `__main__`, as it did in the script.
 
 import contextlib
 import linecache
+import pathlib
 import pickle
 import sys
 import types
@@ -18,6 +19,7 @@ import cloudpickle
 
 from broker.common.pickling import SCRIPT, Stored
 from broker.common.pickling.reducers import is_importable
+from broker.common.system import WINDOWS
 
 # These names are part of cloudpickle's format, which its later releases go on reading.
 _cloudpickle = cloudpickle.cloudpickle
@@ -147,7 +149,18 @@ class Unpickler(pickle.Unpickler):
             if not hasattr(self, "_builder"):
                 self._builder = _Builder(self._on_node)
             return getattr(self._builder, _BUILDERS[name])
+        if name == _OTHER_PATH and module.startswith("pathlib"):
+            return _own_path
+        module = "os" if module == _OTHER_OS else module
         return self._stand_ins.get((module, name)) or super().find_class(module, name)
+
+
+_OTHER_PATH, _OTHER_OS = ("PosixPath", "posix") if WINDOWS else ("WindowsPath", "nt")
+
+
+def _own_path(*parts: str) -> pathlib.Path:
+    """A `Path` from the other kind of system has the same parts here."""
+    return pathlib.Path((pathlib.PurePosixPath if WINDOWS else pathlib.PureWindowsPath)(*parts).as_posix())
 
 
 _BUILDERS = {

@@ -2,10 +2,11 @@
 
 import asyncio
 import os
-import signal
 import time
 from collections.abc import Callable, Coroutine
 from typing import Any
+
+from broker.common.system import processes
 
 PARENT_VARIABLE = "FOG_BROKER_PARENT"  # set by `Client.local` to its own process id
 _TICK = 0.1
@@ -68,28 +69,13 @@ def _cancel_until_done(tasks: list[asyncio.Task[Any]]) -> None:
 
 def is_orphan() -> bool:
     parent = os.environ.get(PARENT_VARIABLE)
-    return parent is not None and os.getppid() != int(parent)
+    return parent is not None and processes.has_lost_parent(int(parent))
 
 
 async def stop_requested(reload: Callable[[], object] | None = None) -> None:
-    """Returns on Ctrl-C, SIGTERM or SIGHUP, or when the program that this one belongs to has died.
-
-    With `reload`, SIGHUP calls that instead, unless it means that the program's terminal has closed.
-    """
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-    terminals = [] if nohup else list(filter(os.isatty, range(3)))
-
-    def hung_up() -> None:
-        if reload and all(map(os.isatty, terminals)):
-            reload()
-        else:
-            stop.set()
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, stop.set)
-    if reload or not nohup:
-        loop.add_signal_handler(signal.SIGHUP, hung_up)
+    """Returns on Ctrl-C or a request to end, or when the program that this one belongs to has died."""
+    stop = asyncio.Event()
+    processes.on_signals(asyncio.get_running_loop(), stop.set, reload)
 
     async def orphaned() -> None:
         while not is_orphan():

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from broker.common.errors import InputError
+from broker.common.system import files
 
 FORMAT = 1
 
@@ -18,7 +19,7 @@ def write_private(path: Path, data: bytes, durable: bool = True) -> None:
         if durable:
             file.flush()
             os.fsync(file.fileno())
-    partial.replace(path)
+    files.replace(partial, path)
 
 
 def write_state(path: Path, state: dict[str, Any], durable: bool = True) -> None:
@@ -48,15 +49,13 @@ def read_state(path: Path, *required: str) -> dict[str, Any] | None:
 
 def lock(folder: Path) -> int | None:
     """Make the folder if need be, and take it until this process ends. None if another process has it."""
-    import fcntl  # Windows lacks it, and submitters there import this module
-
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         handle = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise InputError(f"{folder} cannot be used: {error.strerror}") from None
     try:
-        fcntl.lockf(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        files.lock(handle)
     except OSError:
         os.close(handle)
         return None
@@ -64,17 +63,11 @@ def lock(folder: Path) -> int | None:
 
 
 def is_locked(folder: Path) -> bool:
-    """Whether another process holds the folder's lock.
-
-    It does not take the lock to find out, since that could turn away a process that is starting.
-    """
-    if not hasattr(os, "lockf"):  # Windows, where nothing takes it
-        return False
+    """Whether another process holds the folder's lock."""
     try:
         with open(folder / "lock", "r+b") as file:
-            os.lockf(file.fileno(), os.F_TEST, 0)
+            return files.is_locked(file.fileno())
     except FileNotFoundError:
         return False
     except OSError:
         return True
-    return False

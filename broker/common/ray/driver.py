@@ -12,8 +12,17 @@ from broker.common.errors import InputError
 from broker.common.messages.codec import BadMessage, FrameStream, encode_frame, encode_line
 from broker.common.messages.driver import Alive, FromNode, Order, Start, ToNode
 from broker.common.programs.lifetime import Watchdog, first_of
-from broker.common.ray.launcher import Confinement, NodeFailed, RayNode, StderrTail, kill, ray_environment
+from broker.common.ray.launcher import (
+    Confinement,
+    NodeFailed,
+    RayNode,
+    StderrTail,
+    kill,
+    ray_environment,
+    start,
+)
 from broker.common.ray.ports import Ports
+from broker.common.system import processes, streams
 
 DRIVER = "volunteer.driver.main"
 CONNECT_TIMEOUT = 45.0
@@ -62,7 +71,7 @@ class DriverProcess:
 
     async def run_once(self) -> None:
         """Run the driver until this is cancelled. Raises `NodeFailed` if the driver or the head stops."""
-        ours, theirs = socket.socketpair()
+        ours, theirs = streams.socket_pair()
         try:
             if address := self._ray_address:
                 await self._attach(address, ours, theirs)
@@ -86,7 +95,7 @@ class DriverProcess:
                 labels={},
                 confinement=self._confinement,
                 program=DRIVER,
-                link=theirs.fileno(),
+                link=theirs,
             )
             theirs.close()
             self.ray_id = node.ray_id
@@ -101,15 +110,9 @@ class DriverProcess:
 
     async def _attach(self, address: str, ours: socket.socket, theirs: socket.socket) -> None:
         init = await asyncio.to_thread(connection_to, address)
-        driver = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", DRIVER, str(theirs.fileno()), "--attached"),
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.DEVNULL,
-            stderr=asyncio.subprocess.PIPE,
-            pass_fds=[theirs.fileno()],
-            env={**os.environ, **ray_environment(None)},
-            start_new_session=True,
-        )
+        command = [sys.executable, "-P", "-m", DRIVER, "--attached"]
+        launch = processes.Launch(command, {**os.environ, **ray_environment(None)}, [theirs])
+        driver = await start(launch, stdout=asyncio.subprocess.DEVNULL)
         try:
             theirs.close()
             assert driver.stderr
@@ -118,10 +121,10 @@ class DriverProcess:
             await kill(driver)
 
     async def _drive(self, link: socket.socket, init: dict[str, str], stderr: StderrTail) -> None:
-        reader, self._writer = await asyncio.open_unix_connection(sock=link, limit=1 << 20)
+        reader, self._writer = await asyncio.open_connection(sock=link, limit=1 << 20)
         incoming = str(self._incoming) if self._incoming else None
-        start = Start(init, bool(self._ray_address), incoming, self._node_timeout)
-        self._writer.write(encode_line(start))
+        first = Start(init, bool(self._ray_address), incoming, self._node_timeout)
+        self._writer.write(encode_line(first))
         watchdog, messages = Watchdog(CONNECT_TIMEOUT), FrameStream(Alive | FromNode)
 
         async def listen() -> str:

@@ -3,17 +3,18 @@
 import asyncio
 import contextlib
 import os
-import signal
 import socket
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from broker.common import processes, sandbox
+from broker.common import sandbox
 from broker.common.messages.codec import decode_line, encode_line
 from broker.common.messages.ray_node import NodeStarted, StartNode
 from broker.common.ray.folder import RayFolder
+from broker.common.system import WINDOWS, processes
 
 BLOCK_SIZE = 8  # ports a node owns: the head's GCS, two for the raylet, four for workers, and one kept shut
 START_TIMEOUT = 90.0
@@ -64,7 +65,8 @@ def child_environment(token: str | None, sandbox_kind: str | None, folder: Path)
 def block_is_free(first: int) -> bool:
     for port in range(first, first + BLOCK_SIZE):
         with socket.socket() as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            # On Windows that would let it share a port that is in use.
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not WINDOWS)
             try:
                 probe.bind(("127.0.0.1", port))
             except OSError:
@@ -92,20 +94,27 @@ class StderrTail:
 async def kill(process: asyncio.subprocess.Process) -> None:
     """Kill a process and its descendants, without asking it to stop, since a frozen process never would."""
     if process.returncode is None:
-        processes.kill_descendants(process.pid)
-        processes.send([process.pid], signal.SIGKILL)
+        processes.kill_tree(process.pid)
     if process.stdin:
         process.stdin.close()
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(process.wait(), 5)
+    processes.forget_tree(process.pid)
+
+
+async def start(launch: processes.Launch, **options: Any) -> asyncio.subprocess.Process:
+    """Its three standard streams are pipes. End it with `kill`."""
+    pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE)
+    process = await asyncio.create_subprocess_exec(*launch.command, **launch.options | pipes | options)
+    launch.started(process.pid)
+    return process
 
 
 async def start_program(
-    program: str, folder: Path, confinement: Confinement, token: str | None, link: int | None
+    program: str, folder: Path, confinement: Confinement, token: str | None, link: socket.socket | None
 ) -> asyncio.subprocess.Process:
-    """Run a module of ours, with `folder` for its temporary files. `link` is a descriptor for it."""
-    links, kind = [] if link is None else [link], confinement.sandbox_kind
-    command = [sys.executable, "-P", "-m", program, *map(str, links)]
+    """Run a module of ours, with `folder` for its temporary files. `link` is a socket for it."""
+    command, kind = [sys.executable, "-P", "-m", program], confinement.sandbox_kind
     if kind:
         writable = [folder, *confinement.writable]
         command = sandbox.confine(
@@ -116,16 +125,9 @@ async def start_program(
             hidden=confinement.hidden,
             devices=confinement.devices,
         )
-    return await asyncio.create_subprocess_exec(
-        *command,
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        stderr=asyncio.subprocess.PIPE,
-        pass_fds=links,
-        cwd=folder,
-        env=child_environment(token, kind, folder) | dict(confinement.variables or {}),
-        start_new_session=True,
-        limit=1 << 20,
+    environment = child_environment(token, kind, folder) | dict(confinement.variables or {})
+    return await start(
+        processes.Launch(command, environment, [link] if link else []), cwd=folder, limit=1 << 20
     )
 
 
@@ -147,14 +149,16 @@ class RayNode:
         labels: Mapping[str, str],
         confinement: Confinement,
         program: str = "broker.common.ray.node",
-        link: int | None = None,
+        link: socket.socket | None = None,
     ) -> None:
-        """The node is the head if `head_port` is its own first port. `link` is a descriptor for `program`."""
+        """The node is the head if `head_port` is its own first port. `link` is a socket for `program`."""
         self._process = process = await start_program(program, self.folder, confinement, token, link)
         assert process.stdin and process.stdout and process.stderr
         self.stderr = stderr = StderrTail(process.stderr)
-        start = StartNode(first_port, first_port + BLOCK_SIZE - 1, head_port, dict(labels), str(self.folder))
-        process.stdin.write(encode_line(start))
+        settings = StartNode(
+            first_port, first_port + BLOCK_SIZE - 1, head_port, dict(labels), str(self.folder)
+        )
+        process.stdin.write(encode_line(settings))
         try:
             answer = await asyncio.wait_for(process.stdout.readline(), START_TIMEOUT)
         except TimeoutError:

@@ -9,6 +9,7 @@ It reads one JSON line of settings, answers with one, and takes the node down wh
 import importlib
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -16,11 +17,11 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from broker.common import processes
 from broker.common.messages.codec import decode_line, encode_line
 from broker.common.messages.ray_node import NodeStarted, StartNode
 from broker.common.ray import watcher
 from broker.common.ray.watcher import end
+from broker.common.system import LINUX, WINDOWS, processes, streams
 
 # Payloads travel inside calls, in pieces below this size, so the object store stays all but empty.
 INLINE_BYTES = 8 << 20
@@ -62,12 +63,14 @@ def leave_out_agents(shut_port: int) -> None:
     """A raylet insists on two agents, for metrics and runtime environments, and waits for their ports.
 
     Neither is used here, and each is a Python process with open ports. `cat` stands in for them: it ends
-    when the raylet closes its input.
+    when the raylet closes its input. On Windows, which has none, they sleep until their job ends.
     """
     from ray._private import services
 
     _raylet = importlib.import_module("ray._raylet")  # its type stub leaves out what is used here
     start_process = services.start_ray_process
+    sleeper = [getattr(sys, "_base_executable", ""), "-IS", "-c", "while 1: __import__('time').sleep(1e6)"]
+    stand_in = subprocess.list2cmdline(sleeper) if WINDOWS else "sh -c cat"
     ports = {
         _raylet.METRICS_AGENT_PORT_NAME: -1,
         _raylet.METRICS_EXPORT_PORT_NAME: -1,
@@ -79,7 +82,7 @@ def leave_out_agents(shut_port: int) -> None:
         flags = dict(part.split("=", 1) for part in command if "=" in part)
         for agent in ("--dashboard_agent_command", "--runtime_env_agent_command"):
             if agent in flags:
-                command[command.index(f"{agent}={flags[agent]}")] = f"{agent}=sh -c cat"
+                command[command.index(f"{agent}={flags[agent]}")] = f"{agent}={stand_in}"
         for name, port in ports.items() if "--dashboard_agent_command" in flags else ():
             _raylet.persist_port(flags["--session_dir"], flags["--node_id"], name, port)
         return start_process(command, *args, **kwargs)
@@ -131,7 +134,7 @@ def main(meanwhile: Callable[[], object] | None = None) -> None:
     try:
         node = start(settings)
         answer.write(encode_line(NodeStarted(node.node_id)))
-        if meanwhile is None and processes.LINUX:  # elsewhere Ray would take the exec for this process's end
+        if meanwhile is None and LINUX:  # elsewhere Ray would take the exec for this process's end
             pids = [str(process.pid) for _, process in node.live_processes()]
             os.execv(sys.executable, [sys.executable, "-P", "-m", watcher.__name__, settings.folder, *pids])
         threading.Thread(target=end_with_node, args=(node, settings.folder), daemon=True).start()
@@ -150,7 +153,7 @@ def end_with_node(node: Any, folder: str) -> None:
 
 
 def end_with_input(folder: str) -> None:
-    while os.read(0, 4096):
+    while streams.read_input():
         pass
     end(folder)
 

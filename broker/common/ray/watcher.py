@@ -4,12 +4,11 @@ A member's launcher becomes this program once its node is up, which frees the 35
 """
 
 import os
-import select
 import shutil
 import signal
 import sys
 
-from broker.common import processes
+from broker.common.system import processes, streams
 
 
 def end(folder: str) -> None:
@@ -20,7 +19,7 @@ def end(folder: str) -> None:
 
 def watch(folder: str, pids: list[int]) -> None:
     """`pids` are children of this process."""
-    while not select.select([0], [], [], 1.0)[0] or os.read(0, 4096):
+    while streams.read_input(1.0) != b"":
         if any(os.waitpid(pid, os.WNOHANG)[0] for pid in pids):
             print("one of Ray's processes died", file=sys.stderr, flush=True)
             return

@@ -17,6 +17,7 @@ class Misfit(Enum):
     """The reasons, as users read them."""
 
     TIER = "not in the {needs.tier} tier"
+    SYSTEM = "runs {system}, which is not among the task's systems"
     NO_CONSENT = "a guest, and the task does not have guests=True"
     SECRET = "a guest, and the task has secrets"
     SAME_OWNER = "has the owner whose result is to be checked"
@@ -42,6 +43,7 @@ class Misfit(Enum):
     def describe(self, needs: Needs, node: Node) -> str:
         return self.value.format(
             needs=needs,
+            system=node.spec.system,
             resource=_shortage(needs, node),
             data=" or ".join(sorted(needs.data - node.spec.data)),
             refusal=node.packages.get(needs.environment, UNCHECKED).reason,
@@ -83,6 +85,8 @@ def why_not(needs: Needs, memory: float, node: Node) -> Misfit | None:
     guest, setup = node.guest, node.packages.get(needs.environment, UNCHECKED).state
     if needs.tier is not None and needs.tier != node.tier:
         return Misfit.TIER
+    if node.spec.system not in needs.systems:
+        return Misfit.SYSTEM
     if guest and needs.secret:
         return Misfit.SECRET
     if guest and not needs.guests:

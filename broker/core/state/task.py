@@ -37,6 +37,7 @@ class Needs(NamedTuple):
     guests: bool = False
     data: frozenset[str] = frozenset()
     secret: bool = False  # it has secrets, which no guest may get
+    systems: tuple[str, ...] = ("linux",)
     payer: str = ""  # its batch, if that may rent
     excluded: frozenset[str] = frozenset()  # nodes that turned out to lack a package or the memory
     apart_from: frozenset[str] = frozenset()  # keys, tickets and addresses of the guests that it checks
@@ -197,7 +198,16 @@ def wants_of(spec: TaskSpec, batch: BatchSpec) -> Needs:
     resources = (options.resources or ()) + gpus.needed(options.gpu_count, options.gpu_memory)
     access = (options.guests, frozenset(options.data or ()), bool(options.secrets))
     payer = batch.id if batch.max_rent else ""
-    return _shared_needs(options.tier, environment, disk, options.cores, resources, *access, payer)
+    return _shared_needs(
+        options.tier,
+        environment,
+        disk,
+        options.cores,
+        resources,
+        *access,
+        options.systems or ("linux",),
+        payer,
+    )
 
 
 def build_tasks(

@@ -131,8 +131,12 @@ class Verification:
             return
         agreeing = [one for one, same in zip(answers, [*matches, True], strict=True) if same]
         if len(agreeing) > 1:
+            systems = {answer.attempt.node_spec.system for answer in agreeing}
             for answer in answers:
-                self._judge(answer, answer in agreeing, now)
+                if answer.attempt.node_spec.system in systems:
+                    self._judge(answer, answer in agreeing, now)
+                elif answer.guest:  # it may be honest, but nothing shows that
+                    self._withhold_pay(answer, "unconfirmed")
             trusted = max(agreeing, key=_standing)
             # The first to give those very bytes has the credit.
             best = next(one for one in agreeing if one is trusted or _is_copy(one.outcome, trusted.outcome))
@@ -154,12 +158,15 @@ class Verification:
         # A checkpoint that leaves out a generator makes an honest run differ, so this excludes nobody.
         guest.refuted += attempt.resumes is None
         self._fleet.guest_changed(guest)
-        bill = attempt.bill
-        attempt.task.batch.spent -= bill.cost
-        bill.verdict = "refuted"
-        bill.computation_cost = bill.communication_cost = bill.energy_cost = 0.0
+        self._withhold_pay(answer, "refuted")
         self._commands.append(RecordStanding(guest))
         self._retract(guest, now)
+
+    def _withhold_pay(self, answer: Answer, verdict: str) -> None:
+        bill = answer.attempt.bill
+        answer.attempt.task.batch.spent -= bill.cost
+        bill.verdict = verdict
+        bill.computation_cost = bill.communication_cost = bill.energy_cost = 0.0
 
     def _retract(self, guest: Guest, now: float) -> None:
         """Run again, with a check, the tasks whose results rest on this guest's word alone."""

@@ -14,7 +14,7 @@ from broker.model.refusals import Invalid, NotFound
 from broker.model.replies import API_LEVEL
 from broker.server.api.context import Caller, Operator
 from broker.server.intake.schema import Invitation
-from broker.server.network.install_line import one_line
+from broker.server.network.install_line import one_line, powershell_line
 from broker.server.service import Service
 from broker.store.accounts import spent_by
 from broker.store.machines import rent_by_owner
@@ -155,7 +155,8 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
         secret, extra = service.members.invite_volunteers(body.tier, caps, body.expires, body.uses, rate), {}
     await service.database.durable()
     ticket = service.ticket("guest" if body.guest else body.role, secret, body.expires, body.uses).encode()
-    return {"ticket": ticket, **(extra or {"script": one_line(service.curl, service.url, ticket)})}
+    line = (service.curl, service.url, ticket)
+    return {"ticket": ticket, **(extra or {"script": one_line(*line), "powershell": powershell_line(*line)})}
 
 
 @router.get("/v1/members")

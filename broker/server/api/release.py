@@ -9,10 +9,11 @@ from starlette.responses import PlainTextResponse
 from broker.model.refusals import Refusal
 from broker.server.api.context import Caller
 from broker.server.network.install_line import PREFIX
+from broker.server.service import Service
 
 router = APIRouter(prefix=PREFIX.rstrip("/"), tags=["release"])
 
-_SCRIPT = resources.files(__package__).joinpath("install.sh").read_text()
+_SH, _PS1 = (resources.files(__package__).joinpath(f"install.{kind}").read_text() for kind in ("sh", "ps1"))
 
 
 def refusal_for_the_line(refusal: Refusal) -> Response:
@@ -20,14 +21,23 @@ def refusal_for_the_line(refusal: Refusal) -> Response:
     return PlainTextResponse(f"fog-broker was not installed: {refusal}.\n{advice}\n", refusal.status)
 
 
+def _filled(text: str, service: Service, curl: str) -> str:
+    facts = {"URL": service.url, "WHEEL": service.wheels.name, "PYTHON": service.versions.python}
+    for name, value in {**facts, "CURL": service.curl.replace("curl", curl, 1)}.items():
+        text = text.replace(f"@{name}@", value)
+    return text
+
+
 @router.get("/script", response_class=PlainTextResponse)
 async def script(context: Caller) -> str:
     """A shell script that installs the wheel into the user's own folder, and joins."""
-    service, text = context.service, _SCRIPT
-    facts = {"URL": service.url, "WHEEL": service.wheels.name, "PYTHON": service.versions.python}
-    for name, value in {**facts, "CURL": service.curl}.items():
-        text = text.replace(f"@{name}@", value)
-    return text
+    return _filled(_SH, context.service, "curl")
+
+
+@router.get("/script.ps1", response_class=PlainTextResponse)
+async def powershell_script(context: Caller) -> str:
+    """The same for Windows."""
+    return _filled(_PS1, context.service, "curl.exe")
 
 
 @router.get("/wheel", response_class=Response)

@@ -15,9 +15,10 @@ from typing import IO, Any, cast
 
 from msgspec import Struct
 
-from broker.common import data, processes
+from broker.common import data
 from broker.common.messages.attempts import Outcome, fetched_name, size_of
 from broker.common.messages.codec import decode_line, encode_line
+from broker.common.system import processes
 from broker.server.engine import comparing
 
 log = logging.getLogger(__name__)

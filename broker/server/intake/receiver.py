@@ -82,7 +82,7 @@ class IncomingBatch:
         self.number: int | None = None
         self.shortest_deadline = math.inf
         self.count, self.size = 0, int(columns["size"])
-        self._intake, self._columns, self._first = intake, columns, 0
+        self._intake, self._columns, self._first, self._system = intake, columns, 0, columns.pop("system")
         self._function_sizes: list[float] = []
         self._functions: list[tuple[int, FunctionSpec]] = []
         self._tasks: list[tuple[Any, ...]] = []
@@ -150,6 +150,8 @@ class IncomingBatch:
             o = own.over(self._intake.defaults)
             if not self._columns["environment"] and not self._columns["json"]:  # release 0.1 cannot read data
                 o = replace(o, guests=own.guests)
+            if o.systems is None and self._system != "linux":
+                o = replace(o, systems=("linux", self._system))
             self._scope = scope_of(self._columns["owner"], o) if own.cache else ""
             self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
             self._last_options = (given, option_columns(o, retry_errors=bool(own.retries)))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from broker.common.system import SystemName
 from broker.model.options import LONGEST_VARIABLES
 from broker.model.replies import LONGEST_CALL
 
@@ -67,6 +68,7 @@ class BatchHeader(Body):
     code: Digest | None = Field(default=None, description="A zip of modules to put on the tasks' path")
     guest_code: Digest | None = Field(default=None, description="What guests get instead, if it is less")
     environment: Runtime | None = Field(default=None, description="The broker's Python, if left out")
+    system: SystemName = Field(default="linux", description="The submitter's, on which its tasks may run too")
     own_folder: bool = Field(
         default=False, description="Its tasks deal in files, and so never share a folder"
     )

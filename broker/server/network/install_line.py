@@ -12,3 +12,11 @@ def one_line(curl: str, url: str, ticket: str | None) -> str:
     run = 'case $s in \\#*) eval "$s";; *) echo "$s" >&2; exit 1;; esac'
     given, word = ("$1", ticket) if ticket else ("$VOLUNTEER_TICKET", "-")
     return f"sh -c 't={given}; f() {{ {fetch}; }}; s=$(f) || s=$(f --noproxy \\*) || exit; {run}' sh {word}"
+
+
+def powershell_line(curl: str, url: str, ticket: str) -> str:
+    """Likewise. There `curl` alone is another command."""
+    curl = curl.replace("curl", "curl.exe", 1)
+    fetch = f'{curl} -H "Authorization: Bearer $($args[0])" "{url}{PREFIX}script.ps1"'
+    run = "if ($s -like '#*') { & ([scriptblock]::Create($s)) @args } else { Write-Error \"$s\" }"
+    return f"& {{ $s = {fetch} | Out-String; {run} }} '{ticket}'"

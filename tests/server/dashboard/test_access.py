@@ -81,7 +81,7 @@ def test_no_route_but_health_answers_without_a_good_credential(pool, http, answe
     volunteers = pool.api("POST", "/v1/invitations", json={}).json()["ticket"]
     bad = ("Bearer", "Bearer wrong", f"Basic {pool.token}", f"Bearer {pool.token[:-1]}")
     refused = dict.fromkeys(ROUTES, 401) | {("GET", "/health"): 200}
-    release = {("GET", f"/v1/release/{part}"): 200 for part in ("script", "wheel", "pip")}
+    release = {("GET", f"/v1/release/{part}"): 200 for part in ("script", "script.ps1", "wheel", "pip")}
     assert answers({"Authorization": f"Bearer {volunteers}"}) == refused | release
     cookie = {"Cookie": f"fog-broker-{http.base_url.port}={pool.token}", KEY_HEADER: "0"}
     for headers in ({}, cookie, *({"Authorization": value} for value in bad)):

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import pytest
 
+from broker.common.system import activity
 from volunteer.owner import availability, probes
 from volunteer.owner.availability import Availability, Observation, Rules
 from volunteer.owner.probes import CpuTimes
@@ -108,7 +109,7 @@ def test_only_the_machines_own_battery_counts(tmp_path, monkeypatch, supplies, o
         (tmp_path / name).mkdir()
         for file, text in files.items():
             (tmp_path / name / file).write_text(f"{text}\n")
-    assert probes.on_battery(tmp_path) is on_battery
+    assert activity.on_battery(tmp_path) is on_battery
 
 
 def test_the_reason_follows_the_machine(monkeypatch):

@@ -1,6 +1,6 @@
 import pytest
 
-from volunteer.owner.sessions import last_input
+from broker.common.system.posix.activity import _last_input as last_input
 
 NOW = 1000.0
 

@@ -10,8 +10,8 @@ from collections import Counter
 import psutil
 import pytest
 
-from broker.common import processes
 from broker.common.messages.attempts import NodeConfig
+from broker.common.system import LINUX
 from harness.pool import wait_for
 from tests.needs import require
 from tests.volunteer.runner.local_agent import TIMEOUT, LocalAgent, seed_of
@@ -26,7 +26,7 @@ ENDINGS = {"raise": "raised", "crash": "crashed"}
 
 @contextlib.contextmanager
 def started(folder, **options):
-    require(None if processes.LINUX else "the pipeline needs Linux")
+    require(None if LINUX else "the pipeline needs Linux")
     with contextlib.closing(LocalAgent(folder, **options)) as agent:
         yield agent
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from broker.common.messages.attempts import Environment, Outcome
 from broker.common.messages.codec import BadMessage, decode_line
 from broker.common.messages.manifest import MANIFEST, Manifest, Package
+from broker.common.system import files
 from volunteer.runner.environments.provider import Environments, Installed, Unavailable
 from volunteer.runner.environments.requirements import applies, name_of, unmet, versions_in
 from volunteer.runner.process import on_demand
@@ -106,13 +107,15 @@ class Catalogue:
     def _write(self, pipe: Path) -> None:
         folder, packages = self.folder, self._lacking.packages
         folder.mkdir()
-        (folder / "wants").symlink_to(pipe)
+        (folder / "wants").write_bytes(os.fsencode(pipe))
         (folder / "supplied").touch()
-        lines = (" ".join([name, *package.modules]) for name, package in packages.items())
-        (folder / "lacking").write_text("\n".join(lines), "utf-8")
-        (folder / "fog_broker_on_demand.py").symlink_to(on_demand.__file__)
+        lines = (" ".join([name, *package.modules]) + "\n" for name, package in packages.items())
+        (folder / "lacking").write_text("".join(lines), "utf-8")
+        files.link(folder / "fog_broker_on_demand.py", on_demand.__file__)
         version = self._lacking.installed.python.version
-        (folder / "sitecustomize.py").write_text(_SITECUSTOMIZE.format(version=version, folder=str(folder)))
+        (folder / "sitecustomize.py").write_text(
+            _SITECUSTOMIZE.format(version=version, folder=str(folder)), "utf-8"
+        )
         for name, package in packages.items():
             for module in package.modules:  # a namespace package must be found before what is in it can be
                 folder.joinpath(*module.split(".")[:-1]).mkdir(parents=True, exist_ok=True)
@@ -129,6 +132,7 @@ class Catalogue:
         """
         lacking = self._lacking
         with self._lock:
+            told = set(self._supplied)
             for name in (name for name in names if name in lacking.packages and name not in self._supplied):
                 pins = lacking.pins(name)
                 folder, failure = self._install(name, pins)
@@ -141,9 +145,13 @@ class Catalogue:
                         return False
                     self._failures = {**self._failures, name: failure}
                 self._supplied = dict.fromkeys([name, *pins], folder) | self._supplied
-            text = "\n".join(f"{name} {folder or ''}" for name, folder in self._supplied.items())
-            (self.folder / "new").write_text(text, "utf-8", "surrogateescape")
-            (self.folder / "new").replace(self.folder / "supplied")
+            # Windows could not replace the file under a frozen reader.
+            with (self.folder / "supplied").open("a", encoding="utf-8", errors="surrogateescape") as file:
+                file.write(
+                    "".join(
+                        f"{one} {self._supplied[one] or ''}\n" for one in self._supplied if one not in told
+                    )
+                )
         return True
 
     def _install(self, name: str, pins: dict[str, str]) -> tuple[Path | None, Failure | None]:

@@ -4,7 +4,6 @@ import functools
 import json
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -17,15 +16,16 @@ from urllib.parse import unquote
 
 from uv import find_uv_bin
 
-from broker.common import processes
 from broker.common.messages.attempts import NodeConfig
 from broker.common.messages.codec import encode_line
 from broker.common.messages.conda import Package, has_login
+from broker.common.system import files, processes
 from volunteer.owner.installs import Sources
 from volunteer.runner import disk
 from volunteer.runner.access import hidden_from
 
 TIMEOUT = 3600.0
+_PASSED_ON = ("PATH", "PYTHONPATH", *processes.NEEDED_VARIABLES)
 _CREDENTIALS = re.compile(r"(?<=://)[^/\s]+@")
 _URL_PATH = re.compile(r"(https?://[^/\s]+)/[^\s`)]*")
 _UNFETCHED = re.compile(r"Failed to (?:fetch|read `--find-links` URL):? `?(http[^\s`]+)")
@@ -129,7 +129,7 @@ class Installer:
 
         The packages' own tests are skipped, because they would more than double the time.
         """
-        tests = f"^{re.escape(str(folder))}/.*/tests/"
+        tests = rf"^{re.escape(str(folder))}.*[/\\]tests[/\\]"
         command = [python, "-I", "-m", "compileall", "-qq", "-x", tests]
         try:
             self._run([*command, str(folder / "packages")], {}, folder)
@@ -166,12 +166,14 @@ class Installer:
     def _run(self, arguments: list[str], variables: Mapping[str, str], folder: Path) -> str:
         """Returns what it has printed."""
         (scratch := folder / "scratch").mkdir(parents=True, exist_ok=True)
-        environment = dict.fromkeys(("HOME", "TMPDIR", "UV_CACHE_DIR"), str(scratch))
+        environment = dict.fromkeys(
+            (*files.HOME_VARIABLES, *files.TEMP_VARIABLES, "UV_CACHE_DIR"), str(scratch)
+        )
         environment |= dict.fromkeys(("UV_NO_CONFIG", "UV_NO_WRAP", "NO_COLOR"), "1")
         # uv reads one or the other, depending on its version.
         environment |= dict.fromkeys(("UV_SYSTEM_CERTS", "UV_NATIVE_TLS"), "1")
-        environment |= {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
-        command = ["nice", "-n", "19", *arguments]
+        environment |= {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
+        command = arguments
         if self._config.confined:
             command = [
                 sys.executable,
@@ -183,22 +185,20 @@ class Installer:
                 *command,
             ]
         with tempfile.TemporaryFile(dir=scratch) as log:
+            launch = processes.Launch(command, {**environment, **variables}, low_priority=True)
             with self._children.lock:
                 uv = subprocess.Popen(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=log,
-                    env={**environment, **variables},
-                    start_new_session=True,
+                    launch.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **launch.options
                 )
+                launch.started(uv.pid)
                 self._children.pids.add(uv.pid)
             try:
                 self._wait(uv, folder)
             finally:
                 if uv.poll() is None:
-                    processes.send(processes.stop_tree(uv.pid), signal.SIGKILL)
+                    processes.kill_tree(uv.pid)
                     uv.wait()
+                processes.forget_tree(uv.pid)
                 self._children.pids.discard(uv.pid)
                 disk.remove(scratch)
             log.seek(0)

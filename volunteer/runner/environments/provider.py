@@ -20,6 +20,7 @@ from msgspec import structs
 
 from broker.common.messages.attempts import Environment, NodeConfig, Outcome, Prepared
 from broker.common.messages.conda import RATTLER, Package
+from broker.common.system import WINDOWS, files
 from volunteer.owner.installs import node_sources
 from volunteer.runner import disk
 from volunteer.runner.environments.conda import Conda, Locks
@@ -243,7 +244,8 @@ class Environments:
                     if not build:
                         return None
                     folder, _ = self._build(f"python{version}", partial(self._installer.python, version))
-                executable = str(next(folder.glob(f"python/*/bin/python{version}"), folder))
+                name = "python.exe" if WINDOWS else f"bin/python{version}"
+                executable = str(next(folder.glob(f"python/*/{name}"), folder))
             listed = subprocess.run(
                 [executable, "-I", "-c", _ASK_PATH], capture_output=True, text=True, timeout=60
             )
@@ -266,7 +268,7 @@ class Environments:
             spec = importlib.util.find_spec(name)
             assert spec and spec.origin
             with contextlib.suppress(FileExistsError):
-                (self._runtime / name).symlink_to(Path(spec.origin).parent)
+                files.link(self._runtime / name, Path(spec.origin).parent)
         return str(self._runtime)
 
     def _find(self, environment: Environment, python: Interpreter, build: bool) -> Installed | None:

@@ -89,7 +89,7 @@ class SharedPackages:
                 _files(shared, folder) if shared and self._folders.links_to(folder, shared) else ()
             ):
                 with contextlib.suppress(OSError):
-                    if os.path.realpath(copy).startswith(f"{folder.resolve()}/") and filecmp.cmp(
+                    if os.path.realpath(copy).startswith(f"{folder.resolve()}{os.sep}") and filecmp.cmp(
                         file, copy, False
                     ):
                         os.link(file, spare := folder / "link")

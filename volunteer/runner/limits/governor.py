@@ -5,8 +5,8 @@ import threading
 import time
 from dataclasses import dataclass, field
 
-from broker.common import processes
 from broker.common.messages.attempts import Ending, NodeConfig
+from broker.common.system import processes
 from volunteer.runner.limits.starvation import Starvation
 from volunteer.runner.slots.child import RunnerProcess
 from volunteer.runner.slots.leftovers import SMALL_MEMORY
@@ -41,16 +41,6 @@ class CpuBudget:
 
 def stop(slot: Slot, running: Running, ending: Ending) -> None:
     slot.end(lambda entry: entry.running is running, ending)
-
-
-def _family_memory(pid: int) -> float:
-    """The MB that a process and its descendants hold.
-
-    A child of exactly its parent's size is skipped, since until it starts its program it shares that memory.
-    """
-    own = processes.resident(pid)
-    others = [child for child in processes.children(pid) if processes.resident(child) != own]
-    return processes.proportional(pid) + sum(map(_family_memory, others))
 
 
 class Governor:
@@ -112,9 +102,9 @@ class Governor:
         if child and child.user is slot:
             if running and now - budget.counted_at >= FAMILY_PERIOD:
                 budget.family = processes.descendants(child.pid)
-                budget.family_memory = _family_memory(child.pid) if budget.family else 0.0
+                budget.family_memory = processes.tree_memory(child.pid) if budget.family else 0.0
                 budget.counted_at = now
-            used = sum(map(processes.cpu_time, [child.pid, *budget.family]))
+            used = processes.cpu_time(child.pid, budget.family)
             # A child's time vanishes when it exits and comes back when it is waited for: count it once.
             spent, child.cpu_counted = max(0.0, used - child.cpu_counted), max(used, child.cpu_counted)
         most = CATCH_UP * share if running or slot.benchmarking else 0

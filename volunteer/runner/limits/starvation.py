@@ -1,6 +1,6 @@
 """Notices a task that wants the CPU and does not get it, since its owner's programs go first."""
 
-from broker.common import processes
+from broker.common.system import processes
 from volunteer.runner.slots.running import Running
 
 PERIOD = 1.0  # seconds between looks

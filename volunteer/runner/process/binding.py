@@ -6,9 +6,10 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 
 from broker.common.sandbox.landlock import restrict_writes
+from broker.common.system import clock
+from volunteer.runner.process.encoding import use_encoding
 from volunteer.runner.process.on_demand import OnDemand, add_packages
 from volunteer.runner.protocol import Bind, Settings
 
@@ -32,7 +33,8 @@ def bind(request: Bind, settings: Settings) -> None:
     if request.conda:
         _activate(request.conda)
         os.environ.update({name: value for name, value in request.env.items() if name != "PATH"})
-    time.tzset()
+    clock.read_zone()
+    use_encoding(request.encoding)
     # `multiprocessing` and `concurrent.futures` size their pools by this.
     os.cpu_count = lambda: request.cores
     if hasattr(os, "process_cpu_count"):

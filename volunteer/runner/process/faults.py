@@ -11,7 +11,7 @@ from volunteer.runner.protocol import Error
 
 LONGEST_TEXT = 20_000
 # Where a node keeps a submitter's modules.
-_CODE_FOLDER = re.compile(r'(?<=File ")[^"\n]*/code/[0-9a-f]{64}/')
+_CODE_FOLDER = re.compile(r'(?<=File ")[^"\n]*[/\\]code[/\\][0-9a-f]{64}[/\\]')
 _WATCHING_FRAMES = tuple(f'  File "{module.__file__}"' for module in (misses, watched))
 _CALLERS = (os.path.join(os.path.dirname(__file__), "task.py"), task_commands.__file__)
 

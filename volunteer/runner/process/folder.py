@@ -12,6 +12,8 @@ from typing import Any
 
 from broker.common import task_files
 from broker.common.errors import InputError
+from broker.common.file_names import check_usable
+from broker.common.system import files
 from broker.common.task_files import File, StoredFile
 from volunteer.runner.disk import is_marked_empty
 from volunteer.runner.process.inputs import Inputs
@@ -41,7 +43,7 @@ class TaskFolder:
             inputs,
             start_in,
         )
-        self.root = f"{work}/"  # of every path that is this attempt's alone
+        self.root = f"{work}{os.sep}"  # of every path that is this attempt's alone
         self.times: set[int] = set()  # of the files that it was given
         self.confused: set[str] = set()  # names that the task has used for an input and for an output
         self.by_runner = False  # whether it is the runner that is using the files, and not the task
@@ -68,6 +70,7 @@ class TaskFolder:
     def place(self, stored: StoredFile) -> Path:
         """Copy a file in, where the task may change it. `arrange` may yet move it."""
         if stored not in self.placed:
+            check_usable([stored.name])
             target = self.make(stored.origin) / task_files.checked_name(stored)
             if os.path.lexists(target):
                 (target := self._origins.root / f"new-{len(self.placed)}" / stored.name).parent.mkdir()
@@ -91,10 +94,11 @@ class TaskFolder:
         if not self.placed:
             return False
         layout = lay_out(list(self.placed), {*written, *(copied or ())})
+        check_usable([*layout.paths.values(), *layout.by_name])
         if moved := any(self.path / layout.paths[one] != path for one, path in self.placed.items()):
             self._move(layout)
         for name, stored in layout.by_name.items():
-            (self.path / name).symlink_to(layout.paths[stored])
+            files.link(self.path / name, layout.paths[stored])
         if copied is None:
             return moved
         apart = {stored: path for stored, path in self.placed.items() if stored not in layout.within}
@@ -132,7 +136,7 @@ class TaskFolder:
         if name in self._overwritten and not replaces and not self.by_runner:
             self.confused.add(self._overwritten[name])
             raise Restart
-        bare = name.removeprefix("./")
+        bare = files.with_slashes(name).removeprefix("./")
         if replaces:
             self._copies.discard(bare)
         if replaces and bare in self._exposed and os.getcwd() == str(self.path.resolve()):
@@ -145,7 +149,7 @@ class TaskFolder:
 
     def will_append(self, name: str) -> bool:
         """Whether it is an input's bare name, where the task would have found no such file at home."""
-        bare = name.removeprefix("./")
+        bare = files.with_slashes(name).removeprefix("./")
         if os.getcwd() != str(self.path.resolve()):
             return False
         if bare in self._exposed:
@@ -157,7 +161,7 @@ class TaskFolder:
         """What a program does cannot be seen, so one given a path and its bare name gets two files."""
         both = {name for path, name in self._overwritten.items() if path in line}
         for name, path in self._exposed.items():
-            alone = rf"(?<![\w./-])(\./)?{re.escape(name)}(?![\w./-])"
+            alone = rf"(?<![\w./\\-])(\.[/\\])?{re.escape(name)}(?![\w./-])"
             if str(path) in line and re.search(alone, line):
                 both.add(name)
         if both:
@@ -189,7 +193,9 @@ class TaskFolder:
             written = set(os.listdir(self.path)) - {stored.name for stored in self.placed}
             written = {name for name in written if not name.startswith((".", "__pycache__"))}
             for given in named if written else ():
-                name = os.path.relpath(self._origins.followed(self.path / given), self.path)
+                name = files.with_slashes(
+                    os.path.relpath(self._origins.followed(self.path / given), self.path)
+                )
                 if name.partition("/")[0] in written and os.path.exists(self.path / name):
                     return name
             return None if named else min(written, default=None)
@@ -212,7 +218,7 @@ class TaskFolder:
         """What `path_of` turns into the same place, in any attempt. None if the path is not the task's."""
         for name, base in self._roots().items():
             if path.is_relative_to(base):
-                return f"{name}/{path.relative_to(base)}"
+                return f"{name}/{path.relative_to(base).as_posix()}"
         return None
 
     def beside_input(self, path: Path) -> str | None:

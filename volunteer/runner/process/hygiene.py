@@ -14,15 +14,14 @@ import signal
 import sys
 import tempfile
 import threading
-import time
 import warnings
 from collections.abc import Callable, Mapping
 from types import FrameType, ModuleType
 from typing import Any
 
-from broker.common import processes
 from broker.common.pickling import changes, module_state, state
 from broker.common.pickling.loading import new_script
+from broker.common.system import WINDOWS, clock, files, processes
 from volunteer.runner.protocol import Reply, Scratch
 
 _SYSTEM_RANDOM = random.SystemRandom()
@@ -35,8 +34,8 @@ class Hygiene:
         self._scratch, self._path = scratch, list(sys.path)
         self._locale = _locale.setlocale(_locale.LC_ALL)
         self._entropy: random.Random = _SYSTEM_RANDOM
-        self._environment: dict[bytes, bytes] = {}
-        self._changed: set[bytes] = set()  # variables that the task has set or removed
+        self._environment: dict[str, str] = {}
+        self._changed: set[str] = set()  # variables that the task has set or removed
         self._streams = sys.stdin, sys.stdout, sys.stderr
         self._seed = self._modules = 0
         self._settings = state.current_settings()  # the settings that each task starts with
@@ -55,11 +54,13 @@ class Hygiene:
         sys.meta_path.insert(0, _AfterImport(actions))
 
     def _note_folders(self) -> None:
-        self._temp = f"{self._link}/{self._scratch.temp.name}"  # it is emptied after each task
-        self._own_folders = (f"{self._scratch.work}/", f"{self._scratch.temp}/", f"{self._temp}/")
+        self._temp = os.path.join(self._link, self._scratch.temp.name)  # it is emptied after each task
+        self._own_folders = tuple(
+            f"{one}{os.sep}" for one in (self._scratch.work, self._scratch.temp, self._temp)
+        )
 
     def take_baseline(self) -> None:
-        self._environment, self._changed = dict(os.environb), set()
+        self._environment, self._changed = dict(os.environ), set()
 
     def keep_all(self) -> bool:
         """Each task is to start as the initializer has left things. Returns a reply's `kept_temp`."""
@@ -80,22 +81,22 @@ class Hygiene:
         self._note_folders()
         with contextlib.suppress(OSError):  # the agent makes it too
             self._scratch.temp.mkdir()
-        if os.environ.get("TMPDIR") == before:
-            os.environ["TMPDIR"], tempfile.tempdir = self._temp, None
-            self._environment[b"TMPDIR"] = os.fsencode(self._temp)
+        for name in (name for name in files.TEMP_VARIABLES if os.environ.get(name) == before):
+            os.environ[name] = self._environment[name] = self._temp
+            tempfile.tempdir = None
         return True
 
     def _set_variable(self, name: Any, value: Any, /) -> None:
         self._putenv(name, value)
         if _is_importing(sys._getframe()):
-            self._environment[os.fsencode(name)] = os.fsencode(value)
-        self._changed.add(os.fsencode(name))
+            self._environment[os.fsdecode(name)] = os.fsdecode(value)
+        self._changed.add(os.fsdecode(name))
 
     def _remove_variable(self, name: Any, /) -> None:
         self._unsetenv(name)
         if _is_importing(sys._getframe()):
-            self._environment.pop(os.fsencode(name), None)
-        self._changed.add(os.fsencode(name))
+            self._environment.pop(os.fsdecode(name), None)
+        self._changed.add(os.fsdecode(name))
 
     def prepare(self, seed: int, repeatable: bool, checkpoint: str | None) -> None:
         """If the task is to be `repeatable`, even NumPy's new generators draw their entropy from the seed.
@@ -161,7 +162,10 @@ class Hygiene:
 
     def clean_up(self, reply: Reply) -> None:
         """Undo the task's changes, and say in its reply if the process is no longer fit for another task."""
-        signal.alarm(0)
+        if WINDOWS:
+            os.chdir(self._scratch.work)  # or the task's folder could not be removed
+        else:
+            signal.alarm(0)
         os.umask(self._umask)
         sys.stdin, sys.stdout, sys.stderr = self._streams
         if not self._restore_settings() and not self._initialized:
@@ -172,18 +176,20 @@ class Hygiene:
         if self._changed:
             for name in list(self._changed):
                 if name in self._environment:
-                    os.environb[name] = self._environment[name]
+                    os.environ[name] = self._environment[name]
                 else:
                     self._unsetenv(name)
-                    os.environb.pop(name, None)
+                    os.environ.pop(name, None)
             self._changed.clear()
             tempfile.tempdir = None
-            time.tzset()
+            clock.read_zone()
         if _locale.setlocale(_locale.LC_ALL) != self._locale:
             _locale.setlocale(_locale.LC_ALL, self._locale)
-        if any(stream.closed for stream in self._streams) or not _is_link(self._link):
+        if any(stream.closed for stream in self._streams) or (files.HAS_LINKS and not _is_link(self._link)):
             reply.dirty = "closed its output, or removed its temporary folder"
-        elif not self._initialized and (_has_children() or _has_threads()):  # or else they may be a pool's
+        elif not self._initialized and (
+            processes.has_children() or _has_threads()
+        ):  # or else they may be a pool's
             reply.dirty = "left a thread or a process running"
         elif not reply.dirty and self._needs_temporary_files():
             reply.kept_temp = self._keep_temp()
@@ -207,7 +213,9 @@ class Hygiene:
         own = self._own_folders
         if sys.path != self._path:
             sys.path[:] = self._path = [
-                p for p in sys.path if os.path.isabs(p) and not f"{p}/".startswith(own)
+                p
+                for p in sys.path
+                if os.path.isabs(p) and not f"{os.path.normpath(p)}{os.sep}".startswith(own)
             ]
             sys.path_importer_cache.clear()
         for module in list(sys.modules.values()) if len(sys.modules) != self._modules else ():
@@ -228,7 +236,7 @@ class Hygiene:
     def _needs_temporary_files(self) -> bool:
         """Whether a newly imported module may need temporary files, which the agent is about to remove."""
         process = sys.modules.get("multiprocessing.process")
-        if process and str(process.current_process()._config.get("tempdir")).startswith(f"{self._temp}/"):
+        if process and str(process.current_process()._config.get("tempdir")).startswith(self._own_folders):
             return True
         return len(sys.modules) != self._modules and self._has_temporary_files()
 
@@ -277,11 +285,3 @@ def _is_link(path: str) -> bool:
 def _has_threads() -> bool:
     """Whether the task left a thread running. Daemon threads do not count, since libraries keep their own."""
     return threading.active_count() > 1 and sum(not thread.daemon for thread in threading.enumerate()) > 1
-
-
-def _has_children() -> bool:
-    try:
-        os.waitpid(-1, os.WNOHANG)
-    except ChildProcessError:
-        return False
-    return True

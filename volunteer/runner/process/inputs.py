@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from broker.common import task_files
+from broker.common.system import files
 from broker.common.task_files import StoredFile
 from volunteer.runner import disk
 
@@ -23,8 +24,8 @@ _State = list[tuple[str, int, int, int, int]]
 def _state(path: Path) -> _State:
     """Empty if there is any link in it, or to it, by which it could change unseen."""
     paths = [str(path)]
-    for parent, folders, files in os.walk(path) if path.is_dir() and not path.is_symlink() else ():
-        paths += (os.path.join(parent, name) for name in (*folders, *files))
+    for parent, folders, names in os.walk(path) if path.is_dir() and not path.is_symlink() else ():
+        paths += (os.path.join(parent, name) for name in (*folders, *names))
     found = [(one, os.lstat(one)) for one in sorted(paths)]
     if not all(stat.S_ISDIR(s.st_mode) or (stat.S_ISREG(s.st_mode) and s.st_nlink == 1) for _, s in found):
         return []
@@ -46,7 +47,7 @@ class Inputs:
 
     def put(self, stored: StoredFile, target: Path) -> set[int]:
         """As `task_files.place`."""
-        if stored.size < LARGE:
+        if stored.size < LARGE or not files.HAS_CHANGE_TIMES:
             return task_files.place(stored, self._blobs / stored.digest, target)
         if (kept := self._kept.pop(key := _contents(stored), None)) and not os.path.lexists(target):
             with contextlib.suppress(OSError):

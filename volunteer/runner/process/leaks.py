@@ -18,7 +18,7 @@ class Leaks:
     """An import hook. What one module does to another as it is imported is no leak."""
 
     def __init__(self, code: str) -> None:
-        self._code, self._tops = f"{code}/", {name.removesuffix(".py") for name in os.listdir(code)}
+        self._code, self._tops = f"{code}{os.sep}", {name.removesuffix(".py") for name in os.listdir(code)}
         self._modules: dict[str, ModuleType] = {}
         self._taken: list[tuple[list[Snapshot], Functions]] = []
         self._depth, self._found = 0, False

@@ -1,17 +1,15 @@
 """The runner's program."""
 
-import contextlib
 import json
 import os
-import resource
 import socket
 import sys
 from collections import deque
 from pathlib import Path
 from time import monotonic, process_time, sleep  # by name, since a task may put a fake clock in `time`
 
-from broker.common import processes
 from broker.common.benchmark import spin
+from broker.common.system import processes, streams
 from volunteer.runner.permits import RunnerSide
 from volunteer.runner.process.binding import bind
 from volunteer.runner.process.hygiene import Hygiene
@@ -31,20 +29,11 @@ from volunteer.runner.protocol import (
     write_reply,
 )
 
-PRIORITY_TIMEOUT = 3.0
-
 
 def confine(settings: Settings) -> None:
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    with contextlib.suppress(ValueError):
-        resource.setrlimit(resource.RLIMIT_FSIZE, (int(settings.disk * 1e6),) * 2)
+    processes.limit_files(int(settings.disk * 1e6))
     if settings.workdir is None:  # with `Client.local`, tasks need not give way to their own user
-        os.setpriority(os.PRIO_PROCESS, 0, processes.TASK_NICENESS)
-        with contextlib.suppress(OSError):
-            Path("/proc/self/oom_score_adj").write_text("1000")
-        end = monotonic() + PRIORITY_TIMEOUT
-        while not processes.lower_session(os.getpid()) and monotonic() < end:
-            sleep(0.02)
+        processes.give_way()
     if not settings.network:
         forbid_network()
 
@@ -52,16 +41,15 @@ def confine(settings: Settings) -> None:
 class Runner:
     """Answers the agent."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._link = socket.socket(fileno=settings.link)
-        self._link.set_inheritable(False)
+    def __init__(self, settings: Settings, link: socket.socket, permits: socket.socket) -> None:
+        self._link = link
         self._memory, self._pid = PeakMemory(), os.getpid()
         confine(settings)
         self._settings, self._scratch = settings, Scratch(Path(settings.scratch))
         self._hygiene = Hygiene(self._scratch)
         self._tasks = Tasks(settings, self._scratch, self._hygiene, self._send)
         self._leaks: Leaks | None = None
-        self._pipeline = RunnerSide(settings.permits, self._scratch)
+        self._pipeline = RunnerSide(permits, self._scratch)
 
     def _send(self, reply: Reply) -> None:
         self._link.sendall(write_reply(reply))
@@ -114,4 +102,6 @@ class Runner:
 def main() -> None:
     processes.die_with_parent()
     processes.adopt_orphans()
-    Runner(Settings(**json.loads(sys.argv.pop()))).serve()
+    settings, *sockets = sys.argv[1:]
+    del sys.argv[1:]
+    Runner(Settings(**json.loads(settings)), *map(streams.take_socket, sockets)).serve()

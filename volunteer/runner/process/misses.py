@@ -9,6 +9,7 @@ import contextlib
 import dis
 import enum
 import functools
+import genericpath
 import glob
 import io
 import os
@@ -20,9 +21,10 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from types import FrameType
+from types import BuiltinFunctionType, FrameType
 from typing import Any
 
+from broker.common.system import files
 from broker.common.task_context import LONGEST_MISS, MOST_MISSES, Miss, MissKind
 from volunteer.runner.process.folder import TaskFolder
 from volunteer.runner.process.on_demand import OnDemand
@@ -30,8 +32,10 @@ from volunteer.runner.process.watched import Watched, caller
 
 MOST_NOTED, MOST_WARNINGS = 2000, 10
 _lstat = os.lstat  # before it is watched
-_SYSTEM = re.compile(r"/(proc|sys|dev|etc|usr|run|lib\w*|s?bin|snap|var/(lib|run|cache))(/|$)")
-_CODE = re.compile(r"\.(pyc?|so)$|__pycache__|^<")  # which tracebacks and `inspect` look for
+_SYSTEM = re.compile(
+    r"/(proc|sys|dev|etc|usr|run|lib\w*|s?bin|snap|var/(lib|run|cache))(/|$)|(?i:[a-z]:/(windows|program))"
+)
+_CODE = re.compile(r"\.(py[cd]?|so)$|__pycache__|^<")  # which tracebacks and `inspect` look for
 _NOT_LOOKING = {"makedirs", "mkdir", "realpath"}
 _TESTS = ("exists", "lexists", "isfile", "is_file")
 _WRITTEN = re.compile(r">\s*([^\s;&|)]+)")
@@ -76,18 +80,20 @@ class Misses:
         name = os.fsdecode(path) if self._folder and isinstance(path, str | bytes | os.PathLike) else ""
         if name and (_How.OWN in how or not _CODE.search(name)) and "\0" not in name:
             how |= _How.ABSOLUTE if os.path.isabs(name) else _How.PLAIN
-            self.note("path", os.path.normpath(os.path.join(self._current_folder(), name)), how)
+            self.note("path", self._whole(name), how)
 
     def _is_own(self, frame: FrameType) -> bool:
         """Whether it is of a function that was pickled whole, or of the submitter's modules."""
         whole = "__spec__" not in frame.f_globals or frame.f_globals.get("__name__") == "__main__"
         return whole or frame.f_code.co_filename.startswith(self._code or "\0")
 
-    def _current_folder(self) -> str:
+    def _whole(self, name: str) -> str:
+        """With slashes, on any system. One from the root gains no drive, so that it is as it was at home."""
         try:
-            return os.getcwd()
+            folder = "" if name.startswith("/") else os.getcwd()
         except OSError:
-            return "/dev"
+            folder = "/dev"
+        return files.with_slashes(os.path.normpath(os.path.join(folder, name)))
 
     def note_error(self, error: BaseException) -> None:
         """Compiled code opens files unseen, but its errors name them."""
@@ -105,6 +111,9 @@ class Misses:
     def _watch_paths(self) -> None:
         for name in ("stat", "lstat", "listdir", "scandir"):
             Watched(os, name, self._not_found)
+        for name in ("exists", "lexists", "isfile", "isdir"):  # Windows has some that never call `os.stat`
+            if isinstance(getattr(os.path, name), BuiltinFunctionType) and hasattr(genericpath, name):
+                setattr(os.path, name, getattr(genericpath, name))
         Watched(os, "access", before=lambda path=None, *_, **__: self._will_ask(path))
         for name in ("rename", "replace"):
             Watched(os, name, before=lambda src=None, dst=None, **_: self._will_open(dst, "w"))
@@ -150,7 +159,7 @@ class Misses:
     def watch_outside(self, programs: list[str]) -> None:
         """From now on, note the use of a file that is neither the task's own, nor software."""
         self.notes_outside = True
-        self._software = (*self._libraries, *(f"{folder}/" for folder in programs))
+        self._software = (*self._libraries, *(f"{files.with_slashes(folder)}/" for folder in programs))
         for name in ("listdir", "scandir"):
             Watched(os, name, before=lambda path=".", **_: self._note_use(path))
 
@@ -168,7 +177,7 @@ class Misses:
         with contextlib.suppress(OSError, ValueError, TypeError):
             if len(name := os.fsdecode(path)) > LONGEST_MISS:
                 return
-            whole = os.path.normpath(os.path.join(self._current_folder(), name))
+            whole = self._whole(name)
             how = _How.OWN if self._is_own(caller().frame) else _How.PLAIN
             is_data = self._as_at_home(whole, how, folder) == whole
             if is_data and not f"{whole}/".startswith(self._software) and (to_write or _lstat(whole)):
@@ -324,8 +333,8 @@ class Misses:
     def _as_at_home(self, path: str, how: _How, folder: TaskFolder) -> str | None:
         """None for what belongs to the node, and for the hidden folders where libraries keep caches."""
         own = folder.name_of(Path(path))
-        if own is None and self._code and path.startswith(f"{self._code}/"):
-            own = f".{path.removeprefix(self._code)}"
+        if own is None and self._code and path.startswith(f"{(code := files.with_slashes(self._code))}/"):
+            own = f".{path.removeprefix(code)}"
         if own is None:
             hidden = "/." in path and _How.OWN not in how
             return None if _SYSTEM.match(path) or hidden or path.startswith(self._libraries) else path

@@ -5,7 +5,7 @@ folder, the catalogue, which is on their paths and holds:
 
     lacking     a line for each package that the node lacks: its name, and its modules
     supplied    a line for each that has been asked for: its name, and its folder if it could be installed
-    wants       a link to the pipe on which to ask, with the package's name
+    wants       the path of the pipe on which to ask, with the package's name
 
 It also holds the metadata of the plugins among them, so that a search of entry points finds those.
 """
@@ -43,7 +43,7 @@ class OnDemand:
 
     def _read(self, name: str) -> dict[str, str]:
         with open(f"{self._catalogue}/{name}", encoding="utf-8", errors="surrogateescape") as file:
-            return dict(line.partition(" ")[::2] for line in file.read().splitlines())
+            return dict(line.partition(" ")[::2] for line in file.read().split("\n")[:-1])
 
     def _take_supplied(self) -> None:
         for name, folder in self._read("supplied").items():
@@ -53,7 +53,8 @@ class OnDemand:
 
     def _ask(self, name: str) -> None:
         if name in self._lacking:
-            pipe = os.open(f"{self._catalogue}/wants", os.O_WRONLY)
+            with open(f"{self._catalogue}/wants", "rb") as file:
+                pipe = os.open(os.fsdecode(file.read()), os.O_WRONLY | os.O_APPEND)
             os.write(pipe, f"{name}\n".encode())
             os.close(pipe)
         while name in self._lacking:

@@ -1,15 +1,19 @@
 """Gives each of a function's files a path that ends as it did at home.
 
 Code takes a sample's name from its file's folder, and sorts files by their paths. The files still lie side by
-side in the task's folder, as released programs expect, so these paths lead there through links.
+side in the task's folder, as released programs expect, so these paths lead there through links. Where the
+system has none for folders, each path is another name of the same file.
 """
 
 import os
+import posixpath
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from broker.common.task_files import StoredFile, is_plain_path
+from broker.common import system
+from broker.common.file_names import is_plain_path
+from broker.common.task_files import StoredFile
 
 MOST_FOLDERS, LONGEST_NAME = 8, 255
 UNNAMED = ("work",)  # stands for the submitter's current folder, and for another task's
@@ -21,7 +25,7 @@ def _folders(origin: str) -> tuple[str, ...]:
     plain = (
         name for name in names if is_plain_path(name) and len(name.encode("utf-8", "replace")) < LONGEST_NAME
     )
-    return tuple(plain)[-MOST_FOLDERS:] or UNNAMED
+    return tuple(name for name in plain if system.files.usable_name(name) == name)[-MOST_FOLDERS:] or UNNAMED
 
 
 class Origins:
@@ -32,6 +36,7 @@ class Origins:
         self.root, self._trees = root, Counter[tuple[str, ...]]()
         self.folder = self._path(0, _folders(first))
         self._links: dict[Path, Path] = {}  # with the folder that each leads to
+        self._taken: set[Path] = set()
         self._at_home: dict[Path, str] = {}  # the origins that are the submitter's own folders
 
     def _path(self, tree: int, folders: tuple[str, ...]) -> Path:
@@ -44,7 +49,11 @@ class Origins:
         tree = int(bool(folders) and next(iter(folders))[1] != self.folder)
         shown = {key: self._lead_to(*key, tree) for key in folders}
         self._at_home = {path: origin for (origin, _), path in shown.items() if not origin.startswith("//")}
-        return {file: shown[file.origin, path.parent] / path.name for file, path in files.items()}
+        given = {file: shown[file.origin, path.parent] / path.name for file, path in files.items()}
+        for file, path in given.items() if not system.files.HAS_LINKS else ():
+            if path != files[file]:
+                system.files.link(path, files[file])
+        return given
 
     def _lead_to(self, origin: str, folder: Path, first_tree: int) -> Path:
         names = _folders(origin)
@@ -54,10 +63,12 @@ class Origins:
             link = self._path(first_tree + self._trees[names], names)
             self._trees[names] += 1
             if not os.path.lexists(link) and all(
-                p not in self._links and p != self.folder for p in link.parents
+                p not in self._taken and p != self.folder for p in link.parents
             ):
-                link.parent.mkdir(parents=True, exist_ok=True)
-                link.symlink_to(self._links.setdefault(link, folder))
+                self._taken.add(link)
+                (link.parent if system.files.HAS_LINKS else link).mkdir(parents=True, exist_ok=True)
+                if system.files.HAS_LINKS:
+                    link.symlink_to(self._links.setdefault(link, folder))
                 return link
 
     def followed(self, path: Path) -> Path:
@@ -68,4 +79,8 @@ class Origins:
     def at_home(self, path: Path) -> str | None:
         """What a path beside one of the files would be on the submitter's machine."""
         beside = next((above for above in path.parents if above in self._at_home), None)
-        return os.path.normpath(Path(self._at_home[beside], path.relative_to(beside))) if beside else None
+        return (
+            posixpath.normpath(f"{self._at_home[beside]}/{path.relative_to(beside).as_posix()}")
+            if beside
+            else None
+        )

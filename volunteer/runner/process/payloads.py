@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import json
-import os
 import pickle
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any, BinaryIO
 from broker.common import task_files
 from broker.common.pickling import INLINE_LIMIT
 from broker.common.pickling.dumping import Pickler
+from broker.common.system import files
 from broker.common.task_files import File, StoredFile
 from volunteer.runner.masking import Masker
 from volunteer.runner.process.folder import TaskFolder
@@ -57,7 +57,7 @@ class PayloadWriter:
             raise
         if self._file:
             reply.blob = (self._checksum.hexdigest(), self._size)
-            os.rename(self._file.name, self._scratch.made(reply.ending, reply.blob[0]))
+            files.replace(self._file.name, self._scratch.made(reply.ending, reply.blob[0]))
         else:
             reply.value = bytes(self._held)
         if self._files:
@@ -121,7 +121,7 @@ class PayloadWriter:
                 task_files.write_blob(path, blob, self._check, self._time_of)
                 stored = task_files.describe(path, blob, self._folder.origin_of(path), self._time_of(path))
             self._files[path] = stored
-            partial.rename(self._scratch.made(self._ending, stored.digest))
+            files.replace(partial, self._scratch.made(self._ending, stored.digest))
         return self._files[path][: self._file_fields]
 
 

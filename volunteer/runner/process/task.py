@@ -19,10 +19,12 @@ from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from broker.common import processes, task_commands, task_context, task_files
+from broker.common import task_commands, task_context, task_files
+from broker.common.file_names import UnusableName
 from broker.common.pickling import INLINE_LIMIT, RESULT_OF, Stored, changes, module_state, reducers, state
 from broker.common.pickling.dumping import Pickler
 from broker.common.pickling.loading import Unpickler, begin_initializer, copier, end_initializer
+from broker.common.system import files, processes
 from broker.common.task_context import LONGEST_VALUES, Miss
 from broker.common.task_files import STORED_FILE, TASK_PATH, StoredFile
 from volunteer.runner import disk
@@ -87,7 +89,8 @@ class Tasks:
         self._masker = Masker(request.env[name] for name in request.secrets)
         of_node = [self._blobs.parent.parent, self._scratch.root.parent, Path(__file__).parents[2], *sys.path]
         libraries = [f"{path}/" for path in of_node if path and path != request.code]
-        self._misses = Misses(request.code, [*libraries, f"{sys.prefix}/", f"{sys.base_prefix}/lib/"])
+        libraries += [f"{sys.prefix}/", f"{sys.base_prefix}/lib/"]
+        self._misses = Misses(request.code, list(map(files.with_slashes, libraries)))
         if request.cached:
             self._misses.watch_outside([*request.programs, *filter(None, [request.conda])])
 
@@ -243,7 +246,7 @@ class Tasks:
         reply = Reply("raised", fault=describe(error, context, self._masker))
         no_room = bool(context) and _is_full_disk(error)  # for its files or its result; another node may have
         no_module = isinstance(error, ModuleNotFoundError) and error.name
-        if no_room or no_module or isinstance(error, task_commands.ProgramNotFound):
+        if no_room or no_module or isinstance(error, task_commands.ProgramNotFound | UnusableName):
             reply.ending = "missing"
         # SystemExit and its like must not be raised in the submitter's program.
         elif (
@@ -254,15 +257,15 @@ class Tasks:
 
     def _pack_error(self, error: Exception, reply: Reply) -> None:
         """A failed command's outputs go with it, unless they cannot be sent, or two runs must agree."""
-        files = vars(error).get("files", {}) if self._is_command else {}
-        for name, file in list(files.items()):
+        outputs = vars(error).get("files", {}) if self._is_command else {}
+        for name, file in list(outputs.items()):
             if self._attempt.encoding == "data" or not self._writer().may_send(file):
-                del files[name]
+                del outputs[name]
         try:
             self._writer().pack(error, self._attempt.encoding, reply, self._masker)
         except Exception:
-            if files:
-                files.clear()
+            if outputs:
+                outputs.clear()
                 self._pack_error(error, reply)
 
     def _load(self, file: IO[bytes], task: str | None = None) -> Any:

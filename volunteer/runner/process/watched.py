@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from broker.common.pickling.reducers import attribute_of
 
-_BETWEEN = ("os", "genericpath", "posixpath", "pathlib", "glob", "collections", "argparse")
+_BETWEEN = ("os", "genericpath", "posixpath", "ntpath", "pathlib", "glob", "collections", "argparse")
 _OWN = (__name__, "volunteer.runner.process.misses")
 
 

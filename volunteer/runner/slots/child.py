@@ -5,8 +5,6 @@ import contextlib
 import json
 import operator
 import os
-import select
-import signal
 import socket
 import subprocess
 import threading
@@ -15,9 +13,9 @@ from binascii import crc32
 from pathlib import Path
 from typing import NamedTuple
 
-from broker.common import processes
 from broker.common.messages.attempts import AttemptSpec, Environment, Gpu, NodeConfig, Resources, Variables
 from broker.common.messages.codec import decode_line, encode_line
+from broker.common.system import files, processes, streams
 from volunteer.runner import disk
 from volunteer.runner.environments.catalogue import Catalogue
 from volunteer.runner.environments.provider import Installed, Interpreter
@@ -118,8 +116,8 @@ class RunnerProcess:
             folder.mkdir(parents=True)
         self.folders = disk.EmptyFolders(scratch.work, scratch.temp, scratch.home, scratch.out)
         scratch.signals.write_bytes(NO_SIGNALS.ljust(SIGNALS_SIZE, b"\0"))
-        os.mkfifo(scratch.wants)
-        short.symlink_to(root)
+        if files.HAS_LINKS:
+            short.symlink_to(root)
         self.catalogue: Catalogue | None = None
         self.key: Key | None = None
         self.function: str | None = None  # that it was last taken for
@@ -135,19 +133,15 @@ class RunnerProcess:
         self.failed_at: float | None = None  # when it last said that its initializer had failed
         self.cpu_counted = 0.0  # seconds that the governor has charged to a slot
         self._short, self._signals = short, os.open(scratch.signals, os.O_RDWR)
-        self._wants = os.open(scratch.wants, os.O_RDWR | os.O_NONBLOCK)
+        self._wants = streams.NamedPipe(scratch.wants)
         self._received = bytearray()
         self._wanted: list[str] = []
         self._pauses: set[str] = set()
         self._stopped: list[int] = []
         self._pausing = threading.Lock()
-        self._link, theirs = socket.socketpair()
-        self.permits = Permits()
-        self._output, writer = os.pipe()
-        os.set_blocking(self._output, False)
+        self._link, theirs = streams.socket_pair()
+        self.permits, self._output = Permits(), streams.Pipe()
         settings = Settings(
-            link=theirs.fileno(),
-            permits=self.permits.fileno(),
             blobs=str(blobs),
             scratch=str(root),
             workdir=config.workdir,
@@ -158,31 +152,26 @@ class RunnerProcess:
         )
         environment = {name: value for name, value in os.environ.items() if not name.startswith(PRIVATE)}
         environment |= {
-            "TMPDIR": str(short / scratch.temp.name),
+            **dict.fromkeys(
+                files.TEMP_VARIABLES, str((short if files.HAS_LINKS else root) / scratch.temp.name)
+            ),
             "PYTHONHASHSEED": "0",  # a client's tasks must agree on hashes, as one process's calls do
             "PYTHONIOENCODING": "utf-8:backslashreplace",
             **python.variables,
         }
         if config.confined:
             environment["HOME"] = str(scratch.home)
-        with theirs, open(writer, "wb") as output, contextlib.ExitStack() as on_failure:
+        command = [python.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))]
+        with theirs, open(self._output.writer, "wb") as output, contextlib.ExitStack() as on_failure:
             on_failure.callback(self._close_descriptors)
+            launch = processes.Launch(command, environment, [theirs, self.permits.taking])
             self._process = subprocess.Popen(
-                [python.executable, "-uP", "-X", "faulthandler", "-c", PROGRAM, json.dumps(vars(settings))],
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                pass_fds=[settings.link, settings.permits],
-                env=environment,
-                start_new_session=True,
+                launch.command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, **launch.options
             )
+            launch.started(self._process.pid)
             on_failure.pop_all()
         self.pid = self._process.pid
-        self._poll = select.poll()
-        # Registered first, so that output is never seen before an earlier reply.
-        self._poll.register(self._output, select.POLLIN)
-        self._poll.register(self._link, select.POLLIN)
-        self._poll.register(self._wants, select.POLLIN)
+        self._poll = streams.Poller(self._output, self._link, self._wants)
 
     def wait_until_warm(self) -> None:
         if not self.empty:
@@ -208,10 +197,10 @@ class RunnerProcess:
 
     def has_sent_more(self) -> bool:
         """Whether the runner has sent anything that has not been read from the socket yet."""
-        return self._link.fileno() in dict(self._poll.poll(0))
+        return self._link.fileno() in self._poll.ready(0)
 
-    def receive(self, interrupt: int | None = None) -> Reply | None:
-        """The next reply, or None once the descriptor `interrupt` can be read or packages are wanted."""
+    def receive(self, interrupt: socket.socket | None = None) -> Reply | None:
+        """The next reply, or None once `interrupt` can be read or packages are wanted."""
         try:
             if not self.has_reply() and not self._wait_for_reply(interrupt):
                 return None
@@ -232,37 +221,35 @@ class RunnerProcess:
         self.resident = reply.resident or self.resident
         return reply
 
-    def _wait_for_reply(self, interrupt: int | None) -> bool:
+    def _wait_for_reply(self, interrupt: socket.socket | None) -> bool:
         if interrupt is not None:
-            self._poll.register(interrupt, select.POLLIN)
+            self._poll.add(interrupt)
         try:
             while not self.has_reply():
                 # With a timeout, since a forked child can hold the link open after the runner has died.
-                ready = dict(self._poll.poll(200))
+                ready = self._poll.ready(200)
                 if self._link.fileno() in ready:
                     self._received += (data := self._link.recv(1 << 17))
                     if not data or len(self._received) > LONGEST_REPLY:
                         raise Died
                     continue
-                if self._output in ready and not self._read_output():
-                    self._poll.unregister(self._output)
-                if self._wants in ready and not self.has_sent_more():
-                    self._wanted += os.read(self._wants, 4096).decode(errors="replace").split()
+                if self._output.fileno() in ready and not self._read_output():
+                    self._poll.remove(self._output)
+                if self._wants.fileno() in ready and not self.has_sent_more():
+                    self._wanted += self._wants.read().decode(errors="replace").split()
                     return False
-                if interrupt in ready:
+                if interrupt and interrupt.fileno() in ready:
                     return False
                 if not self.alive() and not self.has_sent_more():
                     raise Died
             return True
         finally:
             if interrupt is not None:
-                self._poll.unregister(interrupt)
+                self._poll.remove(interrupt)
 
     def _read_output(self) -> bool:
         self.permits.withdraw()
-        try:
-            data = os.read(self._output, 1 << 20)
-        except BlockingIOError:
+        if (data := self._output.read()) is None:
             return True
         self.printed.add(data)
         return bool(data)
@@ -273,12 +260,12 @@ class RunnerProcess:
         return wanted
 
     def reset_signals(self) -> None:
-        os.pwrite(self._signals, NO_SIGNALS, 0)
+        files.write_at(self._signals, NO_SIGNALS, 0)
 
     def progress(self) -> tuple[float | None, str] | None:
         """The fraction and the values. None if the task is just writing them."""
         with self._pausing:
-            data = os.pread(self._signals, SIGNALS_SIZE, 0) if self._signals >= 0 else b""
+            data = files.read_at(self._signals, SIGNALS_SIZE, 0) if self._signals >= 0 else b""
         fraction, length, checksum = PROGRESS.unpack_from(data if len(data) > VALUES else NO_SIGNALS)
         if crc32(values := data[VALUES : VALUES + length]) != checksum:
             return None
@@ -286,11 +273,11 @@ class RunnerProcess:
 
     def ask_for_checkpoint(self) -> None:
         with self._pausing, contextlib.suppress(OSError):
-            os.pwrite(self._signals, b"\1", CHECKPOINT_DUE)
+            files.write_at(self._signals, b"\1", CHECKPOINT_DUE)
 
     def hold_back(self, held: bool) -> None:
         with self._pausing, contextlib.suppress(OSError):
-            os.pwrite(self._signals, bytes([held]), HELD_BACK)
+            files.write_at(self._signals, bytes([held]), HELD_BACK)
 
     def pause(self, reason: str) -> None:
         """Stop the runner and its descendants until every `reason` has been resumed.
@@ -300,13 +287,13 @@ class RunnerProcess:
         with self._pausing:
             self._pauses.add(reason)
             if self._process.returncode is None:
-                self._stopped = processes.stop_tree(self.pid)
+                self._stopped = processes.freeze(self.pid)
 
     def resume(self, reason: str) -> None:
         with self._pausing:
             self._pauses.discard(reason)
             if not self._pauses:
-                processes.send(self._stopped, signal.SIGCONT)
+                processes.thaw(self._stopped)
                 self._stopped = []
 
     def alive(self) -> bool:
@@ -316,14 +303,14 @@ class RunnerProcess:
         """Kill the runner and its descendants. Any thread may call this."""
         with self._pausing:
             if self._process.returncode is None:
-                processes.send(processes.stop_tree(self.pid), signal.SIGKILL)
+                processes.kill_tree(self.pid)
             self._stopped = []
 
     def _close_descriptors(self) -> None:
         self._link.close()
         self.permits.close()
-        os.close(self._output)
-        os.close(self._wants)
+        self._output.close()
+        self._wants.close()
         with self._pausing:
             os.close(self._signals)
             self._signals = -1
@@ -332,8 +319,7 @@ class RunnerProcess:
         """Kill the runner if it is alive, remove its folder, and return a phrase that says how it ended."""
         self.kill()
         status = self._process.wait()
-        with contextlib.suppress(ProcessLookupError, PermissionError):
-            os.killpg(self.pid, signal.SIGKILL)
+        processes.forget_tree(self.pid)
         self._read_output()
         self._close_descriptors()
         try:
@@ -343,7 +329,4 @@ class RunnerProcess:
         disk.remove(self.scratch.root)
         if self.catalogue:
             disk.remove(self.catalogue.folder)
-        if status >= 0:
-            return f"exited with status {status}"
-        name = signal.Signals(-status).name if -status in set(signal.Signals) else f"signal {-status}"
-        return f"was killed by {name} ({signal.strsignal(-status)})"
+        return processes.how_it_ended(status)

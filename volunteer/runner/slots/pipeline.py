@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 
-from broker.common import processes
+from broker.common.system import LINUX
 from volunteer.runner.slots.child import RunnerProcess
 from volunteer.runner.slots.running import Entry
 
@@ -44,7 +44,7 @@ class Pipeline:
 
         It adds none outside Linux, whose pipes it depends on.
         """
-        if len(queue) < 2 or self._recalls or not processes.LINUX:
+        if len(queue) < 2 or self._recalls or not LINUX:
             return []
         kind, room = _kind(queue[0].spec), MOST_BYTES
         for entry in itertools.islice(queue, 1, 1 + self._window):

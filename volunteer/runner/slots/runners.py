@@ -8,7 +8,6 @@ import contextlib
 import functools
 import itertools
 import os
-import signal
 import threading
 import time
 from collections.abc import Callable
@@ -16,9 +15,9 @@ from pathlib import Path
 
 import msgspec
 
-from broker.common import processes
 from broker.common.messages.attempts import WARM_TIME, AttemptSpec, Environment, NodeConfig
 from broker.common.messages.manifest import Manifest
+from broker.common.system import clock, processes
 from broker.common.task_files import StoredFile
 from volunteer.runner import access, disk
 from volunteer.runner.cache import Cache
@@ -186,7 +185,7 @@ class Runners:
         if lacking and lacking.packages:
             folder = child.scratch.root.with_suffix(".catalogue")
             child.catalogue = Catalogue(lacking, self._environments, folder, child.scratch.wants)
-        zone = {"TZ": manifest.time_zone} if manifest and manifest.time_zone else {}
+        zone = {"TZ": named} if manifest and (named := clock.zone_variable(manifest.time_zone)) else {}
         given, env = access.access_for(self._config, spec["data"], child.gpus), dict(spec["env"])
         child.environment = spec["environment"] if installed.conda else None
         child.printed.masker = Masker(env[name] for name in spec["secrets"])
@@ -200,6 +199,7 @@ class Runners:
             secrets=spec["secrets"],
             initializer=spec["initializer"],
             cached=spec["cached"],
+            encoding=manifest.encoding if manifest else "utf-8",
             conda=str(installed.conda.prefix) if installed.conda else None,
             other_python=installed.has_other_python,
             programs=given.programs,
@@ -284,6 +284,8 @@ class Runners:
         try:
             for folder in (scratch.work, scratch.temp, scratch.out):
                 disk.clear(folder)
+                if os.listdir(folder):
+                    return False
             child.leftovers.measure_disk(scratch)
             if not os.listdir(scratch.home):
                 child.folders.mark()
@@ -359,7 +361,4 @@ class Runners:
     def kill_strays(self) -> None:
         """Kill the processes that dead runners left behind, which this process has adopted."""
         with self._children.lock:
-            for pid in set(processes.children(os.getpid())) - self._children.pids:
-                processes.send(processes.stop_tree(pid), signal.SIGKILL)
-                with contextlib.suppress(ChildProcessError):
-                    os.waitpid(pid, 0)
+            processes.kill_strays(lambda: self._children.pids)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from broker.common import processes
 from broker.common.messages.attempts import (
     LONGEST_LOAD,
     AttemptSpec,
@@ -21,6 +20,7 @@ from broker.common.messages.attempts import (
     blobs_of,
     fetched_name,
 )
+from broker.common.system import processes
 from broker.common.task_context import LONGEST_MISS, MOST_MISSES
 from broker.common.text.units import LARGEST
 from volunteer.runner.environments.catalogue import Catalogue
@@ -158,7 +158,7 @@ class Running:
         return self.run_time(now) > timeout + (LONGEST_LOAD if self.initializing else self._init_time or 0.0)
 
     def _cpu_time(self) -> float:
-        return sum(map(processes.cpu_time, [self.child.pid, *processes.descendants(self.child.pid)]))
+        return processes.cpu_time(self.child.pid, processes.descendants(self.child.pid))
 
     def saw_memory(self, held: float) -> None:
         """Record the MB that the attempt's runner and its descendants hold now."""
@@ -241,7 +241,7 @@ class Running:
                     or path.stat().st_size != size
                 ):
                     raise Died
-                path.rename(self._outbox.folder / fetched_name(kind, self.spec["id"], digest))
+                path.replace(self._outbox.folder / fetched_name(kind, self.spec["id"], digest))
             except OSError:
                 raise Died from None
         return payload

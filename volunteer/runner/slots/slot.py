@@ -16,6 +16,7 @@ from concurrent.futures import Future
 
 from broker.common.errors import TaskError
 from broker.common.messages.attempts import AttemptSpec, Ending, Fault, NodeConfig, Outcome
+from broker.common.system import streams
 from volunteer.runner import access
 from volunteer.runner.agent_calls import Speed
 from volunteer.runner.cache import Cache
@@ -55,8 +56,8 @@ class Slot:
         self._queue: deque[Entry] = deque()
         self._changed = threading.Condition()
         self._pipeline = Pipeline(self._changed, self.wake)
-        self._interrupt, self._interrupter = os.pipe()
-        os.set_blocking(self._interrupter, False)
+        self._interrupt, self._interrupter = streams.socket_pair()
+        self._interrupter.setblocking(False)
         self._benchmark: Future[Speed | None] | None = None
         threading.Thread(target=self._serve, daemon=True).start()
 
@@ -96,7 +97,7 @@ class Slot:
             self._changed.notify_all()
             if self.running:
                 with contextlib.suppress(BlockingIOError):
-                    os.write(self._interrupter, b".")
+                    self._interrupter.send(b".")
 
     def freeze(self, frozen: bool) -> None:
         with self._changed:
@@ -243,7 +244,7 @@ class Slot:
                 if wanted := running.child.take_wanted():
                     running.supply(wanted)
                 elif answer is None:
-                    os.read(self._interrupt, 4096)
+                    self._interrupt.recv(4096)
                     with self._changed:
                         self._pipeline.caught_up()
                         if self._next() is not entry and not running.stop_reason:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from broker.common import processes
+from broker.common.system import processes
 from volunteer.runner.agent_calls import Speed
 from volunteer.runner.protocol import Spin
 from volunteer.runner.slots.child import Died, RunnerProcess

@@ -1,22 +1,24 @@
-"""When someone last touched the keyboard or the mouse, as logind reports it."""
+"""What the owner is doing. The keyboard and the mouse are as logind reports them."""
 
+import contextlib
 import subprocess
-import threading
+import sys
 import time
+from pathlib import Path
 
-PERIOD, TIMEOUT = 2.0, 5.0  # seconds
 SHORTEST_IDLE = 15.0  # seconds that can be told from typing, which the kernel notes only every 8
-FORGIVEN = 2  # looks in a row that may fail before the machine counts as in use
+_TIMEOUT = 5.0
+_POWER_SUPPLIES = Path("/sys/class/power_supply")
 _PROPERTIES = ("Class", "Type", "TTY", "Active", "State", "IdleHint", "IdleSinceHint")
 _GRAPHICAL = ("x11", "wayland", "mir")
 
 
 def _loginctl(*arguments: str) -> str:
     command = ["loginctl", "--no-pager", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=TIMEOUT, check=True).stdout
+    return subprocess.run(command, capture_output=True, text=True, timeout=_TIMEOUT, check=True).stdout
 
 
-def last_input(shown: str, now: float) -> float:
+def _last_input(shown: str, now: float) -> float:
     """From what `loginctl show-session` prints. It is 0 if nobody is logged in.
 
     A desktop says only whether it is idle, and since when. For a terminal the time is that of its last input.
@@ -36,10 +38,11 @@ def last_input(shown: str, now: float) -> float:
     return min(max(times), now)
 
 
-def _look() -> float:
+def last_input() -> float:
+    """The time of day at which a key or the mouse was last touched."""
     ids = [line.split()[0] for line in _loginctl("list-sessions", "--no-legend").splitlines() if line.strip()]
     properties = [f"--property={name}" for name in _PROPERTIES]
-    return last_input(_loginctl("show-session", *properties, "--", *ids) if ids else "", time.time())
+    return _last_input(_loginctl("show-session", *properties, "--", *ids) if ids else "", time.time())
 
 
 def obstacle() -> str | None:
@@ -53,27 +56,32 @@ def obstacle() -> str | None:
     return None
 
 
-class InputWatcher:
-    """It looks in a thread, since logind may be slow to answer."""
+def own_cpu_time() -> float:
+    """Seconds that this process and its descendants have used, living or reaped."""
+    import psutil
 
-    def __init__(self) -> None:
-        self._last, self._seen, self._failures = time.time(), 0.0, 0
-        self._update()
-        threading.Thread(target=self._watch, daemon=True).start()
+    ours, this = 0.0, psutil.Process()
+    for process in (this, *this.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            ours += sum(process.cpu_times()[:4])
+    return ours
 
-    def idle_time(self) -> float:
-        return time.time() - self._last
 
-    def _update(self) -> None:
-        try:
-            self._last = self._seen = min(max(_look(), self._seen), time.time())  # one may have logged out
-            self._failures = 0
-        except (OSError, ValueError, subprocess.SubprocessError):
-            self._failures += 1
-            if self._failures > FORGIVEN:
-                self._last = time.time()
+def on_battery(supplies: Path = _POWER_SUPPLIES) -> bool:
+    if sys.platform != "linux":
+        import psutil
 
-    def _watch(self) -> None:
-        while True:
-            time.sleep(PERIOD)
-            self._update()
+        battery = psutil.sensors_battery() if hasattr(psutil, "sensors_battery") else None
+        return battery is not None and battery.power_plugged is False
+    # psutil would take a wireless mouse's battery for a desktop's own.
+    own = [supply for supply in supplies.glob("*") if _read(supply / "scope") != "Device"]
+    if any(_read(supply / "type") in ("Mains", "USB") and _read(supply / "online") == "1" for supply in own):
+        return False
+    return any(_read(supply / "status") == "Discharging" for supply in own)
+
+
+def _read(file: Path) -> str:
+    try:
+        return file.read_text().strip()
+    except OSError:
+        return ""

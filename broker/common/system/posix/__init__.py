@@ -1,0 +1,1 @@
+"""Linux, and with less precision macOS."""

@@ -1,0 +1,1 @@
+"""Windows 10 and later. See `posix` for what each name means."""
