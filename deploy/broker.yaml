@@ -45,6 +45,7 @@ host: 0.0.0.0
 #  preemptible: true
 #  checkpoint_every: none
 #  tolerance: 0
+#  systems: none      # Linux and the submitter's; or a list, such as [linux, windows]
 #  guests: false      # whether it may go to a guest, whose owner can read it
 #  verify: adaptive   # when a guest's result is checked: always, adaptive or never
 

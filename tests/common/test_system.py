@@ -80,8 +80,10 @@ def test_each_system_has_the_same_names(module):
 def test_a_child_is_reached_by_its_socket_its_input_and_a_named_pipe(start, tmp_path):
     with contextlib.closing(streams.NamedPipe(path := tmp_path / "pipe")) as named:
         tree = start(
-            "link.sendall(b'%d %d' % (os.getpid(), streams.read_input(0.01) is None)); data = streams.read_input()\n"
-            f"os.write(os.open({str(path)!r}, os.O_WRONLY | os.O_APPEND), data); link.recv(1); os.write(1, b'out')\n"
+            "link.sendall(b'%d %d' % (os.getpid(), streams.read_input(0.01) is None))\n"
+            "data = streams.read_input()\n"
+            f"os.write(os.open({str(path)!r}, os.O_WRONLY | os.O_APPEND), data)\n"
+            "link.recv(1); os.write(1, b'out')\n"
             "sys.exit(3 + len(streams.read_input()))"
         )
         poller = streams.Poller(tree.output, tree.link, named)
@@ -131,7 +133,8 @@ def test_a_child_ends_with_the_process_that_launched_it(start):
 
 
 def test_a_trees_cpu_time_and_memory_count_its_children(start):
-    child = "import time; held = b'.' * 200_000_000\nwhile time.process_time() < 2: pass\nprint(flush=True); time.sleep(600)"
+    child = "import time; held = b'.' * 200_000_000\nwhile time.process_time() < 2: pass\n"
+    child += "print(flush=True); time.sleep(600)"
     tree = start(f"start({child!r}).wait()")
     until(tree.output.read)
     assert 2 <= processes.cpu_time(tree.pid, processes.descendants(tree.pid)) + 0.05 < 4
@@ -140,8 +143,8 @@ def test_a_trees_cpu_time_and_memory_count_its_children(start):
 
 def test_a_process_sees_its_own_peak_memory(start):
     tree = start(
-        "own = processes.OwnMemory(); before = own.read()[1]; len(b'.' * 100_000_000); mark, now = own.read()\n"
-        "link.sendall(b'%d %d' % (mark - before, now - before))"
+        "own = processes.OwnMemory(); before = own.read()[1]; len(b'.' * 100_000_000)\n"
+        "mark, now = own.read(); link.sendall(b'%d %d' % (mark - before, now - before))"
     )
     peak, now = map(int, tree.link.recv(20).split())
     assert now < 20 and 90 < peak < 130

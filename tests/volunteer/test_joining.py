@@ -35,6 +35,8 @@ def join(tmp_path, monkeypatch):
     offered = []
 
     class Welcomed:
+        is_rented = False
+
         def __init__(self, home, terms, address, kind, extras, on_welcome, say, trial):
             offered.append(terms)
             on_welcome(address)

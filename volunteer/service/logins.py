@@ -47,7 +47,15 @@ class Logins:
 
     def start(self, program: Path) -> None:
         flags = subprocess.DETACHED_PROCESS | subprocess.CREATE_NEW_PROCESS_GROUP
-        subprocess.Popen(_command(program), cwd=program.parent, creationflags=flags)
+        nothing = subprocess.DEVNULL
+        subprocess.Popen(
+            _command(program),
+            stdin=nothing,
+            stdout=nothing,
+            stderr=nothing,
+            cwd=program.parent,
+            creationflags=flags,
+        )
 
     def stop(self, program: Path) -> None:
         home = Home(program.parent.name, program.parents[1])

@@ -139,7 +139,8 @@ class Functions:
                 self._visit(getattr(value, name), place.attribute(name), depth + 1)
         if kind not in (FunctionType, CACHED_FUNCTION):
             return
-        own = kind is FunctionType and self._is_own(value.__code__.co_filename)
+        # A library's wrapper may claim its function's file, as Hypothesis's do, but not its globals.
+        own = kind is FunctionType and self._is_own(str(value.__globals__.get("__file__")))
         made = own and (depth or "<locals>" in value.__qualname__)  # no other module's snapshot has it
         if getattr(value, "__module__", None) != self._module and not made:
             return

@@ -79,7 +79,7 @@ def test_paths_text_and_the_time_of_day_mean_what_they_do_at_home(folder):
             assert client.submit(lambda: sys.platform).result() == "linux"
             there = client.submit(work, given, broker.File(r"data\one\in.txt")).result()
             assert there == work(given, pathlib.Path(r"data\one\in.txt")), there
-            assert client.submit(lambda there: there.exists(), pathlib.Path.cwd() / "data").result() is False
+            assert not client.submit(lambda one: one.exists(), pathlib.Path.cwd() / "data").result()
     """)
     assert "a task looked for C:/Zoë's work/" in done.stderr
 

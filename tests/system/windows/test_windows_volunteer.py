@@ -81,7 +81,8 @@ def work(path):
     return (*found, path / "b", basename(str(path / "c")), time.localtime(1e9).tm_hour)
 with broker.Client().options(systems="windows") as client:
     error = client.submit(helper.fail).exception()
-    assert repr(error) == "KeyError('é')" and 'File "helper.py", line 5' in "".join(traceback.format_exception(error))
+    assert repr(error) == "KeyError('é')"
+    assert 'File "helper.py", line 5' in "".join(traceback.format_exception(error))
     there, here = client.submit(work, pathlib.Path("a")).result(), work(pathlib.Path("a"))
     assert there == here, (there, here)
 """)
@@ -125,7 +126,7 @@ def test_what_a_task_does_not_find_or_cannot_be_given_is_told(client, tmp_path):
         pytest.warns(RuntimeWarning, match="looked for tests/system, which is on this"),
     ):
         assert run(client, Task(lambda: os.path.isdir(os.path.join("tests", "system")))).results() == [False]
-    with pytest.raises(TaskError, match="named 'aux.txt', which this system forbids"):
+    with pytest.raises(TaskError, match=r"named 'aux\.txt', which this system forbids"):
         run(client, Task(str, [File(tmp_path / "aux.txt")])).results()
 
 
@@ -211,7 +212,7 @@ def test_a_pause_freezes_a_task_and_an_outage_costs_it_nothing(desk, client):
 
 def test_nothing_outlives_a_killed_volunteer_and_its_task_resumes_from_a_checkpoint(desk, client):
     counter = Counter(desk, client, "killed")
-    wait_for(lambda: desk.api("GET", f"/v1/tasks/{counter.batch.id}.0").json().get("checkpoints"))
+    wait_for(lambda: desk.api("GET", f"/v1/tasks/{counter.batch.id}.0/checkpoint").status_code == 200)
     pid = desk.pc.run(
         [desk.pc.VOLUNTEER, "-c", f"import json; print(json.load(open({STATUS!r}))['pid'])"]
     ).stdout
@@ -255,7 +256,7 @@ assert activity.obstacle() is None and before < time.time() - 2 < activity.last_
 
 
 def test_the_line_installs_a_volunteer_that_starts_at_login_until_it_is_uninstalled(lab):
-    """PowerShell is Linux's, and starts Windows' Python. Its pip gives it the other environment's packages."""
+    """PowerShell is Linux's, and starts Windows' Python, whose pip gives it the lab's packages."""
     require(None if POWERSHELL.exists() else "it needs PowerShell: run `make powershell`")
     pc, tools = lab.pc, lab.pc.host.home
     for name, text in {
@@ -277,10 +278,15 @@ def test_the_line_installs_a_volunteer_that_starts_at_login_until_it_is_uninstal
     variables["DOTNET_ROOT"] = str(POWERSHELL.parents[1] / "lib/dotnet")
     line = lab.run("broker", "invite", "--powershell").stdout.strip()
     words = "install --name login --cores 1 --no-sandbox --memory 1GB --days mon-thu,fri-sun"
-    done = pc.host.run(
-        [POWERSHELL, "-Command", f"{line} {words}"], env=variables, timeout=400, input="", errors="replace"
-    )
-    assert "starts when you log in" in done.stdout, done.stdout + done.stderr
+    with subprocess.Popen(["tee", tools / "said"], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as tee:
+        streams = {"stdin": subprocess.PIPE, "stdout": tee.stdin, "stderr": tee.stdin}
+        pc.host.popen([POWERSHELL, "-Command", f"{line} {words}"], env=variables, **streams).wait(400)
+        wait_for(
+            lambda: b"starts when you log in" in (tools / "said").read_bytes(),
+            5,
+            (tools / "said").read_bytes(),
+        )
+        tee.kill()  # Wine leaves the service that pipe
     wait_for(lambda: lab.state("login") == "ready", WAIT)
     assert lab.nodes()["login"]["memory"] == 1000
 

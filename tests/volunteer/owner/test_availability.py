@@ -114,7 +114,7 @@ def test_only_the_machines_own_battery_counts(tmp_path, monkeypatch, supplies, o
 
 def test_the_reason_follows_the_machine(monkeypatch):
     monkeypatch.setattr(availability, "PROBE_INTERVAL", 0)
-    monkeypatch.setattr(probes, "on_battery", iter([False, True, False]).__next__)
+    monkeypatch.setattr(activity, "on_battery", iter([False, True, False]).__next__)
     machine = Availability(Terms(busy_above=100))
     assert [machine.reason() for _ in range(3)] == [None, "on battery", None]
 

@@ -8,7 +8,7 @@ from volunteer.runner.slots.running import Entry
 
 
 def test_a_recall_keeps_an_attempt_until_the_replies_that_may_tell_of_its_start_are_read(monkeypatch):
-    monkeypatch.setattr(pipeline.processes, "LINUX", True)
+    monkeypatch.setattr(pipeline, "LINUX", True)
     child = mock.Mock(**{"permits.take_back.return_value": 0, "has_sent_more.side_effect": [True, False]})
     changed = mock.Mock(wait_for=lambda condition, timeout: condition())
     remaining = []
