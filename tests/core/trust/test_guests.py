@@ -431,3 +431,23 @@ def test_a_resumed_run_that_is_outvoted_costs_its_guest_trust_but_does_not_exclu
     answer(rig, task, "member", b"unbroken")
     answer(rig, task, "member", b"unbroken")
     assert rig.state(task) == "succeeded" and (record.streak, record.refuted) == (0, 0)
+
+
+def test_a_guest_is_checked_on_its_own_system_though_that_is_dearer(rig):
+    first = guest(rig, "a", price=0.01, system="windows")
+    guest(rig, "cheap"), guest(rig, "b", price=5.0, system="windows")
+    [task] = submit(rig, systems=("linux", "windows"))
+    answer(rig, task, "a")
+    answer(rig, task, "b")
+    assert (rig.state(task), first.streak) == ("succeeded", 1)
+
+
+def test_a_guest_that_differs_only_from_another_system_is_neither_paid_nor_refuted(rig):
+    alone = guest(rig, "a", price=0.01, streak=9, system="windows")
+    rig.join("member")
+    [task] = submit(rig, systems=("linux", "windows"))
+    answer(rig, task, "a", b"0.30000000000000004")
+    for _ in range(2):
+        answer(rig, task, "member", b"0.3")
+    assert rig.results[task].outcome["value"] == b"0.3" and (alone.streak, alone.refuted) == (9, 0)
+    assert paid(rig, task)["a"] == ("unconfirmed", False)

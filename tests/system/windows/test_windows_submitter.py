@@ -72,7 +72,7 @@ def test_paths_text_and_the_time_of_day_mean_what_they_do_at_home(folder):
             os.makedirs("folder", exist_ok=True)
             open(join("folder", "file"), "w").close()
             texts = (file.read_text(), next(csv.reader(open(file))), gzip.open("text.gz").read())
-            paths = ([one.with_suffix(".b") for one in given], file.parent.name, path.basename(getcwd()) != "")
+            paths = ([one.with_suffix(".b") for one in given], file.parent.name, path.isdir(getcwd()))
             return texts, paths, os.listdir("folder"), time.localtime(1e9)[:6]
         given = [pathlib.Path(one) for one in (r"C:\data\x.a", r"sub\y.a", r"\\host\share\z.a")]
         with broker.Client() as client:
