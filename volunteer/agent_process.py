@@ -14,7 +14,7 @@ from broker.common.messages.codec import decode_line, encode_line
 from broker.common.programs.lifetime import first_of
 from broker.common.ray.folder import RayFolder
 from broker.common.ray.launcher import Confinement, NodeFailed, StderrTail, kill, start_program
-from broker.common.system import streams
+from broker.common.system import files, streams
 from volunteer.owner import installs
 from volunteer.owner.extras import Extras
 from volunteer.owner.home import Home, volunteer_home
@@ -84,7 +84,7 @@ class AgentProcess:
     async def _start(self, config: NodeConfig, sources: installs.Sources) -> None:
         self._stale, self._lent = False, await asyncio.to_thread(self._extras.identities)
         self._clear_work()
-        self._home.work.mkdir(mode=0o700, exist_ok=True)
+        self._home.work.mkdir(mode=files.PRIVATE_FOLDER, exist_ok=True)
         hidden, token = [volunteer_home(), *installs.PIP_FILES], secrets.token_hex(32)
         variables = {installs.VARIABLE: msgspec.json.encode(sources).decode()}
         extras = self._extras

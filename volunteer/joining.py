@@ -5,6 +5,7 @@ import contextlib
 import os
 import sys
 from pathlib import Path
+from tempfile import gettempdir
 from typing import Any
 
 from broker.common import sandbox
@@ -151,6 +152,8 @@ def join_broker(ticket_text: str | None, flags: dict[str, Any], config: Path | N
         switching.remove_unused(home)
     if kind and (weakness := sandbox.weakness(kind)):
         say(weakness)
+    if WINDOWS and (odd := [one for one in (sys.prefix, sys.base_prefix, gettempdir()) if not one.isascii()]):
+        say(f"Ray may not start from {odd[0]}. If so, keep Python, VOLUNTEER_HOME and TEMP to ASCII paths.")
     if terms.memory and terms.memory < LITTLE_MEMORY:
         say(
             f"Few tasks fit in {terms.memory:g} MB. A bare number is in MB: for gigabytes, write --memory 4GB"

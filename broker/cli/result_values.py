@@ -70,11 +70,12 @@ def save_by_name(value: Any, folder: Path, task: str, taken: dict[str, str]) -> 
             )
         taken[key] = task
     try:
-        for name, file in files:
-            save_as(file, inside(folder, name))
+        paths = [inside(folder, name) for name, _ in files]
+        for (_, file), path in zip(files, paths, strict=True):
+            save_as(file, path)
     except (OSError, zipfile.BadZipFile) as error:
         raise TaskError(f"its files cannot be saved in {folder}: {error}") from None
-    return [str(folder / name) for name, _ in files]
+    return list(map(str, paths))
 
 
 def save(value: Any, folder: Path, task: str) -> list[str]:

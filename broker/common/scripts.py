@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import os
 import posixpath
+import re
 import shutil
 import sys
 
@@ -12,7 +13,17 @@ from broker.common import task_context
 SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "/bin/sh", "/bin/bash")
 
 
-def end_lines_as_unix(script: str, whatever_it_is: bool) -> None:
+def mend_scripts(line: list[str], sent: bool, given: list[str]) -> None:
+    """`line` runs a shell, or a program that was `sent`. `given` are the command's files."""
+    if sent:
+        _end_lines_as_unix(line[0], whatever_it_is=False)
+    script = None if sent else next((word for word in line[1:] if not word.startswith("-")), None)
+    for name in given:  # a script may source the others
+        if name.endswith((".sh", ".bash")) or (script and os.path.normpath(script) == os.path.normpath(name)):
+            _end_lines_as_unix(name, whatever_it_is=True)
+
+
+def _end_lines_as_unix(script: str, whatever_it_is: bool) -> None:
     """If it was saved on Windows. A shell would take each CR for part of a word."""
     with contextlib.suppress(IsADirectoryError), open(script, "r+b") as file:
         before, first = os.fstat(file.fileno()), file.readline(4096)
@@ -27,6 +38,15 @@ def end_lines_as_unix(script: str, whatever_it_is: bool) -> None:
             file.truncate()
             file.flush()
             os.utime(script, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def program_on_unix(program: str, sent: bool) -> list[str]:
+    """The words that start it. A Python script from Windows names no interpreter by its path."""
+    if sent and program.endswith(".py"):
+        with open(program, "rb") as file:
+            if not re.match(rb"#! */", file.read(64)):
+                return [sys.executable, program]
+    return [program]
 
 
 def program_on_windows(program: str, sent: bool, path: str | None) -> list[str]:

@@ -185,10 +185,9 @@ def run_command(
     if sent:
         line[0] = os.path.join(".", line[0].removeprefix("./"))
         os.chmod(line[0], os.stat(line[0]).st_mode | stat.S_IXUSR)
-    if task_context.current and not system.WINDOWS:
-        for word, text in zip(words[: 1 if sent else 2 * (line[0] in scripts.SHELLS)], line, strict=False):
-            if isinstance(word, Path) and word.is_relative_to(Path.cwd()):
-                scripts.end_lines_as_unix(text, whatever_it_is=not sent)
+    if task_context.current and not system.WINDOWS and (sent or line[0] in scripts.SHELLS):
+        given = [path for path in _within([words, inputs], Path) if path.is_relative_to(Path.cwd())]
+        scripts.mend_scripts(line, sent, _words_of(given))
     if isinstance(stdin, CommandResult):
         stdin = stdin.stdout
     if not isinstance(stdin, str | os.PathLike | None):
@@ -211,7 +210,7 @@ def run_command(
             program = (
                 scripts.program_on_windows(line[0], sent, variables.get("PATH"))
                 if system.WINDOWS
-                else line[:1]
+                else scripts.program_on_unix(line[0], sent)
             )
             process = subprocess.Popen(
                 [*program, *line[1:]], stdin=source, stdout=pipe, stderr=pipe, env=variables

@@ -21,6 +21,7 @@ MissKind = Literal[
     "arguments",  # those of the script's command line
     "data",  # a path in the folder that its node lends by this name, and that it has not asked for
     "appended",  # to a name that is also that of an input from another folder
+    "backslash",  # in a path, which its node took for part of a name
     "change",  # not a miss, but as silent: an argument that the task changed, and did not return
     "outside",  # a path that a cached task has used and was not sent, so that no key covers it
     "warning",  # that it raised, in lines: its category as module:name, its module, its place, its text

@@ -21,7 +21,7 @@ from typing import IO, Any, NamedTuple, NoReturn
 from broker.common.errors import InputError, TaskError
 from broker.common.file_names import check_usable, inside, is_plain_name, is_plain_path, paths_in
 from broker.common.public import public
-from broker.common.system import WINDOWS
+from broker.common.system import WINDOWS, files
 
 PIECE = 1 << 20
 _CLONE = 0x40049409  # Linux's FICLONE
@@ -245,7 +245,7 @@ def place(stored: StoredFile, blob: Path, target: Path, move: bool = False) -> s
     if stored.is_folder:
         times |= extract(blob, target, compressed=False, renaming=move)
     elif move:
-        blob.replace(target)
+        files.replace(blob, target)
     else:
         _copy(blob, target)
     if stored.is_executable:

@@ -205,3 +205,32 @@ def test_appending_to_an_input_s_name_leaves_the_input_and_warns(client):
     with pytest.warns(RuntimeWarning, match="appended to log.txt, which on its node began as a copy"):
         assert client.submit(work, written("old/log.txt", "old")).result(WAIT) == ("old", "old and new")
     assert client.submit(work, written("log.txt", "own")).result(WAIT) == ("own and new", "own and new")
+
+
+@pytest.mark.parametrize(
+    "make", [lambda name: Path(name).mkdir(), lambda name: os.makedirs(name, exist_ok=True)]
+)
+def test_a_folder_of_outputs_with_an_input_folder_s_name_is_a_new_one(client, make):
+    def work(folder):
+        make("reads")
+        for path in folder.glob("*.txt"):
+            with open(path) as source, open(f"reads/{path.name}", "w") as target:
+                target.write(source.read().upper())
+        return {str(path): path.read_text() for path in Path("reads").iterdir()}, (
+            folder / "a.txt"
+        ).read_text()
+
+    written("raw/reads/a.txt", "old"), written("raw/reads/notes", "")
+    for _ in range(2):  # the runner remembers the name
+        assert client.submit(work, File("raw/reads")).result(WAIT) == ({"reads/a.txt": "OLD"}, "old")
+    assert client.submit(lambda _: Path("reads/a.txt").read_text(), File("raw/reads")).result(WAIT) == "old"
+
+
+def test_writing_in_a_folder_by_its_bare_name_leaves_the_input(client):
+    def work(folder):
+        with open(folder / "a.txt") as source, open("runs/a.txt", "w") as target:
+            target.write(source.read().upper())
+        return Path("runs/a.txt").read_text(), (folder / "a.txt").read_text()
+
+    written("raw/runs/a.txt", "old")
+    assert client.submit(work, File("raw/runs")).result(WAIT) == ("OLD", "old")

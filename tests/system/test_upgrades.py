@@ -29,7 +29,7 @@ def pool(tmp_path):
         yield own
 
 
-def next_release(pool, oldest=OLDEST, broken=""):
+def next_release(pool, oldest=OLDEST, broken="", flags=()):
     """Restarts the broker as that, and returns its label. `broken` is a module that then fails."""
     source = pool.folder / "next"
     shutil.rmtree(source, ignore_errors=True)
@@ -41,7 +41,7 @@ def next_release(pool, oldest=OLDEST, broken=""):
     if broken:
         (source / broken).write_text("raise SystemExit('a fault of this release')")
     pool.stop("broker")
-    return pool.start_broker(PYTHONPATH=str(source)).api("GET", "/v1/broker").json()["release"]
+    return pool.start_broker(*flags, PYTHONPATH=str(source)).api("GET", "/v1/broker").json()["release"]
 
 
 def status(pool, name="desk"):

@@ -176,4 +176,4 @@ def remove_unused(starting: Home) -> None:
         for folder in releases.glob("[0-9]*"):
             if folder.resolve() not in kept:
                 (folder / COMPLETE).unlink(missing_ok=True)
-                shutil.rmtree(folder)
+                shutil.rmtree(folder, ignore_errors=True)

@@ -14,6 +14,7 @@ from broker.common.errors import BrokerError, InputError
 from broker.common.messages import gateway as protocol
 from broker.common.network.ssh import asyncssh, load_key
 from broker.common.release import own_label
+from broker.common.system import processes
 from broker.common.text.terminal import plain_line
 from volunteer.link.connecting import Address, Disconnected, connect
 from volunteer.owner.home import Home, volunteer_home
@@ -90,16 +91,19 @@ class Upgrader:
 
     async def _install(self, wheel: Path) -> Path:
         index = {"PIP_INDEX_URL": self._terms.package_index} if self._terms.package_index else {}
+        words = ["-X", "utf8", "-P", "-m", installing.__name__, wheel, volunteer_home() / installing.FOLDER]
+        launch = processes.Launch([sys.executable, *map(str, words)], os.environ | index, low_priority=True)
+        pipe = asyncio.subprocess.PIPE
         installer = await asyncio.create_subprocess_exec(
-            *("nice", sys.executable, "-P", "-m", installing.__name__),
-            *(wheel, volunteer_home() / installing.FOLDER),
-            env=os.environ | index,
-            stdout=asyncio.subprocess.PIPE,
-            stderr=asyncio.subprocess.PIPE,
+            *launch.command, stdout=pipe, stderr=pipe, **launch.options
         )
         self.pid = installer.pid
-        folder, complaint = await installer.communicate()
-        self.pid = 0
+        try:
+            launch.started(self.pid)
+            folder, complaint = await installer.communicate()
+        finally:
+            processes.forget_tree(installer.pid)
+            self.pid = 0
         if installer.returncode:
             raise BrokerError(plain_line(complaint.decode(errors="replace").strip()[-1200:]))
-        return Path(os.fsdecode(folder.rstrip(b"\n")))
+        return Path(os.fsdecode(folder.rstrip(b"\r\n")))

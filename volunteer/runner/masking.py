@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Iterator
 from urllib.parse import quote, quote_plus, unquote
 
+from broker.common.system import WINDOWS
+
 MASK = "***"
 LEAST_PART = 8  # characters; a shorter line of a secret is taken to give nothing away
 LEAST_FIELD = 20  # the same for a field of JSON, since many are names
@@ -37,6 +39,8 @@ def _forms(value: str) -> set[str]:
     forms = {value, quote(value), quote(value, safe=""), quote_plus(value), repr(value)[1:-1]}
     forms |= {json.dumps(value)[1:-1], repr(value.encode())[2:-1]}
     forms |= {value.replace("'", quoted) for quoted in ("'\\''", "'\"'\"'")}
+    for page in ("oem", "mbcs") if WINDOWS else ():  # in which its programs print
+        forms.add(value.encode(page, "replace").decode(errors="replace"))
     return forms | {part for part in (*_in_base64(value), *_parts(value)) if len(part) >= LEAST_PART}
 
 

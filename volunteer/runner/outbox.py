@@ -62,7 +62,7 @@ class Outbox:
         """A power cut may spoil it or its blobs, and then its task runs again."""
         with contextlib.suppress(OSError):
             (part := self.folder / "part").write_bytes(encode(outcome))
-            part.replace(self.folder / f"{_OUTCOME}{outcome['id']}")
+            files.replace(part, self.folder / f"{_OUTCOME}{outcome['id']}")
             self._written.add(outcome["id"])
 
     def drop(self, attempts: Iterable[int]) -> None:

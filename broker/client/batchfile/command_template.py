@@ -1,5 +1,6 @@
 """A batch file's `command`, in which `{name}` stands for a task's argument of that name."""
 
+import os
 import re
 import shlex
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,7 @@ _NAME = r"[^\W\d]\w*(?:\.\w+)?"
 _PLACEHOLDER = re.compile(rf"\{{(\{{{_NAME}\}})\}}|(?<!\$)\{{({_NAME})\}}")
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
 _UNQUOTED_BACKSLASH = re.compile(rf"({_QUOTED.pattern})|\\")
+_TOP_FOLDER = re.compile(r"(?:-[\w-]+=)?(\.\.?|[^\\/]*[^\\/. ])\\[^\\]")
 _OF_SHELLS = re.compile(r"[|&;<>$`*?\n]")
 
 
@@ -54,7 +56,8 @@ class CommandTemplate:
         env: Mapping[str, str] | None,
         paths: Paths,
     ) -> None:
-        self._words = [_parse(word) for word in (_split(words) if isinstance(words, str) else words)]
+        words = _split(words) if isinstance(words, str) else words
+        self._words = [_parse(_as_path(word, outputs, paths) if WINDOWS else word) for word in words]
         self._outputs = [_parse(name) for name in outputs]
         self._env = {name: _parse(value) for name, value in (env or {}).items()}
         self._stdin = [] if is_null(stdin) else _parse(stdin)
@@ -112,10 +115,21 @@ def _split(line: str) -> list[str]:
         fix = "write it as a list of words, or as [sh, -c, '...']"
         raise InputError(f"no shell reads the command, so {mark[0]!r} means nothing in it; {fix}")
     try:
-        # On Windows a backslash is part of a path.
-        return shlex.split(_UNQUOTED_BACKSLASH.sub(lambda found: found[1] or "/", line) if WINDOWS else line)
+        # On Windows a backslash escapes nothing.
+        return shlex.split(
+            _UNQUOTED_BACKSLASH.sub(lambda found: found[1] or r"\\", line) if WINDOWS else line
+        )
     except ValueError as error:
         raise InputError(f"the command cannot be split into words: {str(error).lower()}") from None
+
+
+def _as_path(word: Any, outputs: Sequence[Any], paths: Paths) -> Any:
+    """With slashes, if it begins with a folder that is here or among the outputs. Others may be patterns."""
+    if not (top := isinstance(word, str) and _TOP_FOLDER.match(word)):
+        return word
+    written = {re.split(r"[/\\]", str(name))[0] for name in outputs}
+    is_path = top[1] in written or _PLACEHOLDER.fullmatch(top[1]) or os.path.isdir(paths.folder / top[1])
+    return word.replace("\\", "/") if is_path else word
 
 
 def _parse(written: Any) -> _Word:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from broker.common.errors import InputError
+from broker.common.system import files
 from broker.common.task_files import File
 from broker.common.text.spelling import closest, quote
 
@@ -86,4 +87,5 @@ def _expression(pattern: str) -> re.Pattern[str]:
         return {"**/": "(?:[^/]+/)*", "**": ".*", "*": "[^/]*", "?": "[^/]"}.get(piece) or re.escape(piece)
 
     pieces = re.compile(rf"{WILDCARD.pattern}|\*\*/?|\[!?.[^\]]*\]|.", re.DOTALL)
-    return re.compile(pieces.sub(translate, posixpath.normpath(pattern)), re.DOTALL)
+    flags = re.DOTALL | (re.IGNORECASE if files.IGNORES_CASE else re.NOFLAG)  # as `glob` does
+    return re.compile(pieces.sub(translate, posixpath.normpath(pattern)), flags)

@@ -17,6 +17,7 @@ from broker.client.code.local_modules import ModuleFinder, script_path, script_s
 from broker.client.connection import Connection
 from broker.client.results.task_warnings import MOST_RAISED, Raised
 from broker.common.errors import BrokerError, InputError
+from broker.common.system import WINDOWS
 from broker.common.text.terminal import plain_line
 from broker.model.replies import MOST_WARNINGS, Result
 
@@ -76,6 +77,11 @@ class Misses:
         if kind == "path" and (path := self._find(name)):
             return (kind, path if os.path.isdir(path) else os.path.dirname(path)), (
                 f"{looked} {name}, which is on this machine and not on its node. {self._advice['path']}"
+            )
+        if kind == "backslash" and WINDOWS:
+            return (
+                kind,
+                f"a task used the path {name}, but on its node a backslash is part of a name. Write /",
             )
         if kind == "warning" and name.count("\n") >= 3:
             *parts, text = name.split("\n", 3)

@@ -160,7 +160,8 @@ _OTHER_PATH, _OTHER_OS = ("PosixPath", "posix") if WINDOWS else ("WindowsPath", 
 
 def _own_path(*parts: str) -> pathlib.Path:
     """A `Path` from the other kind of system has the same parts here."""
-    return pathlib.Path((pathlib.PurePosixPath if WINDOWS else pathlib.PureWindowsPath)(*parts).as_posix())
+    path = (pathlib.PurePosixPath if WINDOWS else pathlib.PureWindowsPath)(*parts).as_posix()
+    return pathlib.Path(f"{path}/" if path[1:] == ":" else path)  # a drive's root has lost its slash
 
 
 _BUILDERS = {

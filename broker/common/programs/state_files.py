@@ -50,7 +50,7 @@ def read_state(path: Path, *required: str) -> dict[str, Any] | None:
 def lock(folder: Path) -> int | None:
     """Make the folder if need be, and take it until this process ends. None if another process has it."""
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=files.PRIVATE_FOLDER, parents=True, exist_ok=True)
         handle = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
     except OSError as error:
         raise InputError(f"{folder} cannot be used: {error.strerror}") from None

@@ -1,6 +1,8 @@
 """Whether this system can run a Ray node, as a broker and a volunteer must. A submitter need not."""
 
+import ctypes
 import importlib.util
+import sys
 
 from broker.common.errors import InputError
 from broker.common.system import WINDOWS
@@ -13,3 +15,10 @@ def require_ray(what: str, on_windows: bool = False) -> None:
             f"{what} needs {systems} or an Apple silicon Mac, with Ray installed. "
             "To submit from here to a broker elsewhere, set BROKER_TICKET"
         )
+    if sys.platform == "win32":
+        try:
+            ctypes.WinDLL("msvcp140")
+        except OSError:
+            raise InputError(
+                f"{what} needs Microsoft's Visual C++ runtime; install vc_redist.x64.exe"
+            ) from None

@@ -1,18 +1,20 @@
 # Installs the broker's release of fog-broker for a volunteer, and joins. The line from
 # `broker invite --powershell` runs this, with the ticket and the owner's terms as its arguments.
-$words = @($args | ForEach-Object { @($_ | ForEach-Object { "$_" }) -join ',' })  # mon,tue is a list here
+# As they were typed: PowerShell has taken mon,tue for a list, and 1GB for a number.
+$words = @($args | ForEach-Object { @($_ | ForEach-Object { $_.psobject.ToString() }) -join ',' })
 $ticket, $terms = $words[0], @($words | Select-Object -Skip 1)
 
 $python = $null
-$check = 'import sys, venv; sys.exit(not (3, 11) <= sys.version_info < (3, 15) or sys.maxsize < 2**32)'
-foreach ($one in @('py', '-@PYTHON@'), @('py', '-3'), @('python', '-B')) {
+$check = 'import sys, sysconfig, venv; sys.exit(not (3, 11) <= sys.version_info < (3, 15)'
+$check += ' or sysconfig.get_platform() != ''win-amd64'' or ''WindowsApps'' in sys.base_prefix)'
+foreach ($one in @('py', '-@PYTHON@'), @('py', '-3.14'), @('py', '-3.13'), @('py', '-3.12'), @('py', '-3.11'), @('python', '-B')) {
     if (-not $python -and (Get-Command $one[0] -ErrorAction SilentlyContinue)) {
         & $one[0] $one[1] -I -c $check 2>$null
         if ($LASTEXITCODE -eq 0) { $python = $one }
     }
 }
 if (-not $python) {
-    throw 'fog-broker needs a 64-bit Python 3.11 to 3.14. Install one, and run this line again.'
+    throw 'fog-broker needs Python 3.11 to 3.14 for x86-64, and not from the Store. Install one, and run this line again.'
 }
 
 $folder = Join-Path ([IO.Path]::GetTempPath()) ([IO.Path]::GetRandomFileName())

@@ -19,4 +19,7 @@ def powershell_line(curl: str, url: str, ticket: str) -> str:
     curl = curl.replace("curl", "curl.exe", 1)
     fetch = f'{curl} -H "Authorization: Bearer $($args[0])" "{url}{PREFIX}script.ps1"'
     run = "if ($s -like '#*') { & ([scriptblock]::Create($s)) @args } else { Write-Error \"$s\" }"
-    return f"& {{ $s = {fetch} | Out-String; {run} }} '{ticket}'"
+    pins = (
+        "if ([version](curl.exe -V)[0].Split()[1] -lt '7.59') { throw 'curl.exe is too old to check a key' }"
+    )
+    return f"& {{ {pins}; $s = {fetch} | Out-String; {run} }} '{ticket}'"

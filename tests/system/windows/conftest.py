@@ -8,12 +8,12 @@ from tests.needs import require
 class Lab(Pool):
     """A broker on Linux, and a Windows machine, `pc`, on another host."""
 
-    def lend(self, name, *flags, guest=False, wait=True):
+    def lend(self, name, *flags, guest=False, wait=True, **variables):
         enrolled = (self.pc.disk / "homes" / name / "enrolment.json").exists()
         ticket = [] if enrolled else [self.ticket(guest=guest)]
         terms = ["--name", name, "--cores", "1", "--no-sandbox", *["--network"] * guest, *map(str, flags)]
         command = [self.pc.VOLUNTEER, "-m", "volunteer", "join", *ticket, *terms]
-        self.processes[name] = self.pc.spawn(command, self.folder / f"{name}.log")
+        self.processes[name] = self.pc.spawn(command, self.folder / f"{name}.log", **variables)
         if wait:
             self.wait_ready(name)
 

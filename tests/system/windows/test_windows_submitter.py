@@ -75,13 +75,20 @@ def test_paths_text_and_the_time_of_day_mean_what_they_do_at_home(folder):
             paths = ([one.with_suffix(".b") for one in given], file.parent.name, path.isdir(getcwd()))
             return texts, paths, os.listdir("folder"), time.localtime(1e9)[:6]
         given = [pathlib.Path(one) for one in (r"C:\data\x.a", r"sub\y.a", r"\\host\share\z.a")]
+        root = pathlib.Path("C:/")
         with broker.Client() as client:
             assert client.submit(lambda: sys.platform).result() == "linux"
             there = client.submit(work, given, broker.File(r"data\one\in.txt")).result()
             assert there == work(given, pathlib.Path(r"data\one\in.txt")), there
+            assert client.submit(lambda one: one, root).result() == root
+            child = ["python", "-c", "open('w', 'w').write(chr(0xe9))"]
+            wrote = client.submit(broker.Command(*child, outputs=["w"])).result()
+            assert wrote.files["w"].read_bytes() == b"\xe9"
+            client.submit(lambda name: open(name, "w").close() or 1, os.path.join("out", "r.txt")).result()
             assert not client.submit(lambda one: one.exists(), pathlib.Path.cwd() / "data").result()
     """)
     assert "a task looked for C:/Zoë's work/" in done.stderr
+    assert r"used the path out\r.txt, but on its node a backslash" in done.stderr
 
 
 def test_names_that_windows_forbids_or_confuses_are_saved_under_others_with_a_warning(folder):
@@ -106,19 +113,25 @@ def test_names_that_windows_forbids_or_confuses_are_saved_under_others_with_a_wa
 
 def test_a_batch_file_with_backslashes_runs_scripts_that_were_saved_there(folder):
     folder.write("tools/run.sh", '#!/bin/sh\nmkdir out\nwc -l < "$1" > out/count.txt\necho 漢\n')
-    folder.write("tools/plain.sh", "if true\nthen echo plain\nfi\n")
+    folder.write("tools/plain.sh", '. ./lib.sh\nif true\nthen echo "[$V]"\nfi\n')
+    folder.write("tools/lib.sh", "V=sourced\n")
+    folder.write("tools/bare.py", "print('bare')\n")
     folder.write("data/a.txt", "1\n2\n")
+    folder.write("data/B.TXT", "a/yb error\n")
     folder.write(
         "batch.yaml",
         r"""tasks:
   - {command: '.\tools\run.sh {x}', files: {x: 'data\a.txt'}, outputs: ['out\count.txt']}
-  - {command: [sh, '{x}'], files: {x: 'tools\plain.sh'}}
+  - {command: [sh, -e, '{x}'], files: {x: 'tools\plain.sh'}, inputs: ['tools\lib.sh']}
+  - {command: '.\tools\bare.py'}
+  - {command: 'tr -d \r', stdin: '{x}', each: {x: 'data\{n}.txt'}}
+  - {command: [cat, 'data\a.txt'], inputs: [data]}
 """,
     )
     assert "succeeded" in folder.python("-m", "broker", "submit", "batch.yaml").stdout
     batch = json.loads(folder.python("-m", "broker", "status", "--json").stdout)[0]["id"]
     shown = folder.python("-m", "broker", "results", batch, "--save", "saved").stdout
-    assert "plain" in shown and r"\u6f22" in shown
+    assert all(text in shown for text in ("[sourced]", "bare", "a/yb error", r"\u6f22")), shown
     assert [one.read_text() for one in folder.path.glob("saved/*/out/count.txt")] == ["2\n"]
     for words in (["nodes"], ["report", batch], ["explain", f"{batch}.0"], ["ledger"], ["--help"]):
         assert folder.python("-m", "broker", *words).stdout

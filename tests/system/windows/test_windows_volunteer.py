@@ -16,6 +16,7 @@ from harness.pool import wait_for
 from harness.pythons import CACHE, ROOT
 from tests.needs import require
 from tests.system.gates import histories
+from tests.system.test_upgrades import next_release
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 WAIT = 150
@@ -305,3 +306,76 @@ def test_the_line_installs_a_volunteer_that_starts_at_login_until_it_is_uninstal
     wait_for(lambda: lab.state("login") == "ready", WAIT)
     assert "no longer a service" in pc.run([*command, "uninstall"]).stdout and not at_login()
     wait_for(lambda: not any("login" in line for line in pc.programs().values()))
+
+
+def test_writing_to_the_name_of_an_input_that_is_open_does_not_empty_it(client, tmp_path):
+    def shout(path):
+        with open(path) as source, open(path.name, "w") as target:
+            target.write(source.read().upper())
+        return File(path.name)
+
+    def in_another_case(path):
+        Path(path.name.upper()).write_text("out")
+        return path.read_text()
+
+    (tmp_path / "in.txt").write_text("abc")
+    (tmp_path / "low.txt").write_text("low")
+    tasks = Task(shout, [File(tmp_path / "in.txt")]), Task(in_another_case, [File(tmp_path / "low.txt")])
+    shouted, read = run(client, *tasks).results()
+    assert (shouted.read_bytes(), read) == (b"ABC", "low")
+
+
+def test_a_checkpoints_folder_and_files_come_back_where_they_were_from_linux(desk, client, tmp_path):
+    def work(_, folder):
+        if not (saved := broker.restore(None)):
+            (folder / "f").write_text("changed")
+            (log := folder.with_suffix(".log")).write_text("logged")
+            while not broker.checkpoint((File(folder), folder, File(log), log)):
+                time.sleep(0.05)
+            raise RuntimeError
+        (folder / "later").touch()
+        return (
+            [sorted(os.listdir(one)) for one in saved[:2]],
+            (folder / "f").read_text(),
+            saved[3].read_text(),
+        )
+
+    (tmp_path / "a/state").mkdir(parents=True)
+    (tmp_path / "a/state/f").write_text("first")
+    (tmp_path / "h.txt").touch()
+    desk.join("linux")
+    given = [File(tmp_path / "h.txt"), File(tmp_path / "a/state")]
+    batch = run(desk.client(), Task(work, given, checkpoint_every=0.2, retries=0))
+    desk.stop("linux")
+    assert isinstance(batch.futures[0].exception(), RuntimeError)
+    assert batch.retry(systems=["windows"]).results(WAIT) == [([["f", "later"]] * 2, "changed", "logged")]
+
+
+def test_another_zones_summer_time_is_kept_to_its_own_rules(lab):
+    script = """
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+from broker.common.system import clock
+rules = {"Australia/Sydney": "STD-10:00DST-11:00,M10.1.0/2:00:00,M4.1.0/3:00:00", "Asia/Kolkata": "STD-5:30"}
+rules["America/New_York"] = "STD5:00DST4:00,M3.2.0/2:00:00,M11.1.0/2:00:00"
+for name, rule in rules.items():
+    now = datetime.now(ZoneInfo(name))
+    if (now - timedelta(2)).utcoffset() == (now + timedelta(2)).utcoffset():
+        assert clock.zone_variable(rule) == clock.zone_variable(name) != "", name
+assert clock.zone_variable(clock.own_zone()) == ""
+"""
+    lab.pc.run([lab.pc.VOLUNTEER, "-c", script])
+
+
+def test_a_volunteer_upgrades_itself_to_the_brokers_release(desk, client):
+    """Last, since the broker stays at that release."""
+    pc, tools = desk.pc, desk.pc.host.home
+    link = wheel(tools, "link", files={"link.pth": r"C:\volunteer\Lib\site-packages"})
+    (tools / "link.txt").write_text(pc.path(link).replace("\\", "/"))
+    desk.leave("pc")
+    desk.lend("pc", PIP_NO_DEPS="1", PIP_NO_INDEX="1", PIP_REQUIREMENT=pc.path(tools / "link.txt"))
+    new = next_release(desk, flags=("--host", "0.0.0.0"))
+    desk.wait_ready("pc")
+    assert f"to {new}" in desk.volunteer("upgrade", "--name", "pc", timeout=400).stdout
+    client = desk.client().options(systems=["windows"])
+    assert new in client.submit(eval, "__import__('volunteer').__file__").result(WAIT)

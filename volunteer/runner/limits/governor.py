@@ -110,7 +110,8 @@ class Governor:
         most = CATCH_UP * share if running or slot.benchmarking else 0
         budget.credit = min(budget.credit + elapsed * share - spent, most)
         # A whole core is only exceeded by threads or children; do not stop a task over clock jitter.
-        if budget.credit >= (-0.05 if self._config.share >= 1 and not budget.stopped else 0):
+        slack = 0.0 if budget.stopped else max(0.05 * (self._config.share >= 1), 4 * processes.CPU_TICK)
+        if budget.credit >= -slack:
             while budget.stopped:
                 budget.stopped.pop().resume(budget.name)
         elif child and child.user is slot and child not in budget.stopped:

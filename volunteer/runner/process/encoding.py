@@ -1,9 +1,6 @@
 """Has text files default to the submitter's encoding, which Python takes from the machine's locale."""
 
-import builtins
 import codecs
-import functools
-import io
 import locale
 import os
 import sys
@@ -11,28 +8,10 @@ from typing import Any
 
 from broker.common.pickling.reducers import attribute_of
 from broker.common.system import WINDOWS
+from volunteer.runner.process.in_children import sitecustomize
 
 
-class _Open:
-    """Like the built-in function, it never becomes a method."""
-
-    def __init__(self, encoding: str) -> None:
-        self._open, self._encoding = io.open, encoding
-        functools.update_wrapper(self, io.open)
-
-    def __call__(
-        self,
-        file: Any,
-        mode: Any = "r",
-        buffering: int = -1,
-        encoding: Any = None,
-        *rest: Any,
-        **keywords: Any,
-    ) -> Any:
-        if encoding in (None, "locale") and "b" not in mode:
-            encoding = self._encoding
-        return self._open(file, mode, buffering, encoding, *rest, **keywords)
-
+class _Open(sitecustomize.Open):
     def __reduce__(self) -> Any:
         return attribute_of("io", "open")
 
@@ -48,8 +27,10 @@ def use_encoding(encoding: str) -> None:
             return
     except LookupError:
         sys.exit(f"this node's Python lacks the submitter's encoding, {encoding}")
-    builtins.open = io.open = _Open(encoding)
-    io.text_encoding = lambda given, stacklevel=2: encoding if given is None else given  # type: ignore[assignment]
-    locale.getpreferredencoding = lambda do_setlocale=True: encoding
+    sitecustomize.default_to(_Open(encoding))
     if encoding == "utf-8":
         locale.getencoding, os.environ["PYTHONUTF8"] = lambda: encoding, "1"
+    else:
+        os.environ[sitecustomize.VARIABLE] = encoding
+        folders = (os.environ.get("PYTHONPATH"), os.path.dirname(sitecustomize.__file__))
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))

@@ -50,6 +50,7 @@ class TaskFolder:
         self.placed: dict[StoredFile, Path] = {}
         self._given: dict[StoredFile, Path] = {}  # the paths that a function gets, which lead to those
         self._exposed: dict[str, Path] = {}  # inputs from elsewhere, by the bare names that lead to them
+        self._exposed_folders: dict[str, Path] = {}
         self._copies: set[str] = set()  # bare names that hold a copy of such an input, and nothing else yet
         self._overwritten: dict[str, str] = {}  # the bare names of those that are written over, by given path
         os.chdir(start_in or self.path)
@@ -98,7 +99,8 @@ class TaskFolder:
         if moved := any(self.path / layout.paths[one] != path for one, path in self.placed.items()):
             self._move(layout)
         for name, stored in layout.by_name.items():
-            files.link(self.path / name, layout.paths[stored])
+            if files.HAS_LINKS or copied is None or stored.origin == HERE:
+                files.link(self.path / name, layout.paths[stored])
         if copied is None:
             return moved
         apart = {stored: path for stored, path in self.placed.items() if stored not in layout.within}
@@ -106,23 +108,30 @@ class TaskFolder:
         for stored in layout.within:
             holder, rest = layout.within[stored]
             self._given[stored] = self._given[holder] / rest
+        moved = moved or self._given != self.placed
+        if not files.HAS_LINKS:
+            self.placed.update(self._given)
         for stored in self.placed:
-            if stored.name in copied and not os.path.lexists(self.path / stored.name):
-                self._put(stored, self.path / stored.name)
-                self._copies.add(stored.name)
-            elif stored.origin != HERE and not stored.is_folder and stored.name not in copied:
+            if not os.path.lexists(self.path / stored.name):
+                if stored.name in copied and files.HAS_LINKS:
+                    self._put(stored, self.path / stored.name)
+                    self._copies.add(stored.name)
+            elif stored.origin != HERE and stored.name not in copied:
                 by_name = layout.paths[stored] == stored.name or layout.by_name.get(stored.name) == stored
-                self._exposed |= {stored.name: self._given[stored]} if by_name else {}
-        return moved or self._given != self.placed
+                exposed = self._exposed_folders if stored.is_folder else self._exposed
+                exposed |= {stored.name: self._given[stored]} if by_name else {}
+        return moved
 
     def _move(self, layout: Layout) -> None:
         (aside := self._origins.root / "aside").mkdir()
-        sources = [path.rename(aside / str(n)) for n, path in enumerate(self.placed.values())]
+        sources = [aside / str(number) for number in range(len(self.placed))]
+        for path, source in zip(self.placed.values(), sources, strict=True):
+            files.replace(path, source)
         for stored, source in zip(self.placed, sources, strict=True):
             target = self.placed[stored] = self.path / layout.paths[stored]
             if stored not in layout.within:
                 target.parent.mkdir(exist_ok=True)
-                source.rename(target)
+                files.replace(source, target)
         shutil.rmtree(aside)
 
     def is_from_elsewhere(self, path: Path) -> bool:
@@ -136,26 +145,53 @@ class TaskFolder:
         if name in self._overwritten and not replaces and not self.by_runner:
             self.confused.add(self._overwritten[name])
             raise Restart
-        bare = files.with_slashes(name).removeprefix("./")
+        bare = self._bare(name)
         if replaces:
             self._copies.discard(bare)
+            self._will_write_in(bare)
         if replaces and bare in self._exposed and os.getcwd() == str(self.path.resolve()):
             if self._origins.followed(path := self._exposed.pop(bare)).parent == self.path:
                 self._overwritten[str(path)] = bare
-            with contextlib.suppress(OSError):
+            try:
                 mode = os.stat(bare).st_mode
                 os.unlink(bare)
                 os.close(os.open(bare, os.O_CREAT | os.O_WRONLY, mode & 0o777))
+            except OSError as error:
+                if isinstance(error, PermissionError) and files.KEEPS_OPEN_FILES:  # it would be emptied
+                    self.confused.add(bare)
+                    raise Restart from None
 
     def will_append(self, name: str) -> bool:
         """Whether it is an input's bare name, where the task would have found no such file at home."""
-        bare = files.with_slashes(name).removeprefix("./")
+        bare = self._bare(name)
         if os.getcwd() != str(self.path.resolve()):
             return False
+        self._will_write_in(bare)
         if bare in self._exposed:
             self.confused.add(bare)
             raise Restart
         return bare in self._copies
+
+    def will_make_folder(self, name: str) -> None:
+        """At home it would be a new one, whatever an input from another folder is called."""
+        self._will_write_in(bare := self._bare(name))
+        if bare in self._copies and os.getcwd() == str(self.path.resolve()) and os.path.isdir(bare):
+            self._copies.discard(bare)
+            shutil.rmtree(bare)
+
+    def _will_write_in(self, bare: str) -> None:
+        if (top := bare.partition("/")[0]) in self._exposed_folders and os.getcwd() == str(
+            self.path.resolve()
+        ):
+            self.confused.add(top)
+            raise Restart
+
+    def _bare(self, name: str) -> str:
+        """With an input's name as that spells it."""
+        top, slash, rest = files.with_slashes(name).removeprefix("./").rstrip("/").partition("/")
+        for known in (*self._exposed, *self._exposed_folders) if files.IGNORES_CASE else ():
+            top = known if known.lower() == top.lower() else top
+        return top + slash + rest
 
     def will_run(self, line: str) -> None:
         """What a program does cannot be seen, so one given a path and its bare name gets two files."""
@@ -174,13 +210,13 @@ class TaskFolder:
 
     def keep_apart(self, names: set[str]) -> None:
         """An earlier attempt had files of its own by these names, which its checkpoint may hold."""
-        if both := names & self._exposed.keys():
+        if both := names & {*self._exposed, *self._exposed_folders}:
             self.confused |= both
             raise Restart
 
     @property
     def watching(self) -> bool:
-        return bool(self._exposed or self._overwritten or self._copies)
+        return bool(self._exposed or self._exposed_folders or self._overwritten or self._copies)
 
     def left_behind(self, named: list[str | Path]) -> str | None:
         """A file that the task has written here, if its result is empty, or only names that file."""
@@ -228,8 +264,8 @@ class TaskFolder:
     def path_of(self, name: str) -> Path:
         for top, base in self._roots().items():
             if name.startswith(f"{top}/"):
-                return Path(os.path.normpath(base / name[len(top) + 1 :]))
-        return Path(os.path.normpath(self.path / name))
+                return self._origins.after_moves(Path(os.path.normpath(base / name[len(top) + 1 :])))
+        return self._origins.after_moves(Path(os.path.normpath(self.path / name)))
 
     def restore(self, restored: dict[StoredFile, Path], *fields: Any) -> File:
         """Put a checkpoint's file back where it was, in place of whatever is there."""
@@ -245,4 +281,5 @@ class TaskFolder:
                 target.unlink()
             target.parent.mkdir(parents=True, exist_ok=True)
             self._put(stored, restored.setdefault(stored, target))
+            self._origins.show_beside_inputs(target)
         return File(restored[stored])

@@ -162,9 +162,9 @@ class Hygiene:
 
     def clean_up(self, reply: Reply) -> None:
         """Undo the task's changes, and say in its reply if the process is no longer fit for another task."""
-        if WINDOWS:
-            os.chdir(self._scratch.work)  # or the task's folder could not be removed
-        else:
+        if files.KEEPS_OPEN_FILES:
+            os.chdir(self._scratch.work)
+        if not WINDOWS:
             signal.alarm(0)
         os.umask(self._umask)
         sys.stdin, sys.stdout, sys.stderr = self._streams

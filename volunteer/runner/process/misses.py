@@ -78,6 +78,7 @@ class Misses:
 
     def note_path(self, path: object, how: _How = _How.PLAIN) -> None:
         name = os.fsdecode(path) if self._folder and isinstance(path, str | bytes | os.PathLike) else ""
+        self._note_backslash(name if _How.OWN in how else "")
         if name and (_How.OWN in how or not _CODE.search(name)) and "\0" not in name:
             how |= _How.ABSOLUTE if os.path.isabs(name) else _How.PLAIN
             self.note("path", self._whole(name), how)
@@ -117,6 +118,7 @@ class Misses:
         Watched(os, "access", before=lambda path=None, *_, **__: self._will_ask(path))
         for name in ("rename", "replace"):
             Watched(os, name, before=lambda src=None, dst=None, **_: self._will_open(dst, "w"))
+        Watched(os, "mkdir", before=lambda path=None, *_, **__: self._will_make_folder(path))
         Watched(shutil, "copyfile", before=self._will_copy)
         builtins.open = Watched(io, "open", self._not_opened, self._will_open)
         Watched(
@@ -147,6 +149,7 @@ class Misses:
     def _will_open(self, file: Any = None, mode: Any = "r", *_: Any, **__: Any) -> None:
         if (folder := self._folder) and isinstance(file, str | os.PathLike) and isinstance(mode, str):
             self._mode = mode
+            self._note_backslash(file)
             if self.notes_outside:
                 self._note_use(file, to_write="r" not in mode)
             if folder.watching:
@@ -155,6 +158,16 @@ class Misses:
                     self.note("appended", os.path.basename(file))
             if "a" in mode:
                 self._will_ask(file)
+
+    def _will_make_folder(self, path: Any) -> None:
+        if (folder := self._folder) and not folder.by_runner and isinstance(path, str | os.PathLike):
+            self._note_backslash(path)
+            if folder.watching:
+                folder.will_make_folder(os.fsdecode(path))
+
+    def _note_backslash(self, path: Any) -> None:
+        if os.sep == "/" and "\\" in (name := os.fsdecode(path)):
+            self.note("backslash", name.rpartition("/")[2] if name.startswith("/") else name)
 
     def watch_outside(self, programs: list[str]) -> None:
         """From now on, note the use of a file that is neither the task's own, nor software."""

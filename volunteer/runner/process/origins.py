@@ -2,7 +2,7 @@
 
 Code takes a sample's name from its file's folder, and sorts files by their paths. The files still lie side by
 side in the task's folder, as released programs expect, so these paths lead there through links. Where the
-system has none for folders, each path is another name of the same file.
+system has none for folders, each file is moved there, since two copies would drift apart.
 """
 
 import os
@@ -36,7 +36,8 @@ class Origins:
         self.root, self._trees = root, Counter[tuple[str, ...]]()
         self.folder = self._path(0, _folders(first))
         self._links: dict[Path, Path] = {}  # with the folder that each leads to
-        self._taken: set[Path] = set()
+        self._taken: dict[Path, Path] = {}  # the same, with the plain folders that stand in for links
+        self.moved: dict[Path, Path] = {}  # where each file has gone, for want of links
         self._at_home: dict[Path, str] = {}  # the origins that are the submitter's own folders
 
     def _path(self, tree: int, folders: tuple[str, ...]) -> Path:
@@ -52,7 +53,7 @@ class Origins:
         given = {file: shown[file.origin, path.parent] / path.name for file, path in files.items()}
         for file, path in given.items() if not system.files.HAS_LINKS else ():
             if path != files[file]:
-                system.files.link(path, files[file])
+                system.files.replace(files[file], self.moved.setdefault(files[file], path))
         return given
 
     def _lead_to(self, origin: str, folder: Path, first_tree: int) -> Path:
@@ -65,7 +66,7 @@ class Origins:
             if not os.path.lexists(link) and all(
                 p not in self._taken and p != self.folder for p in link.parents
             ):
-                self._taken.add(link)
+                self._taken[link] = folder
                 (link.parent if system.files.HAS_LINKS else link).mkdir(parents=True, exist_ok=True)
                 if system.files.HAS_LINKS:
                     link.symlink_to(self._links.setdefault(link, folder))
@@ -75,6 +76,17 @@ class Origins:
         """The same file, by way of the task's folder."""
         link = next((above for above in (path, *path.parents) if above in self._links), None)
         return self._links[link] / path.relative_to(link) if link else path
+
+    def after_moves(self, path: Path) -> Path:
+        gone = next((above for above in (path, *path.parents) if above in self.moved), None)
+        return self.moved[gone] / path.relative_to(gone) if gone else path
+
+    def show_beside_inputs(self, path: Path) -> None:
+        """As links would. Where it was saved, the task may have known it by such a path."""
+        for shown, folder in self._taken.items() if not system.files.HAS_LINKS else ():
+            if path.is_relative_to(folder) and not (other := shown / path.relative_to(folder)).exists():
+                other.parent.mkdir(parents=True, exist_ok=True)
+                system.files.link(other, path)
 
     def at_home(self, path: Path) -> str | None:
         """What a path beside one of the files would be on the submitter's machine."""

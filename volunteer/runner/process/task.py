@@ -123,6 +123,7 @@ class Tasks:
             if not folder.confused or os.getpid() != self._pid:
                 return result
             self._copied |= folder.confused
+            os.chdir(work)
             disk.clear(work)
             disk.clear(self._scratch.temp)
 

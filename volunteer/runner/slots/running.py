@@ -20,7 +20,7 @@ from broker.common.messages.attempts import (
     blobs_of,
     fetched_name,
 )
-from broker.common.system import processes
+from broker.common.system import files, processes
 from broker.common.task_context import LONGEST_MISS, MOST_MISSES
 from broker.common.text.units import LARGEST
 from volunteer.runner.environments.catalogue import Catalogue
@@ -241,7 +241,7 @@ class Running:
                     or path.stat().st_size != size
                 ):
                     raise Died
-                path.replace(self._outbox.folder / fetched_name(kind, self.spec["id"], digest))
+                files.replace(path, self._outbox.folder / fetched_name(kind, self.spec["id"], digest))
             except OSError:
                 raise Died from None
         return payload

@@ -9,7 +9,7 @@ HAS_LINKS = True  # symbolic ones, for any user
 HAS_CHANGE_TIMES = True  # whether any write shows in a file's `st_ctime`, and in its folder's time
 IGNORES_CASE = sys.platform == "darwin"
 KEEPS_OPEN_FILES = False  # whether a file that is open, or a process's current folder, cannot be removed
-NO_FOLLOW = os.O_NOFOLLOW
+NO_FOLLOW, PRIVATE_FOLDER = os.O_NOFOLLOW, 0o700
 HOME_VARIABLES, TEMP_VARIABLES = ("HOME",), ("TMPDIR",)
 VENV_PYTHON, VENV_VOLUNTEER = "bin/python", "bin/volunteer"
 

@@ -17,6 +17,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 NEEDED_VARIABLES: tuple[str, ...] = ()  # without which no program works
+CPU_TICK = 0.0  # seconds; the steps in which `cpu_time` rises
 _LINUX = sys.platform == "linux"
 _LISTS_CHILDREN = os.path.exists(f"/proc/self/task/{os.getpid()}/children")
 _PAGE_MB = os.sysconf("SC_PAGE_SIZE") / 1e6 if _LINUX else 0.0

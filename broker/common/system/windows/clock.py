@@ -1,16 +1,18 @@
 """Windows' C library knows only a fixed offset as TZ, with or without summer time by the US's rules."""
 
+import calendar
 import contextlib
 import ctypes
 import re
 import sys
 import time
-from datetime import datetime
+from datetime import date, datetime
 
 from broker.common.system.windows import api
 
 assert sys.platform == "win32"
 
+_OWN_FORM = re.compile(r"STD([-\d:]+)(?:DST([-\d:]+),M([\d.]+)/[\d:]+,M([\d.]+)/[\d:]+)?")
 _set_zone = ctypes.CDLL("ucrtbase")._tzset
 
 
@@ -51,7 +53,19 @@ def zone_variable(zone: str) -> str:
             if theirs == ours or theirs[0] is None
             else f"STD{_offset(-int(theirs[0].total_seconds()) // 60)}"
         )
-    return found[0] if (found := re.match(r"[A-Z]{3}[+-]?\d+(:\d+)?([A-Z]{3})?", zone)) else ""
+    if not (found := _OWN_FORM.fullmatch(zone)):
+        return ""
+    begins, ends = (_day_of(found[n]) for n in (3, 4)) if found[2] else (date.max, date.max)
+    today = date.today()
+    return (
+        f"STD{found[2 if (begins <= today < ends if begins <= ends else not ends <= today < begins) else 1]}"
+    )
+
+
+def _day_of(rule: str) -> date:
+    month, week, weekday = map(int, rule.split("."))
+    days = calendar.Calendar().itermonthdates(date.today().year, month)
+    return [day for day in days if day.month == month and day.isoweekday() % 7 == weekday][:week][-1]
 
 
 def read_zone() -> None:

@@ -17,9 +17,10 @@ assert sys.platform == "win32"
 HAS_LINKS = HAS_CHANGE_TIMES = False
 IGNORES_CASE = KEEPS_OPEN_FILES = True
 NO_FOLLOW = os.O_BINARY
+# A profile is private anyway. With 0o700, a folder that was made with elevation would shut its user out.
+PRIVATE_FOLDER = 0o777
 HOME_VARIABLES, TEMP_VARIABLES = ("HOME", "USERPROFILE"), ("TMPDIR", "TEMP", "TMP")
 VENV_PYTHON, VENV_VOLUNTEER = "Scripts/python.exe", "Scripts/volunteer.exe"
-_TRIES, _PAUSE = 20, 0.01
 _FORBIDDEN = re.compile(
     r'[\0-\x1f<>:"\\|?*]|[. ]\Z|\A(?=(?i:con|prn|aux|nul|(com|lpt)[1-9¹²³]|con(in|out)\$) *(\.|\Z)).'
 )
@@ -40,18 +41,19 @@ def write_at(handle: int, data: bytes, offset: int) -> int:
         return os.write(handle, data)
 
 
-def _patiently(action: Callable[[], object]) -> None:
-    """A reader, or a virus scanner, may have the file for a moment."""
-    for _ in range(_TRIES):
+def _patiently(action: Callable[[], object], seconds: float) -> None:
+    end = time.monotonic() + seconds
+    while time.monotonic() < end:
         with contextlib.suppress(PermissionError):
             action()
             return
-        time.sleep(_PAUSE)
+        time.sleep(0.01)
     action()
 
 
 def replace(source: str | Path, target: str | Path) -> None:
-    _patiently(lambda: os.replace(source, target))
+    """A reader, or a virus scanner, may have either for a while."""
+    _patiently(lambda: os.replace(source, target), 5.0)
 
 
 def unlink(path: str | os.PathLike[str]) -> None:
@@ -67,7 +69,7 @@ def lock(handle: int, wait: bool = False) -> None:
     """`is_locked` takes it for a moment."""
     while True:
         try:
-            return _patiently(lambda: msvcrt.locking(handle, msvcrt.LK_NBLCK, 1))
+            return _patiently(lambda: msvcrt.locking(handle, msvcrt.LK_NBLCK, 1), 0.2)
         except PermissionError:
             if not wait:
                 raise

@@ -20,10 +20,12 @@ assert sys.platform == "win32"
 Handle = ctypes.c_void_p
 check, kernel32, ntdll = api.check, api.kernel32, api.ntdll
 NEEDED_VARIABLES = ("SYSTEMROOT", "SYSTEMDRIVE", "WINDIR", "COMSPEC", "PATHEXT", "PROCESSOR_ARCHITECTURE")
+CPU_TICK = 1 / 64
 _THIS = Handle(-1)
 _SUSPENDED, _NO_CRASH_DIALOGS = 0x4, 0x8003
 _KILL_ON_CLOSE, _DIE_ON_EXCEPTION = 0x2000, 0x400
 _TERMINATE, _SET_QUOTA, _SUSPEND, _QUERY, _WAIT, _QUERY_THREAD = 0x1, 0x100, 0x800, 0x1000, 0x100000, 0x800
+_POWER_THROTTLING, _WINDOW_CLOSED = 4, 2
 _ENDING_TIME = 5.0  # seconds that killed processes may take to let go of their files
 _CRASHES = {
     0xC0000005: "an access violation",
@@ -34,6 +36,7 @@ _CRASHES = {
 }
 _jobs: dict[int, Handle] = {}  # by the process at the top
 _frozen: dict[int, Handle] = {}  # Windows counts suspensions, so each gets only one
+_handlers: list[object] = []
 _lock = threading.RLock()
 
 
@@ -130,8 +133,17 @@ def become(command: Sequence[str], environment: Mapping[str, str], lock: int | N
 
 
 def on_signals(loop: Any, stop: Callable[[], object], reload: Callable[[], object] | None) -> None:
-    for number in (signal.SIGINT, signal.SIGBREAK):
-        signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(stop))
+    """When its window is closed, it lives only until the handler returns, and at most five seconds."""
+
+    def handle(event: int) -> bool:
+        with contextlib.suppress(RuntimeError):  # the loop has ended, so Ctrl-C does as it usually does
+            loop.call_soon_threadsafe(stop)
+            time.sleep(4.5 * (event >= _WINDOW_CLOSED))
+            return True
+        return False
+
+    _handlers.append(handler := ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint32)(handle))
+    kernel32.SetConsoleCtrlHandler(handler, True)
 
 
 def has_lost_parent(pid: int) -> bool:
@@ -202,7 +214,10 @@ def limit_files(most: int) -> None:
 
 
 def give_way() -> None:
+    """It asks not to be slowed while nothing else wants the CPU, as one of that priority otherwise is."""
     kernel32.SetPriorityClass(_THIS, subprocess.IDLE_PRIORITY_CLASS)
+    if ask := getattr(kernel32, "SetProcessInformation", None):
+        ask(_THIS, _POWER_THROTTLING, never := (ctypes.c_uint32 * 3)(1, 1, 0), ctypes.sizeof(never))
 
 
 def kill_descendants(pid: int) -> None:
