@@ -48,6 +48,8 @@ bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks.libraries --short
 	$(BIN)/python -m benchmarks.predictions
 	$(BIN)/python -m benchmarks.deadlines --short
+	$(BIN)/python -m benchmarks.rough --seeds 1
+	$(BIN)/python -m benchmarks.autoscaling --seeds 1 --targets 60
 	$(BIN)/python -m benchmarks.scale --short
 	$(BIN)/python -m benchmarks.guests --guests 200 --seconds 5
 	$(BIN)/python -m benchmarks.long_tasks --short

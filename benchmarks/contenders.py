@@ -1,15 +1,13 @@
 """fog-broker and its peers behind one small interface, each driven from a process of its own."""
 
-import asyncio
 import contextlib
+import functools
 import importlib
 import multiprocessing
 import os
 import shutil
-import socket
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -17,6 +15,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from benchmarks.stage import Machine, Stage, network
+from harness.hosts import Host
 
 Options = Mapping[str, Any]
 
@@ -235,60 +234,41 @@ def plain_ray(stage: Stage) -> contextlib.AbstractContextManager[Runner]:
     )
 
 
+class DaskWorker:
+    """Its owner takes the machine back by killing it, so that the scheduler knows at once."""
+
+    def __init__(self, host: Host, start: Callable[[], Any]) -> None:
+        self.host, self._start = host, start
+        self.resume()
+
+    def pause(self) -> None:
+        self._process.kill()
+
+    def resume(self) -> None:
+        self._process = self._start()
+
+
 @contextlib.contextmanager
-def dask(machines: Mapping[str, Machine], saturation: float | None = None) -> Iterator[Runner]:
-    """On a host that has only loopback. A distant worker's connections, both ways, go through a delay."""
+def dask(
+    machines: Mapping[str, Machine], saturation: float | None = None, workers: dict[str, Any] | None = None
+) -> Iterator[Runner]:
+    """On hosts like a `Stage`'s. `workers` is filled with them, by name."""
     with network() as net:
-        host = net.loopback_only("dask")
+        server, workers = net.host("dask"), {} if workers is None else workers
         settings = {"DASK_DISTRIBUTED__SCHEDULER__WORKER_SATURATION": str(saturation)} if saturation else {}
         quiet = {"env": settings, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        program = [sys.executable, "-m", "dask"]
-        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        host.popen([*program, "scheduler", *local, "--port", "8786"], **quiet)
-        with host.inside():
-            for number, (name, machine) in enumerate(machines.items()):
-                scheduler, port = 8786, 9000 + number
-                contact = port
-                if machine.round_trip:
-                    scheduler, contact = (_delay(to, machine.round_trip / 2) for to in (scheduler, port))
-                addresses = [
-                    "--listen-address",
-                    f"tcp://127.0.0.1:{port}",
-                    "--contact-address",
-                    f"tcp://127.0.0.1:{contact}",
-                ]
-                worker = [
-                    "worker",
-                    f"tcp://127.0.0.1:{scheduler}",
-                    "--name",
-                    name,
-                    "--nthreads",
-                    "1",
-                    "--no-nanny",
-                ]
-                host.popen([*program, *worker, *addresses, *local[2:]], **quiet)
-            with _apart(Dask, "tcp://127.0.0.1:8786", len(machines)) as runner:
-                yield runner
 
+        def start(host: Host, *words: str) -> Any:
+            local = ["--host", host.address, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            return host.popen([sys.executable, "-m", "dask", *words, *local], **quiet)
 
-def _delay(port: int, one_way: float) -> int:
-    """The port of a relay that holds everything back by `one_way` seconds."""
-    listening = socket.create_server(("127.0.0.1", 0))
-
-    async def pipe(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        loop = asyncio.get_running_loop()
-        with contextlib.suppress(OSError):
-            while data := await reader.read(1 << 16):
-                loop.call_later(one_way, writer.write, data)
-        loop.call_later(one_way, writer.close)
-
-    async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.suppress(OSError), contextlib.closing(writer):
-            far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
-            await asyncio.gather(pipe(reader, far_writer), pipe(far_reader, writer))
-
-    async def serve() -> None:
-        await (await asyncio.start_server(relay, sock=listening)).serve_forever()
-
-    threading.Thread(target=asyncio.run, args=(serve(),), daemon=True).start()
-    return int(listening.getsockname()[1])
+        start(server, "scheduler", "--port", "8786")
+        address = f"tcp://{server.address}:8786"
+        for name, machine in machines.items():
+            host = net.host(name) if machine.tunnelled else server
+            if machine.round_trip:
+                host.delay(machine.round_trip)
+            words = ("worker", address, "--name", name, "--nthreads", "1", "--no-nanny")
+            workers[name] = DaskWorker(host, functools.partial(start, host, *words))
+        with server.inside(), _apart(Dask, address, len(machines)) as runner:
+            yield runner

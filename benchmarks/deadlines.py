@@ -28,7 +28,7 @@ MACHINES = {
 }
 WHOLE_CORE = 7500.0  # MIPS, in the paper's units
 PERIOD = 5.0
-LOADS = {"light": 6, "main": 9, "heavy": 12, "poisson": 9}  # tasks a period
+LOADS = {"light": 6, "main": 9, "heavy": 12, "poisson": 9, "rough": 6}  # tasks a period
 ROUND_TRIP = 0.008  # of an empty task through the gateway, which a simulated node adds to its own
 KINDS = [((100, 372), (0.1, 0.5)), ((1028, 4280), (0.5, 2.5)), ((5123, 9784), (2.5, 10))]  # work, deadline
 
@@ -47,7 +47,7 @@ Figures = tuple[float, float, float]  # percent of deadlines met, resource cost 
 
 
 def draw(seed: int, waves: int, load: str) -> Arrivals:
-    """The paper's tasks, in waves. Under `poisson`, the main load's tasks come one by one, at random."""
+    """The paper's tasks, in waves. Under `poisson` and `rough` they come one by one, at random."""
     source, size = random.Random(seed), LOADS[load]
 
     def one() -> Draw:
@@ -55,7 +55,7 @@ def draw(seed: int, waves: int, load: str) -> Arrivals:
         return Draw(work, deadline, *(source.uniform(*r) for r in ((90, 99.99), (0.1, 0.5), (50, 200))))
 
     tasks = [one() for _ in range(size * waves)]
-    if load == "poisson":
+    if load in ("poisson", "rough"):
         times = itertools.accumulate(source.expovariate(size / PERIOD) for _ in tasks)
         return [(at, [task]) for at, task in zip(times, tasks, strict=True)]
     return [(number * PERIOD, tasks[number * size : (number + 1) * size]) for number in range(waves)]
@@ -68,15 +68,19 @@ def scale_of(set_up: Stage) -> float:
 
 
 @functools.cache
-def task_for(mode: str) -> Callable[[float], tuple[str, float]]:
+def task_for(mode: str, rough: bool = False) -> Callable[[float], tuple[str, float]]:
     """Arithmetic for work ÷ 7,500 seconds of CPU time, so that all contenders get the same load, even on a
     machine whose cores change speed. A peer's task throttles itself by the volunteer's rule: CPU time ≤
     share × time. Returns a peer's tier, and the run time.
+
+    With `rough`, the work is off by a log-normal 50%, and 5% of all but the longest kind take ten times that.
     """
-    shares, whole_core = dict(SHARES), WHOLE_CORE
+    shares, whole_core, longest = dict(SHARES), WHOLE_CORE, KINDS[-1][0][0]
 
     def task(work: float) -> tuple[str, float]:
-        tier = ""
+        tier, errors = "", random.Random(work)
+        if rough:
+            work *= (10 if errors.random() < 0.05 and work < longest else 1) * errors.lognormvariate(0.0, 0.5)
         if mode == "ray":
             import ray
 
@@ -97,7 +101,7 @@ def task_for(mode: str) -> Callable[[float], tuple[str, float]]:
     return task
 
 
-def trial(contender: Any, mode: str, arrivals: Arrivals, scale: float) -> Figures:
+def trial(contender: Any, mode: str, arrivals: Arrivals, scale: float, rough: bool = False) -> Figures:
     """Each contender is timed by its submitter."""
     waves = [wave for _, wave in arrivals]
     finished: dict[tuple[int, int], float] = {}
@@ -115,7 +119,9 @@ def trial(contender: Any, mode: str, arrivals: Arrivals, scale: float) -> Figure
     for number, (at, wave) in enumerate(arrivals):
         time.sleep(max(0.0, began + at - time.perf_counter()))
         sent = time.perf_counter()
-        futures = contender.start(task_for(mode), [(task.work, _options(task, mode, scale)) for task in wave])
+        futures = contender.start(
+            task_for(mode, rough), [(task.work, _options(task, mode, scale)) for task in wave]
+        )
         for index, future in enumerate(futures):
             future.add_done_callback(note((number, index), sent))
         started.append((futures, getattr(contender, "batch", None)))
@@ -188,7 +194,7 @@ def _mean(values: Sequence[float], form: str = ",.0f") -> str:
     return f"{statistics.mean(values):{form}} ({min(values):,.0f}–{max(values):,.0f})"
 
 
-def _print_trials(load: str, name: str, trials: list[Figures]) -> None:
+def print_trials(load: str, name: str, trials: list[Figures]) -> None:
     met, resources, penalty = zip(*trials, strict=True)
     total = [sum(figures[1:]) for figures in trials]
     print_row(load, name, f"{_mean(met, '.1f')} %", *map(_mean, (resources, penalty, total)))
@@ -203,7 +209,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--waves", type=int, default=6, help="of tasks, five seconds apart")
-    parser.add_argument("--loads", nargs="+", choices=LOADS, default=["main", "poisson"])
+    parser.add_argument("--loads", nargs="+", choices=LOADS.keys() - {"rough"}, default=["main", "poisson"])
     parser.add_argument("--only", nargs="+", help="contenders whose names start so")
     parser.add_argument("--short", action="store_true", help="one seed and four waves")
     parser.add_argument("--simulated", action="store_true", help="run no task, and leave out Ray and Dask")
@@ -218,7 +224,7 @@ def main() -> None:
     def measure(name: str, run: Runner, mode: str, scale: float = 1.0) -> None:
         run(trial, mode, draw(0, 1, "main"), scale)  # one batch starts workers, and teaches sizes
         for load in asked.loads:
-            _print_trials(load, name, [run(trial, mode, draw(seed, waves, load), scale) for seed in seeds])
+            print_trials(load, name, [run(trial, mode, draw(seed, waves, load), scale) for seed in seeds])
 
     where = "Simulated" if asked.simulated else "Live"
     print(f"{where}. Seeds {seeds[0]} to {seeds[-1]}, {waves} waves each.")
@@ -230,7 +236,7 @@ def main() -> None:
             for mode, load in itertools.product(modes, asked.loads):
                 run_one = functools.partial(simulated_trial, policy, preempt, mode)
                 trials = [run_one(draw(seed, waves, load), asked.error, seed) for seed in seeds]
-                _print_trials(load, _name(policy, preempt, mode), trials)
+                print_trials(load, _name(policy, preempt, mode), trials)
         elif modes or any(map(wanted, peers)):
             with stage(MACHINES, policy, preempt, for_ray=bool(peers)) as set_up:
                 for mode in modes:

@@ -54,6 +54,7 @@ def stage(
     preempt: bool = True,
     for_ray: bool = False,
     python: str = sys.executable,
+    more_terms: Sequence[object] = (),
 ) -> Iterator[Stage]:
     """Inside it, this thread and all that it starts are on the broker's host.
 
@@ -77,7 +78,9 @@ def stage(
                 if machine.round_trip:
                     hosts[name].delay(machine.round_trip)
                 with hosts.get(name, server).inside():
-                    pool.spawn(name, "volunteer", "join", ticket, *terms, "--cores", 1, "--on-battery")
+                    pool.spawn(
+                        name, "volunteer", "join", ticket, *terms, *more_terms, "--cores", 1, "--on-battery"
+                    )
                 pool.wait_ready(name)
             yield Stage(pool, hosts, server)
 
