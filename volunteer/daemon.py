@@ -283,10 +283,7 @@ class Daemon:
             system_name=NAME,
             gpus=[Gpu(gpu.model, gpu.memory, gpu.watts) for gpu in self._extras.gpus],
             data=list(self._extras.data),
-            programs=[
-                os.fsencode(folder).decode(errors="replace")[-200:]
-                for folder in self._extras.programs[:MOST_OFFERED]
-            ],
+            programs=[folder[-200:] for folder in self._extras.programs[:MOST_OFFERED]],
             writable=[name for name, folder in self._extras.data.items() if folder.writable],
             resources=dict(self._extras.resources),
         )

@@ -90,7 +90,7 @@ class AgentClient:
                 self._stored += order.attempts
                 if not self._on_disk.isdisjoint(order.attempts):
                     self._on_disk.difference_update(order.attempts)
-                    self.spawn(self._ping_once())
+                    self.spawn(self._ping())
             case driver.Cancel():
                 self.spawn(self._call(calls.CancelAttempts(order.attempts)))
             case driver.Resume():
@@ -145,9 +145,6 @@ class AgentClient:
         for checkpoint in pong.checkpoints:
             self._fetch_checkpoint_once(checkpoint)
         return pong.memory
-
-    async def _ping_once(self) -> None:
-        await self._ping()
 
     async def _keep_pinging(self) -> None:
         while True:

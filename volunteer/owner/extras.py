@@ -11,12 +11,14 @@ from pathlib import Path
 from broker.common.errors import InputError
 from broker.common.messages.attempts import DataFolder, Gpu, Resources
 from broker.common.sandbox import landlock
+from broker.common.system import WINDOWS
 from broker.common.task_context import data_variable
 from volunteer.owner import gpus
 from volunteer.owner.home import volunteer_home
 from volunteer.owner.terms import Terms
 
 TERMS = ("data", "programs", "gpus", "resource")
+_OF_SYSTEM = [os.environ["SYSTEMROOT"]] if WINDOWS else ["/tmp", "/usr/bin", "/usr/lib", "/etc", "/dev"]
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ def _check_apart(data: dict[str, DataFolder], programs: tuple[str, ...]) -> None
     needed: dict[str, Sequence[str | Path]] = {
         "the volunteer's own files": [volunteer_home(), __file__],
         "the volunteer's Python": [sys.prefix, sys.base_prefix],
-        "the system's own files": [tempfile.gettempdir(), "/tmp", "/usr/bin", "/usr/lib", "/etc", "/dev"],
+        "the system's own files": [tempfile.gettempdir(), *_OF_SYSTEM],
         "a folder of --programs": programs,
     }
     for (name, path), (what, others) in itertools.product(real.items(), needed.items()):

@@ -14,7 +14,8 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, urlsplit
+from urllib.request import url2pathname
 
 import msgspec
 
@@ -129,8 +130,8 @@ def _with_login(place: str) -> str:
 
 def _on_disk(place: str) -> str | None:
     if place.startswith("file:"):
-        return unquote(urlsplit(place).path)
-    return place if place.startswith("/") else None
+        return url2pathname(urlsplit(place).path)
+    return place if os.path.isabs(place) else None
 
 
 def _output(*command: str) -> str:

@@ -58,6 +58,8 @@ def _items(value: object) -> list[object]:
 def _folder(value: object) -> str:
     if not isinstance(value, str) or not os.path.isabs(path := os.path.expanduser(value.strip())):
         raise InputError(f"must be a folder's whole path, such as /srv/genomes, not {quote(value)}")
+    if re.search("[\ud800-\udfff]", path):
+        raise InputError(f"{path!a} is not a name in UTF-8; rename the folder, or give a link to it")
     return os.path.normpath(path)
 
 

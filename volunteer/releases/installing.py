@@ -111,7 +111,8 @@ def _places() -> tuple[Path, Path]:
         os.umask(0o022)
         return FOR_ROOT, Path("/usr/local/bin")
     else:
-        data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share")
+        usual = "Library/Application Support" if sys.platform == "darwin" else ".local/share"
+        data = Path(os.environ.get("XDG_DATA_HOME") or Path.home() / usual)
         commands = Path.home() / ".local/bin"
     home = Path(os.environ.get("VOLUNTEER_HOME") or data / "fog-broker/volunteer").expanduser().absolute()
     return home / FOLDER, commands

@@ -1,1 +1,1 @@
-"""Running a volunteer under systemd."""
+"""Running a volunteer as a service: under systemd, or from login on Windows."""

@@ -1,5 +1,6 @@
 """An attempt, how it ended, and the configuration of the node that runs it."""
 
+import re
 from typing import Annotated, Literal, NotRequired, TypedDict
 
 from msgspec import Meta, Struct
@@ -228,3 +229,11 @@ def size_of(payload: Payload) -> float:
 def fetched_name(kind: Literal["result", "checkpoint"], attempt: int, digest: str) -> str:
     """The name of an attempt's blob in a node's outbox, and in the broker's folder of incoming files."""
     return f"{kind}-{attempt}-{digest}"
+
+
+CUT_MARK = re.compile(r"\n\[… [\d,]+ bytes cut …\]\n")
+
+
+def cut_mark(count: int) -> str:
+    """What stands for the middle of a long output."""
+    return f"\n[… {count:,} bytes cut …]\n"

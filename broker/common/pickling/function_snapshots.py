@@ -9,7 +9,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 from broker.common.pickling.module_state import CELL, DEFAULTS, Change
-from broker.common.pickling.reducers import CACHED_FUNCTION, Later
+from broker.common.pickling.reducers import CACHED_FUNCTION, Later, is_single_dispatch
 from broker.common.pickling.snapshots import (
     UNKNOWN,
     Snapshot,
@@ -19,7 +19,6 @@ from broker.common.pickling.snapshots import (
     is_state,
 )
 
-_DISPATCHER = functools.singledispatch(print).__code__  # type: ignore[attr-defined]
 REGISTER = functools.singledispatch(print).register.__code__
 _OF_WRAPPERS = ("register", "dispatch", "registry", "_clear_cache", "cache_parameters")
 _LONGEST_WAY = 10
@@ -150,7 +149,7 @@ class Functions:
             self._visit(value.__wrapped__, place.attribute("__wrapped__"), depth + 1)
         for name, inner in _closure(value).items() if cells else ():
             self._visit(inner, function.cell(name).attribute(CELL), depth + 1)
-        if kind is FunctionType and value.__code__ is _DISPATCHER:
+        if kind is FunctionType and is_single_dispatch(value):
             self.all[id(value.register)] = Function(value.register, place.attribute("register"), ["registry"])
 
     def changes(self) -> Iterator[Change]:

@@ -1,24 +1,17 @@
 """What running attempts have printed so far, which the store has once they end; and their latest values."""
 
-import re
 from collections.abc import Container, Iterable
 
-from broker.common.messages.attempts import Update
-
-_CUT = re.compile(r"\n\[… [\d,]+ bytes cut …\]\n")
-
-
-def _cut(count: int) -> str:
-    return f"\n[… {count:,} bytes cut …]\n"
+from broker.common.messages.attempts import CUT_MARK, Update, cut_mark
 
 
 def after(text: str, length: int, seen: int) -> str:
     """What a reader has yet to see of an output of this `length`, of which `text` is kept."""
     if not seen or len(text) == length:
         return text[seen:]
-    tail = _CUT.split(text)[-1]
+    tail = CUT_MARK.split(text)[-1]
     fresh = max(length - seen, 0)
-    return tail[len(tail) - fresh :] if fresh <= len(tail) else _cut(fresh - len(tail)) + tail
+    return tail[len(tail) - fresh :] if fresh <= len(tail) else cut_mark(fresh - len(tail)) + tail
 
 
 class LiveOutput:
@@ -44,7 +37,7 @@ class LiveOutput:
     def of(self, attempt: int) -> tuple[str, int]:
         """With a mark for what is not kept, and the length of it all."""
         kept, length = self._kept.get(attempt, ("", 0))
-        return (_cut(length - len(kept)) if length > len(kept) else "") + kept, length
+        return (cut_mark(length - len(kept)) if length > len(kept) else "") + kept, length
 
     def keep_only(self, under_way: Container[int]) -> None:
         self._kept = {attempt: kept for attempt, kept in self._kept.items() if attempt in under_way}

@@ -9,6 +9,7 @@ from pathlib import Path
 from broker.common.messages.attempts import Variables
 from broker.common.messages.codec import BadMessage, decode_line, encode_line
 from broker.common.messages.conda import Lock, Package, python_of
+from broker.common.system import LINUX
 from volunteer.runner.environments.installer import InstallFailed, InstallRefused
 
 PLATFORM = f"{platform.system().lower()}-{platform.machine().replace('x86_64', '64')}"
@@ -40,6 +41,8 @@ class Locks:
         self, digest: str, scripts: bool, build: Callable[[str, list[Package]], Path | None]
     ) -> Conda | None:
         """`build` gives the folder with this name and these packages, if it is there or may be made now."""
+        if not LINUX:
+            raise InstallFailed("conda environments are built only on Linux")
         try:
             lock: Lock = decode_line(self._data.get(digest) or (self._stored / digest).read_bytes(), Lock)
         except (OSError, BadMessage):

@@ -106,7 +106,7 @@ class Environments:
         self._shared = SharedPackages(self._folders, self._installer)
         self._pythons = {OWN_PYTHON.version: OWN_PYTHON}
         self._ready: dict[Environment, Installed] = {}
-        self._building = threading.Lock()
+        self._building, self._linking = threading.Lock(), threading.Lock()
         self._locks = Locks(self._sources.channels, blobs)
         self._conda_pythons: dict[Path, Interpreter] = {}
         self._needed: list[Path] = []  # by what is being built
@@ -267,7 +267,7 @@ class Environments:
         for name in ("broker", "volunteer", "cloudpickle"):
             spec = importlib.util.find_spec(name)
             assert spec and spec.origin
-            with contextlib.suppress(FileExistsError):
+            with self._linking, contextlib.suppress(FileExistsError):  # on Windows it is a copy
                 files.link(self._runtime / name, Path(spec.origin).parent)
         return str(self._runtime)
 

@@ -33,7 +33,8 @@ from volunteer.runner.process.watched import Watched, caller
 MOST_NOTED, MOST_WARNINGS = 2000, 10
 _lstat = os.lstat  # before it is watched
 _SYSTEM = re.compile(
-    r"/(proc|sys|dev|etc|usr|run|lib\w*|s?bin|snap|var/(lib|run|cache))(/|$)|(?i:[a-z]:/(windows|program))"
+    r"(/(proc|sys|dev|etc|usr|run|lib(32|64|x32|exec)?|s?bin|snap|var/(lib|run|cache))"
+    r"|(?i:[a-z]:/(windows|programdata|program files( \(x86\))?)))(/|$)"
 )
 _CODE = re.compile(r"\.(py[cd]?|so)$|__pycache__|^<")  # which tracebacks and `inspect` look for
 _NOT_LOOKING = {"makedirs", "mkdir", "realpath"}

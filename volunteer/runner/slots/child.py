@@ -13,7 +13,15 @@ from binascii import crc32
 from pathlib import Path
 from typing import NamedTuple
 
-from broker.common.messages.attempts import AttemptSpec, Environment, Gpu, NodeConfig, Resources, Variables
+from broker.common.messages.attempts import (
+    AttemptSpec,
+    Environment,
+    Gpu,
+    NodeConfig,
+    Resources,
+    Variables,
+    cut_mark,
+)
 from broker.common.messages.codec import decode_line, encode_line
 from broker.common.system import files, processes, streams
 from volunteer.runner import disk
@@ -101,7 +109,7 @@ class OutputBuffer:
             self.add(b"", last=True)
         (kept, length), self._state = self._state, ("", 0)
         if cut := length - len(kept):
-            kept = f"{kept[: self._half]}\n[… {cut:,} bytes cut …]\n{kept[self._half :]}"
+            kept = kept[: self._half] + cut_mark(cut) + kept[self._half :]
         return kept, length
 
 

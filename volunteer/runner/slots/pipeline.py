@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 
 from broker.common.system import LINUX
-from volunteer.runner.slots.child import RunnerProcess
+from volunteer.runner.slots.child import Key, RunnerProcess
 from volunteer.runner.slots.running import Entry
 
 MOST_ATTEMPTS, MOST_BYTES = 300, 64_000
@@ -19,8 +19,7 @@ RECALL_WAIT, RECALL_TRIES = 0.1, 30
 
 _kind = operator.itemgetter(
     *("function", "code", "environment", "session", "encoding"),
-    *("own_folder", "cores", "blobs", "inputs", "checkpoint", "env", "repeatable"),
-    *("secrets", "initializer", "data", "resources", "gpus", "gpu_memory"),
+    *("own_folder", "blobs", "inputs", "checkpoint", "repeatable", *Key._fields[3:]),
 )
 
 

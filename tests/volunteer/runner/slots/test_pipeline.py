@@ -3,7 +3,10 @@
 from collections import defaultdict, deque
 from unittest import mock
 
+import pytest
+
 from volunteer.runner.slots import pipeline
+from volunteer.runner.slots.child import Key
 from volunteer.runner.slots.running import Entry
 
 
@@ -21,3 +24,8 @@ def test_a_recall_keeps_an_attempt_until_the_replies_that_may_tell_of_its_start_
     sent.fill(deque(Entry(defaultdict(bytes), mock.Mock()) for _ in range(2)), child)
     sent.recall()
     assert remaining == [1, 0]
+
+
+@pytest.mark.parametrize("field", Key._fields[3:])
+def test_an_attempt_that_needs_another_runner_is_not_sent_behind_the_last(field):
+    assert pipeline._kind(defaultdict(bytes)) != pipeline._kind(defaultdict(bytes, {field: True}))
