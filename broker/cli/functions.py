@@ -1,8 +1,6 @@
 """`broker register`, `functions` and `unregister`."""
 
 import contextlib
-import inspect
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,14 +18,6 @@ from broker.model.options import parse_options
 
 def _route(name: str) -> str:
     return f"/v1/functions/{in_route(name)}"
-
-
-def _positional(function: Callable[..., Any]) -> list[str]:
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
 
 
 def _with_initializer(given: dict[str, Any]) -> dict[str, Any]:
@@ -64,7 +54,7 @@ def register(
     """Let HTTP clients call a function by name, with JSON. Run it again after editing the function."""
     from broker.client.batchfile.importing import import_function
     from broker.client.code.packages import check_packages
-    from broker.client.packing.identity import function_identity
+    from broker.client.packing.identity import function_identity, positional_names
     from broker.client.sending.sender import Sender, check_pip
     from broker.common.text.names import NAME_RULE, is_name
 
@@ -79,7 +69,7 @@ def register(
         sent = packed.add_options(options)
         body = {
             "function": function,
-            "key": function_identity(found)[1] + sent.key,
+            "key": sent.key_of(function_identity(found)[1]),
             "blobs": sent.blobs,
             "digest": packed.add_function(found),
         }
@@ -87,7 +77,7 @@ def register(
     del needs["own_folder"]
     if options.cache and not options.data:
         sent.given["cache"] = needs["code"]
-    described = {**body, **needs, "parameters": _positional(found), "options": sent.given}
+    described = {**body, **needs, "parameters": positional_names(found), "options": sent.given}
     registered = connection.request("PUT", _route(name), json=described)
     if as_json:
         return print_json(registered)

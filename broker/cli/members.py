@@ -64,7 +64,10 @@ def invite(
 ) -> None:
     """Print a ticket. Unless it is for guests, treat it as a password, for someone you trust."""
     if (script or powershell) and submitter:
-        raise InputError("--script is for a volunteer; a submitter installs the whole of fog-broker")
+        raise InputError(
+            f"--{'script' if script else 'powershell'} is for a volunteer; "
+            "a submitter installs the whole of fog-broker"
+        )
     expires = expires or ("never" if submitter else "24h")
     try:
         lifetime = None if expires.lower() == "never" else units.seconds(expires)
@@ -96,13 +99,13 @@ def invite(
         )
     # Not in `volunteer join "$(broker invite)"`.
     if sys.stderr.isatty() and (submitter or sys.stdout.isatty()):
-        print("", *_notes(made, script), sep="\n", file=sys.stderr)
+        print("", *_notes(made, script or powershell), sep="\n", file=sys.stderr)
 
 
 def _notes(made: dict[str, Any], script: bool) -> list[str]:
     """What a person should know of a ticket before passing it on."""
     ticket = Ticket.decode(made["ticket"])
-    until = "" if ticket.expires is None else f", until {_until(ticket.expires)}"
+    until = "" if ticket.expires is None else f", until {_local_time(ticket.expires)}"
     if ticket.role == "submitter":
         notes = [f"For {made['name']}, to set as BROKER_TICKET{until}."]
         if made["key_pin"]:
@@ -126,14 +129,14 @@ def revoke(name: Annotated[str, typer.Argument(help="As `broker members` lists i
     print(f"Revoked {name if revoked['role'] == 'ticket' else revoked['role'] + ' ' + revoked['name']}.")
 
 
-def _until(expires: float | None) -> str:
-    return "never" if expires is None else time.strftime("%Y-%m-%d %H:%M", time.localtime(expires))
+def _local_time(moment: float | None) -> str:
+    return "never" if moment is None else time.strftime("%Y-%m-%d %H:%M", time.localtime(moment))
 
 
 def _contact(one: dict[str, Any]) -> list[object]:
     """A broker of an earlier release gives none of these."""
     seen = one.get("last_seen")
-    when = "-" if seen is None else _until(seen) if one["state"] in ABSENT else "now"
+    when = "-" if seen is None else _local_time(seen) if one["state"] in ABSENT else "now"
     return [*(one.get(key) or "-" for key in ("release", "system", "address")), when]
 
 
@@ -150,7 +153,7 @@ def _submitter_row(one: dict[str, Any]) -> list[object]:
     )
     return [
         one["name"],
-        _until(one["expires"]),
+        _local_time(one["expires"]),
         f"{one['share']:g}",
         format_seconds(one["use"]),
         tasks,
@@ -179,7 +182,7 @@ def members(as_json: AsJson = False) -> None:
             one["name"],
             "guests" if one["guest"] else "members",
             one["tier"] or "-",
-            _until(one["expires"]),
+            _local_time(one["expires"]),
             one["uses_left"],
         ]
         for one in listed["tickets"]

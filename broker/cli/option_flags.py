@@ -8,7 +8,7 @@ import typer
 
 from broker.model.options import DECLARED
 
-_REPEATED = ("env", "secrets", "conda", "data", "resources")
+_REPEATED = ("env", "secrets", "conda", "data", "resources", "systems")
 Command = Callable[..., None]
 
 

@@ -35,10 +35,10 @@ def start(
     import errno
     import sqlite3
 
+    from broker.cli import capabilities
     from broker.common.programs.lifetime import first_of, is_orphan, stop_requested
     from broker.common.programs.state_files import lock
     from broker.common.ray.support import require_ray
-    from broker.common.sandbox import capabilities
     from broker.model.settings import load_settings
     from broker.scheduling.registry import get_policy
     from broker.store.database import check_version, unusable

@@ -30,7 +30,7 @@ from broker.client.packing.cache_keys import Draws
 from broker.client.packing.packed_batch import Call
 from broker.client.results.futures import TaskFuture, cancel_all, stop_all
 from broker.client.session import Session, SubmitGate
-from broker.client.task import Task, TaskOptions
+from broker.client.task import Task, TaskOptions, check_callable
 from broker.common.errors import BrokerError, InputError
 from broker.model.finish_by import FinishBy, parse_finish_by, seconds_left
 from broker.model.options import Options, parse_options, spending
@@ -93,7 +93,7 @@ class Executor(standard.Executor):
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> TaskFuture[T]:
         """Run `fn(*args, **kwargs)`. Every keyword is the function's: options come from `options(...)`."""
-        _check_callable(fn)
+        check_callable(fn)
         future = self._submit_call(PlainCall(fn, args, kwargs))
         if self._options.cache:
             self._warn_of_repeats(future)
@@ -162,7 +162,7 @@ class Executor(standard.Executor):
         buffersize: int | None = None,
     ) -> Iterator[T]:
         """Like `map`, as one batch. With `chunksize`, each task makes that many calls."""
-        _check_callable(fn)
+        check_callable(fn)
         if chunksize < 1:
             raise ValueError("chunksize must be >= 1.")
         if buffersize is not None and buffersize < 1:
@@ -270,11 +270,6 @@ def _size(*iterables: Iterable[Any]) -> int | None:
         elif type(iterable) not in (itertools.repeat, itertools.count):
             return None
     return min(lengths, default=None)
-
-
-def _check_callable(function: object) -> None:
-    if not callable(function):
-        raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")
 
 
 def _checked_finish_by(finish_by: FinishBy | None) -> float | datetime | None:

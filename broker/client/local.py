@@ -13,6 +13,7 @@ from pathlib import Path
 
 from broker.client.connection import Connection
 from broker.common.errors import BrokerError, InputError
+from broker.common.programs.lifetime import PARENT_VARIABLE
 from broker.common.ray.support import require_ray
 from broker.common.system import processes
 from broker.common.text.spelling import unknown
@@ -84,7 +85,7 @@ class LocalCluster:
             "BROKER_HOME": str(self._folder / "broker"),
             "BROKER_SANDBOX": "false",
             "VOLUNTEER_HOME": str(self._folder / "volunteers"),
-            "FOG_BROKER_PARENT": str(self._owner),
+            PARENT_VARIABLE: str(self._owner),
             "FOG_BROKER_TEMPORARY": str(self._folder),
             "FOG_BROKER_WORKDIR": os.getcwd(),
             **extra,

@@ -146,8 +146,8 @@ class Session:
 
     def close(self) -> None:
         self.connection.give_up()
-        for feed in (self._stream, *self._followed):
-            feed.close()
+        for stream in (self._stream, *self._followed):
+            stream.close()
         self.connection.close()
 
 

@@ -65,8 +65,7 @@ class Task:
         after: "Iterable[Task | Future[Any]] | Task | Future[Any]" = (),
         **options: Unpack[TaskOptions],
     ) -> None:
-        if not callable(function):
-            raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")
+        check_callable(function)
         if type(args) is not tuple and (
             isinstance(args, str | bytes | Mapping) or not isinstance(args, Iterable)
         ):
@@ -94,3 +93,8 @@ class IntermediateTask(Task):
     """Only other tasks need its result. At the start of a batch, its future gives None and loads nothing."""
 
     __slots__ = ()
+
+
+def check_callable(function: object) -> None:
+    if not callable(function):
+        raise InputError(f"a task's function must be callable, and a {type(function).__name__} is not")

@@ -67,7 +67,7 @@ class Listener(Protocol):
 
 
 class Monitor:
-    """The nodes that are connected. The core knows only those that are measured and not paused."""
+    """The nodes that are connected. The core hears of one once it is measured."""
 
     def __init__(self, head: Head, listener: Listener, queries: Queries, clock: Callable[[], float]) -> None:
         self.present: dict[str, ConnectedNode] = {}
@@ -112,9 +112,9 @@ class Monitor:
         self.drained = names
         self._tell(events.DrainsChanged(names))
 
-    def will_stay(self, nodes: list[ConnectedNode], hours_left: float | None) -> None:
+    def will_stay(self, nodes: list[ConnectedNode], seconds_left: float | None) -> None:
         """The core hears of it when they join, or with the next `lend`."""
-        leaves_at = math.inf if hours_left is None else self._clock() + hours_left
+        leaves_at = math.inf if seconds_left is None else self._clock() + seconds_left
         for connected in nodes:
             connected.leaves_at = leaves_at
 

@@ -26,7 +26,6 @@ from broker.core.state.unchecked import UncheckedResults
 from broker.core.state.waiting import Waiting
 from broker.core.workflows.dependencies import Graph
 from broker.core.workflows.finish_by import FinishBy, batch_end
-from broker.scheduling import costs
 
 ADMITTED_AT_ONCE = 2000  # so that no one event holds up the broker
 FEW, URGENT = 10, 2.0  # a batch of so few tasks, due in so many seconds, is urgent
@@ -357,9 +356,7 @@ class Lifecycle:
         if task.own_deadline is not None:
             met = state == "succeeded" and now - task.received <= task.own_deadline
             if response is not None:
-                violation = costs.violation_cost(
-                    response, task.own_deadline, task.options.qos, task.options.penalty
-                )
+                violation = task.violation(response, task.own_deadline)
         if end := batch_end(task, now, ran=response is not None):
             violation += end.lateness_cost
         self._commands.append(

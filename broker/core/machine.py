@@ -127,7 +127,8 @@ class Core:
                 nodes.set_drained(event.names, now)
             case events.NodesLending():
                 lenders = [present[name] for name in event.names if name in present]
-                nodes.lend(lenders, event.slots, event.leaves_at, now)
+                is_rented = any(node.spec.rented for node in lenders)  # then the renter says when it leaves
+                nodes.lend(lenders, event.slots, None if is_rented else event.leaves_at, now)
             case _ if event.name not in present:
                 pass
             case events.NodeMeasured():

@@ -1,4 +1,4 @@
-"""Nodes as they join, lend more or fewer slots, rest and leave. Only this module moves a node's state."""
+"""Nodes as they join, lend more or fewer slots, rest and leave."""
 
 import math
 from collections import Counter

@@ -267,12 +267,12 @@ class Queries:
     def machine_states(self) -> dict[str, str]:
         return {name: one.state.value for name, one in self._renter.machines.by_name.items()}
 
-    def has_ending_machines(self, batch: str | None) -> bool:
-        """That have cost this batch anything, or any batch."""
+    def has_ending_machines(self, batch: str) -> bool:
+        """That have cost this batch anything."""
         ending = (
             one for one in self._renter.machines.by_name.values() if one.ending and one.began is not None
         )
-        return any(batch in (None, one.payer.spec.id) for one in ending)
+        return any(one.payer.spec.id == batch for one in ending)
 
     def providers(self, now: float) -> dict[str, dict[str, float]]:
         """What has been learnt of each, and for how long it rests after a failure."""
@@ -291,7 +291,10 @@ class Queries:
         for name, tenant in self._renter.tenants.items():
             if name in outlook and (expected := tenant.expected) and expected.finish is not None:
                 finish = tenant.looked_at + expected.finish - tenant.batch.spec.received
-                changed[name] = replace(outlook[name], finish=finish, at_risk=0.0, soonest=[])
+                past = [task for task in outlook[name].soonest if task.left < 0]
+                changed[name] = replace(
+                    outlook[name], finish=finish, at_risk=outlook[name].overdue, soonest=past
+                )
         return outlook | changed
 
     # The forecast

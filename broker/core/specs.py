@@ -15,7 +15,7 @@ Features = tuple[tuple[str, ...], tuple[float, ...]]  # the names and positive s
 
 
 LONGEST_PAUSE = 900.0  # seconds for which a provider that has failed is not asked
-DAY = 86400.0
+DAY = 86_400
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@
 
 import os
 import re
-import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from operator import attrgetter
@@ -17,8 +16,6 @@ from broker.common.messages.attempts import MOST_OFFERED, Resources, Variables
 from broker.common.text import lists, units
 from broker.common.text.names import checked_names
 from broker.common.text.spelling import quote, unknown
-
-__all__ = ["DECLARED", "OPTION_NAMES", "OPTION_PARSERS", "Options", "ResolvedOptions", "parse_options"]
 
 T = TypeVar("T")
 
@@ -81,7 +78,7 @@ def _cache(value: object) -> bool | str:
 def _variables(value: Any) -> Variables:
     """From a mapping, from pairs, or from text such as "A=1 B='x y'"."""
     try:
-        pairs = [word.split("=", 1) for word in shlex.split(value)] if isinstance(value, str) else value
+        pairs = [word.split("=", 1) for word in lists.split_line(value)] if isinstance(value, str) else value
         given = dict(pairs)
     except (TypeError, ValueError):
         raise InputError("must map names to values, as in {'MODE': 'fast'}") from None
@@ -354,14 +351,14 @@ def blobs_in(options: Options) -> list[str]:
     return list(filter(None, (options.initializer, options.conda, options.cache)))
 
 
-def parse_budget(budget: object, name: str = "budget") -> float | None:
+def _money(value: object, name: str) -> float | None:
     try:
-        return None if budget is None else units.number(budget)
+        return None if value is None else units.number(value)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
 def spending(budget: object, max_rent: object) -> dict[str, float | None]:
     """A batch's limits, as they are sent."""
-    rent = parse_budget(max_rent, "max_rent")
-    return {"budget": parse_budget(budget), **({"max_rent": rent} if rent else {})}
+    rent = _money(max_rent, "max_rent")
+    return {"budget": _money(budget, "budget"), **({"max_rent": rent} if rent else {})}

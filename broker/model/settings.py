@@ -18,8 +18,6 @@ from broker.model.home import broker_home
 from broker.model.options import DECLARED, Declaration, Options
 from broker.model.providers import ProviderSettings
 
-__all__ = ["Defaults", "Limits", "Prices", "Settings", "TierPrices", "load_settings"]
-
 DEFAULT_WATTS = {"fog": 10.0, "cloud": 5.0}  # that a busy core adds, where its owner does not say
 _TLS_FILES = ("tls_certificate", "tls_key")
 # Kubernetes and Docker's links set BROKER_PORT=tcp://10.0.0.5:8470 to announce a service named `broker`.

@@ -1,7 +1,7 @@
 """A plan as one linked list a slot, and the edits that a search makes to it.
 
 An edit takes at most one task out of a queue and puts at most one in. `probe` finds the best place for the
-newcomer in one pass, `assess` costs the edited queue exactly, and `apply` makes the edit.
+newcomer in one pass, `assess` costs the edited queue exactly, and `take_out` and `put_in` make it.
 """
 
 from typing import Any

@@ -109,7 +109,7 @@ class Service:
             *(settings, database, self.members, engine, self.forecaster, self.monitor, clock),
             self._for_machine,
         )
-        engine.rent = self.rentals.carry_out
+        engine.rent, engine.retracted = self.rentals.carry_out, self.views.forget_earnings
         self.wheels = Wheels()
         context = SessionContext(
             *(settings, self.members, self.head, ports, self.monitor, self._status_of),

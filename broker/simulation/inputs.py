@@ -29,6 +29,7 @@ def read_inputs(file: Path, nodes: Path | None = None, finish_by: float | None =
             if is_workflow(second := Document.read(nodes)):
                 raise InputError(f"{nodes} is a workflow; --nodes takes a scenario file that lists nodes")
             other = scenario_of(second)
-            changes = {"nodes": other.nodes, "finish_by": scenario.finish_by or other.finish_by}
+            lacking = other.model_fields_set - scenario.model_fields_set - {"tasks", "submitters"}
+            changes = {key: getattr(other, key) for key in {"nodes", *lacking}}
             scenario = scenario.model_copy(update=changes)
     return scenario.model_copy(update={"finish_by": finish_by}) if finish_by else scenario

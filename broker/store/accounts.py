@@ -4,10 +4,10 @@ import math
 import sqlite3
 from collections import defaultdict
 
+from broker.core.specs import DAY
 from broker.model.report import Record
 from broker.store.records import LEDGER_SUMS
 from broker.store.retention import folded_until
-from broker.store.retraction import DAY
 
 _BY_PAIR = f"""
 SELECT *, (SELECT provider FROM machines WHERE name = node) AS provider FROM (

@@ -58,7 +58,12 @@ def error_line(fault: Fault) -> str:
 def figures(node: NodeView) -> dict[str, Any]:
     measured = {name: getattr(node, name) for name in ("mips", "memory", "round_trip", "bandwidth")}
     gpus = [gpu.figures() for gpu in node.spec.gpus]
-    lent = {"gpus": gpus, "data": sorted(node.spec.data), "resources": dict(node.spec.resources)}
+    lent: dict[str, Any] = {
+        "gpus": gpus,
+        "data": sorted(node.spec.data),
+        "resources": dict(node.spec.resources),
+    }
+    lent |= {} if node.spec.system == "linux" else {"system_name": node.spec.system}
     measured |= vars(node.power) | {name: value for name, value in lent.items() if value}
     return {"name": node.name, "tier": node.tier, "slots": node.slots, **measured, **vars(node.prices)}
 

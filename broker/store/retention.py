@@ -6,11 +6,11 @@ import sqlite3
 
 from broker.common import disk
 from broker.core.queries import FUNCTIONS_KEPT
+from broker.core.specs import DAY
 from broker.store.batches import CHUNK, Batches
 from broker.store.blobs import UNUSED_FOR, Blobs
 from broker.store.database import Database
 from broker.store.records import LEDGER_SUMS
-from broker.store.retraction import DAY
 
 PAGES_AT_ONCE = 200  # that are given back to the disk in one transaction
 MINUTES_KEPT_FOR = 2 * DAY

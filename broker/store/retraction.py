@@ -4,8 +4,8 @@ import json
 import sqlite3
 
 from broker.core.queries import EXCLUDED_AFTER
+from broker.core.specs import DAY
 
-DAY = 86_400
 _TRUSTED_CONFIRMER = f"""
 SELECT 1 FROM confirmations c LEFT JOIN members m ON m.credential = c.guest
 WHERE c.task = {{task}} AND coalesce(m.refuted, 0) < {EXCLUDED_AFTER}

@@ -119,6 +119,15 @@ def test_a_workflow_is_read_with_its_nodes_from_a_second_file(name, pack, nodes,
     assert "Finish by 60.00 s: met, in 7.00 s" in printed
 
 
+def test_the_second_file_brings_its_providers(tmp_path):
+    (lab := tmp_path / "lab.yaml").write_text(
+        "max_rent: 5\nproviders: [{name: shop, slots: 4, mips: 1000, price_per_hour: 1, boot: 10, max: 1}]"
+    )
+    (path := tmp_path / "w.json").write_text(json.dumps(workflow()))
+    report = json.loads(broker("simulate", path, "--nodes", lab, "--json").stdout)
+    assert {task["state"] for task in report["tasks"]} == {"succeeded"} and report["rent"] > 0
+
+
 @pytest.mark.parametrize(("count", "cores"), [(4, 4), (1.5, 2), (0, 1)])
 def test_a_recorded_task_takes_its_core_count(count, cores, nodes, tmp_path):
     recorded = workflow()

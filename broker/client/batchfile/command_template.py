@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter, getitem
 from pathlib import PurePath
@@ -17,13 +16,12 @@ from broker.common.pickling.reducers import Later
 from broker.common.system import WINDOWS
 from broker.common.task_commands import Command, Joined
 from broker.common.task_files import File, local_path
+from broker.common.text import lists
 from broker.common.text.spelling import quote
 
 _NAME = r"[^\W\d]\w*(?:\.\w+)?"
 # ${name} is a shell's, and {{name}} is how to write the braces themselves.
 _PLACEHOLDER = re.compile(rf"\{{(\{{{_NAME}\}})\}}|(?<!\$)\{{({_NAME})\}}")
-_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
-_UNQUOTED_BACKSLASH = re.compile(rf"({_QUOTED.pattern})|\\")
 _TOP_FOLDER = re.compile(r"(?:-[\w-]+=)?(\.\.?|[^\\/]*[^\\/. ])\\[^\\]")
 _OF_SHELLS = re.compile(r"[|&;<>$`*?\n]")
 
@@ -111,14 +109,11 @@ class CommandTemplate:
 
 
 def _split(line: str) -> list[str]:
-    if mark := _OF_SHELLS.search(_QUOTED.sub("", line.strip())):
+    if mark := _OF_SHELLS.search(lists.QUOTED.sub("", line.strip())):
         fix = "write it as a list of words, or as [sh, -c, '...']"
         raise InputError(f"no shell reads the command, so {mark[0]!r} means nothing in it; {fix}")
     try:
-        # On Windows a backslash escapes nothing.
-        return shlex.split(
-            _UNQUOTED_BACKSLASH.sub(lambda found: found[1] or r"\\", line) if WINDOWS else line
-        )
+        return lists.split_line(line)
     except ValueError as error:
         raise InputError(f"the command cannot be split into words: {str(error).lower()}") from None
 

@@ -23,8 +23,6 @@ from broker.common.files.collector import collector_paused
 from broker.common.files.fields import Unresolved
 from broker.model.options import OPTION_NAMES, OPTION_PARSERS, Options, parse_options
 
-__all__ = ["BatchFile", "import_function", "read_batch_file"]
-
 Where = Sequence[str | int]
 _OF_COMMANDS = ("inputs", "outputs", "stdin", "env")
 
@@ -158,7 +156,7 @@ class _Reader:
             if not isinstance(batch.tasks, list):
                 raise self._error(-1, [], "'function' is missing; give it, or 'command'")
             for key in (*_OF_COMMANDS, "files", "each"):
-                if getattr(batch, key):
+                if key != "env" and getattr(batch, key):
                     raise self._error(-1, [key], f"'{key}' needs a 'function' or a 'command' beside it")
         elif isinstance(batch.tasks, str):
             try:
@@ -177,21 +175,21 @@ class _Reader:
         """An entry with what to run and its files, and no other argument yet."""
         target: Callable[..., Any] | CommandTemplate
         key = "command" if given.command is not None else "function"
-        options = self._options
+        options, shared = self._options, self._batch.env if self._batch.command is None else None
+        env = (shared or {}) | (given.env or {}) or None
         try:
             if given.function and given.command:
                 raise InputError("give 'function' or 'command', not both")
             if given.command is not None:
                 outputs, inputs = _listed(given.outputs), _listed(given.inputs)
-                target = CommandTemplate(given.command, inputs, outputs, given.stdin, given.env, self._paths)
+                target = CommandTemplate(given.command, inputs, outputs, given.stdin, env, self._paths)
                 parameters = Parameters.of_command(target.names)
             else:
                 if (spec := str(given.function)) not in self._functions:
                     function = import_function(spec, self._paths.folder)
                     self._functions[spec] = (function, Parameters(function))
                 target, parameters = self._functions[spec]
-                shared = self._batch.env if self._batch.command is None else None
-                options = parse_options({"env": (shared or {}) | (given.env or {}) or None}).over(options)
+                options = parse_options({"env": env}).over(options)
                 for key in _OF_COMMANDS:
                     if key != "env" and getattr(given, key):
                         fix = "a function takes 'files', and returns File objects"

@@ -18,7 +18,7 @@ from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
 
-from broker.client.code.local_modules import USES_PLUGINS, target_folders
+from broker.client.code.local_modules import OWN_PACKAGES, USES_PLUGINS, target_folders
 from broker.common.errors import InputError
 from broker.common.messages.manifest import Name, Package
 from broker.common.text.spelling import quote
@@ -211,7 +211,7 @@ def needed_for(modules: frozenset[str], listed: tuple[str, ...], everything: boo
 
     `listed` are the requirements that the user gave, which take the place of this machine's versions.
     """
-    modules -= sys.stdlib_module_names | {"__main__", "broker", "volunteer", "cloudpickle"}
+    modules -= sys.stdlib_module_names | {"__main__", *OWN_PACKAGES, "cloudpickle"}
     return _needed(modules, listed, everything, _site_folders()) if modules or everything else Needed([], [])
 
 

@@ -26,8 +26,6 @@ from broker.common.errors import InputError
 from broker.common.task_files import is_executable
 from broker.common.text import units
 
-__all__ = ["CodeShipper"]
-
 _LIMIT_VARIABLE = "BROKER_MAX_CODE_SIZE"
 _DEFAULT_LIMIT = 100.0  # MB
 _LARGEST_DATA_FILE = 10_000_000  # bytes

@@ -89,7 +89,7 @@ class Connection:
         self._tls: ssl.SSLContext | None = None
         self._close_poster: Callable[[], object] = lambda: None
         self._base = self._token = ""
-        self.patience = 0.0
+        self.patience, self._impatient = 0.0, set[int]()
         # Returns a reason once the broker is gone for good.
         self.gone: Callable[[], str | None] = lambda: None
         end = time.monotonic() + launch_time
@@ -167,11 +167,21 @@ class Connection:
             starting = not self._ticket and is_locked(self._home)
             if why := self.gone():
                 raise BrokerError(why)
-            if time.monotonic() - began >= max(self.patience, STARTUP if starting else 0):
+            patience = 0 if threading.get_ident() in self._impatient else self.patience
+            if time.monotonic() - began >= max(patience, STARTUP if starting else 0):
                 kind = BrokerError if self._ticket or self.patience else NoBroker
                 raise kind(self._unreachable(failure)) from None
             time.sleep(pause)
             pause = min(2 * pause, 1.0 if self._ticket else 0.25)
+
+    @contextlib.contextmanager
+    def without_patience(self) -> Iterator[None]:
+        """This thread's requests are not repeated meanwhile. Those of the others still are."""
+        self._impatient.add(thread := threading.get_ident())
+        try:
+            yield
+        finally:
+            self._impatient.discard(thread)
 
     def _unreachable(self, error: Exception) -> str:
         waited = f" for {self.patience:g} s" if self.patience else ""

@@ -1,6 +1,5 @@
 """Large uploads and downloads, which go on from where they stopped when the link or the broker is back."""
 
-import contextlib
 import itertools
 import secrets
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +9,6 @@ import httpx
 
 from broker.client.connection import UPLOAD_TIMEOUTS, Connection
 from broker.client.connection.progress import transfer_bar
-from broker.common.errors import InputError
 
 
 def upload(
@@ -35,8 +33,7 @@ def upload(
     def attempt(http: httpx.Client) -> None:
         nonlocal offset
         if next(tries):
-            with contextlib.suppress(InputError):  # a broker of release 0.2 keeps no part of one
-                offset = min(int(connection.once(http, "GET", f"/v1/uploads/{name}")["size"]), size)
+            offset = min(int(connection.once(http, "GET", f"/v1/uploads/{name}")["size"]), size)
         place, length = {"upload": name, "offset": offset}, {"Content-Length": str(size - offset)}
         connection.once(
             http,

@@ -10,7 +10,6 @@ import decimal
 import enum
 import fractions
 import functools
-import inspect
 import itertools
 import os
 import re
@@ -20,7 +19,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-from broker.client.packing.identity import function_name
+from broker.client.packing.identity import function_name, positional_names
 from broker.client.results.futures import TaskFuture
 from broker.client.task import Task
 from broker.common.pickling.reducers import Later
@@ -100,7 +99,7 @@ class CallTexts:
     def _argument(self, position: int, value: Any) -> str:
         if (kind := type(value)) is not int and kind is not float:
             if self._parameters is None:
-                self._parameters = _positional(self._last[0])
+                self._parameters = positional_names(self._last[0])
             if position < len(self._parameters) and _is_secret(self._parameters[position], value):
                 return MASK
         return self._value(value, DEEPEST)
@@ -207,12 +206,3 @@ def _fields_of(value: Any) -> list[str] | None:
     if kind is types.SimpleNamespace or (kind.__module__, kind.__name__) == ("argparse", "Namespace"):
         return list(vars(value))
     return list(value._fields) if issubclass(kind, tuple) and hasattr(kind, "_fields") else None
-
-
-def _positional(function: Any) -> Sequence[str]:
-    with contextlib.suppress(Exception):
-        parameters = inspect.signature(function).parameters.values()
-        return [
-            one.name for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
-        ]
-    return ()

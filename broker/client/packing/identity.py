@@ -1,6 +1,7 @@
 """A name for a function, and a key under which what is learnt about it can be kept."""
 
 import hashlib
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -32,6 +33,15 @@ def function_identity(function: Callable[..., Any]) -> tuple[str, str]:
 
 def function_name(function: Callable[..., Any]) -> str:
     return _name(function).removeprefix("__main__.").removeprefix("builtins.")
+
+
+def positional_names(function: Any) -> list[str]:
+    with suppress(Exception):
+        parameters = inspect.signature(function).parameters.values()
+        return [
+            one.name for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
+        ]
+    return []
 
 
 def _name(function: Any) -> str:

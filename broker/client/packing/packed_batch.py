@@ -176,7 +176,7 @@ class PackedBatch:
         if self._buffered and (known := self._functions.get(handle := (program, stored, self._sent.key))):
             return str(known[1]), pickled
         name, key = (program, f"command {program}"[:200]) if program else function_identity(function)
-        key = f"{key[:150]} after {self._sent.key}" if self._sent.key else key
+        key = self._sent.key_of(key)
         if len(self._functions) > 10_000:
             self._functions.clear()
         self._functions[handle] = (function, self._function_count, pickled)

@@ -30,6 +30,10 @@ class SentOptions(NamedTuple):
     initializer: Pickled | None
     key: str  # the initializer's, since a function may take another time after another
 
+    def key_of(self, function: str) -> str:
+        """The key of a function that has these options, given its own."""
+        return f"{function[:150]} after {self.key}" if self.key else function
+
 
 class OptionPacker:
     """Packs the options of one batch's tasks."""

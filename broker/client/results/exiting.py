@@ -31,8 +31,8 @@ def _worth_waiting_for() -> list[standard.Future[Any]]:
     futures = []
     for callbacks, local in list(_watched.items()):
         futures += callbacks.outstanding()
-        if local and (feed := local()):
-            futures += [future for future in feed.unfinished() if not future.done()]
+        if local and (stream := local()):
+            futures += [future for future in stream.unfinished() if not future.done()]
     return futures
 
 

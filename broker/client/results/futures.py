@@ -225,13 +225,8 @@ def stop_all(futures: list[TaskFuture[Any]]) -> None:
     The futures must all belong to one client.
     """
     if futures := [future for future in futures if not future.done()]:
-        connection = futures[0]._pending.connection
-        patience, connection.patience = connection.patience, 0
-        try:
-            with contextlib.suppress(BrokerError, InputError):
-                cancel_all(futures, force=True)
-        finally:
-            connection.patience = patience
+        with futures[0]._pending.connection.without_patience(), contextlib.suppress(BrokerError, InputError):
+            cancel_all(futures, force=True)
 
 
 class ResultStream:

@@ -22,7 +22,7 @@ FOLDER_VARIABLE = "FOG_BROKER_RAY_FOLDER"  # tells the node's processes of a wri
 
 
 class NodeFailed(Exception):
-    """The Ray node did not start."""
+    """A Ray node, its driver or its agent did not start, or has stopped."""
 
 
 @dataclass(frozen=True)

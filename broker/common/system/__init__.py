@@ -1,4 +1,4 @@
-"""All that differs between operating systems. Each has these modules, with the same names in them.
+"""What is asked of the operating system. Each has these modules, with the same names in them.
 
     processes   starting, freezing, measuring and ending a tree of processes
     streams     the sockets and pipes between those, and waiting for several at once

@@ -1,13 +1,17 @@
 """Lists of names and of amounts, which may be given as a list, a mapping or one text."""
 
 import re
+import shlex
 from collections.abc import Iterable, Mapping
 
 from broker.common.errors import InputError
+from broker.common.system import WINDOWS
 from broker.common.text import units
 from broker.common.text.names import checked_names
 from broker.common.text.spelling import quote
 
+QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+_UNQUOTED_BACKSLASH = re.compile(rf"({QUOTED.pattern})|\\")
 _BUILT_IN = {"memory": "memory", "cores": "cores", "cpu": "cores", "gpu": "gpus", "gpus": "gpus"}
 
 
@@ -18,6 +22,11 @@ def words(value: object) -> list[object]:
     if isinstance(value, Mapping | bytes) or not isinstance(value, Iterable):
         raise InputError(f"must be a list, not {quote(value)}")
     return list(value)
+
+
+def split_line(line: str) -> list[str]:
+    """As a shell would. On Windows a backslash escapes nothing."""
+    return shlex.split(_UNQUOTED_BACKSLASH.sub(lambda found: found[1] or r"\\", line) if WINDOWS else line)
 
 
 def pairs(items: Iterable[object], example: str) -> dict[str, object]:

@@ -22,7 +22,6 @@ from broker.core.state.node import Node, Slot
 from broker.core.state.task import Task
 from broker.core.state.transitions import NodeState
 from broker.core.trust.claims import may_try_elsewhere
-from broker.scheduling import costs
 
 OVERRUN = 1.5  # an attempt that is overdue is expected to take this many times what it has taken so far
 GUEST_OVERRUN, GUEST_PATIENCE = 3.0, 10.0  # a guest has this many times what is expected, and these seconds
@@ -268,7 +267,7 @@ class Stragglers:
         if task.retries_left <= 0 or task.batch.stopped or task.wants.cores > 1 or self._fleet.store_full:
             return
         response = attempt.start + attempt.duration + attempt.slot.node.round_trip - task.received
-        violation = costs.violation_cost(response, task.deadline, task.options.qos, task.options.penalty)
+        violation = task.violation(response, task.deadline)
         if violation and (rescue := self.rescue(task, now, attempt.slot.node)) and rescue[1] < violation:
             self._sender.send(task, rescue[0], now, "second")
 

@@ -14,7 +14,7 @@ from broker.core.placement.choice import predict_slots
 from broker.core.placement.fleet import Fleet
 from broker.core.placement.planner import Planner
 from broker.core.placement.preselection import is_worth_loading
-from broker.core.placement.table import LEAD, MOST_IN_FLIGHT, wants_at
+from broker.core.placement.table import LEAD, is_full, wants_at
 from broker.core.prediction.work import is_sized, run_time_of, speed_of, sure_work
 from broker.core.state.node import Slot
 from broker.core.state.resources import NO_DEMAND
@@ -88,7 +88,7 @@ class Dispatcher:
         attempts, bundle = slot.attempts, self._sender.bundles.get(slot)
         if not attempts:
             return True
-        if attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
+        if is_full(slot):
             return False
         if bundle is None:
             return wants_at(slot) <= now

@@ -21,7 +21,6 @@ from broker.core.state.node import Slot
 from broker.core.state.task import Task
 from broker.core.state.transitions import TaskState
 from broker.core.state.waiting import Waiting
-from broker.scheduling import costs
 from broker.scheduling.overload import STARVATION_LIMIT
 
 LONGEST_WAIT = 600.0  # seconds that an attempt is suspended in all, beyond the time that it has run
@@ -33,11 +32,7 @@ STAY_RISKED = 0.1  # the part of its node's predicted stay that an attempt witho
 
 
 def _violation(task: Task, response: float) -> float:
-    return (
-        costs.violation_cost(response, task.deadline, task.options.qos, task.options.penalty)
-        if task.deadline
-        else 0.0
-    )
+    return task.violation(response, task.deadline)
 
 
 def _rate(task: Task) -> float:

@@ -32,6 +32,7 @@ class BatchOutlook:
     finish: float | None = 0.0  # seconds from its receipt; None while that is unknown
     exact: bool = True  # otherwise the counts are scaled up from a sample
     at_risk: float = 0.0
+    overdue: float = 0.0  # of those at risk
     unknown: float = 0.0  # tasks of which it cannot be said whether they will be in time
     soonest: list[TaskAtRisk] = field(default_factory=list)  # of those at risk
 
@@ -55,6 +56,7 @@ def read_outlook(sample: Sample, schedule: Floats) -> Outlook:
             or (known and (fate != rules.RUNS or task.cautious_end > task.due))
         ):
             seen.at_risk += weight
+            seen.overdue += weight * (task.due < 0)
             late_by = max(task.end - task.due, 0.0) if known else None
             named = (spec.task_name(number), number in sample.running, late_by)
             seen.soonest.append(TaskAtRisk(task.due, *named, fate == rules.STRANDED, fate == rules.TIMES_OUT))

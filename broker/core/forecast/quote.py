@@ -63,11 +63,11 @@ def read_quote(sample: Sample, schedule: Floats) -> Quote:
             computation[row] += price * run_time[row] / task.wants.cores
     traffic = weight * (rows["traffic"] + own[rules.FETCHED])[runs] + _staged(sample, billed, slots, weight)
     violation = weight * sum(
-        _violation(task, end, task.own_deadline) for task, end in zip(tasks, ends, strict=True)
+        task.violation(end, task.own_deadline) for task, end in zip(tasks, ends, strict=True)
     )
     finish_by = sample.proposed[0].batch.finish_by if count else None
     if tasks:  # the last to end prices the batch's lateness
-        violation += _violation(tasks[int(np.argmax(ends))], max(ends), finish_by)
+        violation += tasks[int(np.argmax(ends))].violation(max(ends), finish_by)
 
     cautious_end = np.where(
         (own[rules.SLOT] == NOWHERE) | (own[rules.FATE] != rules.RUNS), np.inf, own[rules.CAUTIOUS_END]
@@ -96,10 +96,6 @@ def read_quote(sample: Sample, schedule: Floats) -> Quote:
         queue_sampled=bool((queue["weight"] > 1).any()),
         queue_guessed=bool(able and (sample.slots[rules.UNCERTAIN].any() or not queue["sized"].all())),
     )
-
-
-def _violation(task: Task, end: float, deadline: float | None) -> float:
-    return costs.violation_cost(end, deadline, task.options.qos, task.options.penalty) if deadline else 0.0
 
 
 def _billed_memory(task: Task) -> float:

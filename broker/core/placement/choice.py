@@ -89,11 +89,7 @@ def compare(task: Task, fleet: Fleet, now: float, why: str, chosen: Slot | None)
             break
         if (name := table.slots[column].node.name) not in options:
             response = float(seen.response[column])
-            violation = 0.0
-            if task.own_deadline:
-                violation = costs.violation_cost(
-                    response, task.own_deadline, task.options.qos, task.options.penalty
-                )
+            violation = task.violation(response, task.own_deadline)
             options[name] = {
                 "node": name,
                 "response_time": round(response, 5),

@@ -40,7 +40,7 @@ def avoiding_failures(task: Task) -> Iterator[Needs]:
 class Fleet:
     """The nodes by name, and the table of the slots of those that take work."""
 
-    def __init__(self, half_life: float = math.inf) -> None:
+    def __init__(self, half_life: float) -> None:
         self.nodes: dict[str, Node] = {}
         self.disconnected: dict[str, Node] = {}  # they are not among `nodes`
         self.of_guest: defaultdict[Guest, list[Node]] = defaultdict(list)

@@ -146,7 +146,7 @@ class Setups:
         fastest, work, left = max((node.mips for node in have), default=0.0), work_of(task), False
         guess = FIRST_GUESS + GUESS_A_PACKAGE * (len(environment.packages) + 3 * len(environment.pip))
         guess += GUESS_FOR_CONDA * bool(environment.conda)
-        for node in sorted(able, key=lambda node: node.prices.cpu_price / node.mips):
+        for node in sorted(able, key=lambda node: node.price_a_second / node.mips):
             if states[node] != "buildable":
                 continue
             setup = guess if node.setup_time is None else node.setup_time

@@ -28,6 +28,11 @@ _UNUSED = {
 }
 
 
+def is_full(slot: Slot) -> bool:
+    """Whether a slot that has attempts can be sent no more."""
+    return slot.attempts[0].blocks or not slot.attempts[-1].sized or len(slot.attempts) >= MOST_IN_FLIGHT
+
+
 def wants_at(slot: Slot) -> float:
     """When to send a busy slot its next task. If its last ends early, it idles for up to a round trip."""
     return slot.busy_until - LEAD - min(EARLY * slot.attempts[-1].duration, 2 * slot.node.round_trip)
@@ -135,7 +140,7 @@ class Table:
             self.wants_at[column] = math.inf
         elif not attempts:
             self.wants_at[column] = -math.inf
-        elif attempts[0].blocks or not attempts[-1].sized or len(attempts) >= MOST_IN_FLIGHT:
+        elif is_full(slot):
             self.wants_at[column] = math.inf
         else:
             self.wants_at[column] = wants_at(slot)

@@ -137,20 +137,21 @@ class Machines:
             return False
         self._record(machine, now)
         machine.payer, machine.shares = payer, []
-        self._end_at(machine, ends_at, now)
+        self._end_at(machine, ends_at)
         return True
 
-    def _end_at(self, machine: Machine, ends_at: float, now: float) -> None:
+    def _end_at(self, machine: Machine, ends_at: float) -> None:
         machine.ends_at = ends_at
         self._record(machine, machine.paid_until)
         if (node := self._fleet.nodes.get(machine.name)) and machine.in_use:
-            self._nodes.lend([node], node.lent, machine.stops_at, now)
+            node.leaves_at = machine.stops_at
 
     def _take_back(self, machine: Machine, now: float) -> None:
         machine.idle_since = None
         if not machine.in_use:
             machine.move(MachineState.WANTED)
-            self._end_at(machine, machine.ends_at, now)
+            if node := self._fleet.nodes.get(machine.name):
+                self._nodes.lend([node], node.lent, machine.stops_at, now)
 
     def share(self, machine: Machine, others: Mapping[str, Payer], now: float) -> None:
         """The `others` would have rented one of its kind, so they pay for the slots that they use."""
@@ -255,7 +256,7 @@ class Machines:
         if machine.price:
             more = min(more, self.funds.left(machine.payer, machine.provider, now)[0] / machine.price)
         if more >= SHORTEST_LIFE:
-            self._end_at(machine, machine.ends_at + more, now)
+            self._end_at(machine, machine.ends_at + more)
 
     def end(self, machine: Machine, why: str) -> None:
         self.let_go(machine)

@@ -4,20 +4,21 @@ A device counts once in each step of memory that it has, and a task takes one of
 needs. So the allocator has room exactly when the tasks can all be given devices that are large enough.
 """
 
-import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from functools import lru_cache
 
 from broker.common.messages.attempts import Gpu, Resources
 from broker.model.options import ResolvedOptions
 
-STEP = 2**29 / 1e6  # MB
+STEPS = {"GPU {}": 2**29 / 1e6, "GPU {} x 500": 500.0}  # MB, since sizes are given both in GiB and in GB
 MOST_STEPS = 2000
 ANY_GPU = "GPU 0"  # no owner's resource has a space in its name
-
-
-def _steps(count: int) -> list[str]:
-    return [f"GPU {step}" for step in range(min(count, MOST_STEPS) + 1)]
+_SIZES, _NAMES = zip(
+    (0.0, ANY_GPU),
+    *sorted((n * step, name.format(n)) for name, step in STEPS.items() for n in range(1, MOST_STEPS + 1)),
+    strict=True,
+)
 
 
 def is_gpu(resource: str) -> bool:
@@ -27,14 +28,14 @@ def is_gpu(resource: str) -> bool:
 def offered(gpus: Sequence[Gpu]) -> Resources:
     counts: dict[str, float] = {}
     for gpu in gpus:
-        for name in _steps(int(gpu.memory / STEP + 1e-6)):
+        for name in _NAMES[: bisect_right(_SIZES, gpu.memory + 1e-3)]:
             counts[name] = counts.get(name, 0.0) + 1
     return tuple(counts.items())
 
 
 @lru_cache(maxsize=256)
 def needed(count: int, memory: float | None) -> Resources:
-    steps = _steps(math.ceil((memory or 0.0) / STEP - 1e-6)) if count else ()
+    steps = _NAMES[: bisect_left(_SIZES, (memory or 0.0) - 1e-3) + 1] if count else ()
     return tuple((name, float(count)) for name in steps)
 
 

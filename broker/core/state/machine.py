@@ -61,7 +61,8 @@ class Provider:
         self.boot += RECENCY * (boot - self.boot)
         self.mips += RECENCY * (node.mips - self.mips)
         self.failures = 0
-        self.describe(node.slots, self.spec.memory)
+        if self.spec.slots:  # or else it does not answer
+            self.describe(node.slots, self.spec.memory)
 
     def failed(self, now: float) -> None:
         """Machines that were asked for together count as one failure."""

@@ -16,6 +16,7 @@ from broker.core.state import gpus
 from broker.core.state.estimate import Estimate
 from broker.core.state.transitions import TaskState, Wait
 from broker.model.options import ResolvedOptions
+from broker.scheduling import costs
 
 if TYPE_CHECKING:
     from broker.core.state.attempt import Answer, Attempt
@@ -180,6 +181,11 @@ class Task:
     def never_bundled(self) -> bool:
         """A task that has failed is sent alone, so that a further failure is blamed on the right task."""
         return self.failures.charged > 0 or self.failures.suspect
+
+    def violation(self, response: float, deadline: float | None) -> float:
+        """The cost of that response time, against its own deadline, a derived one or its batch's."""
+        options = self.options
+        return costs.violation_cost(response, deadline, options.qos, options.penalty) if deadline else 0.0
 
     def note_failure(self, node: str, guest: str | None = None) -> None:
         """`guest` is the key of the node's owner, if its word for the failure is in doubt."""

@@ -20,7 +20,6 @@ from broker.core.state.transitions import TaskState, Wait
 from broker.core.state.waiting import Waiting
 from broker.core.workflows.derived import AT_ONCE, Derived, book, derive
 from broker.core.workflows.loads import Loads
-from broker.scheduling import costs
 from broker.scheduling.problem import NOWHERE
 
 # Deadlines are revised once this part of the tasks has ended, so all the revisions together take linear time.
@@ -35,9 +34,7 @@ def batch_end(last: Task, now: float, ran: bool) -> BatchEnd | None:
     if (finish_by := last.batch.finish_by) is None or last.batch.unfinished:
         return None
     time = now - last.received
-    return BatchEnd(
-        time, costs.violation_cost(time, finish_by, last.options.qos, last.options.penalty) if ran else 0.0
-    )
+    return BatchEnd(time, last.violation(time, finish_by) if ran else 0.0)
 
 
 @dataclass(eq=False)

@@ -104,7 +104,8 @@ class EstimateRequest:
                 blobs_in(own := parse_options(line.options or {}))
             except InputError as error:
                 raise Invalid(f"task {self.count}: {error}") from None
-            self._options = (line.options, own.over(self._service.intake.defaults).resolved())
+            given = self._service.intake.with_defaults(own, self._header.system)
+            self._options = (line.options, given.resolved())
         options, sizes = self._options[1], line.features or {}
         blobs = (function, *self._code, *map(self._blob, dict.fromkeys(line.blobs or ())))
         task = TaskSpec(
@@ -272,8 +273,7 @@ async def estimate(request: Request) -> dict[str, Any]:
     context = context_of(request)
     service = context.service
     header, lines = await read_batch(request.stream(), EstimateHeader)
-    if header.size > (limit := service.settings.limits.tasks):
-        raise TooLarge(f"the batch has {header.size:,} tasks, and limits.tasks allows {limit:,}")
+    service.intake.check_size(header.size)
     asked = EstimateRequest(context, header)
     await asked.read(lines)
     if asked.is_graph:

@@ -1,1 +1,1 @@
-"""The dashboard: pages drawn by the broker, which a small script keeps up to date. It only ever reads."""
+"""The dashboard: pages drawn by the broker, which a small script keeps up to date."""

@@ -74,6 +74,7 @@ class Engine:
         self.journal = Journal(database, blobs, clock, self.spawn, self._on_full)
         self.send: Callable[[str, driver.Order], None] = lambda node, order: None
         self.exclude: Callable[[str], None] = lambda guest: None  # by its key
+        self.retracted: Callable[[], None] = lambda: None
         self.rent: Callable[[commands.Command], None] = lambda command: None
         self._comparer = Comparer(blobs.incoming)
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -198,8 +199,11 @@ class Engine:
                     command.printed, command.printed_length = live  # its node has gone, or has yet to answer
                 self.journal.add(command)
                 self.contributions.add(command)
-            case commands.RecordResult() | commands.RecordPrinted() | commands.Retract():
+            case commands.RecordResult() | commands.RecordPrinted():
                 self.journal.add(command)
+            case commands.Retract():
+                self.journal.add(command)
+                self.journal.after_writing(self.retracted)
             case commands.Dispatch():
                 self._dispatch(command)
             case commands.MakePlan():

@@ -31,7 +31,7 @@ SMALL_VALUES = 4096  # bytes of results that need no look at the disk first
 
 
 class Journal:
-    """The one writer of attempts and results."""
+    """Writes the core's records."""
 
     def __init__(
         self, database: Database, blobs: Blobs, clock: Clock, spawn: Spawn, on_full: Callable[[bool], None]
@@ -139,7 +139,7 @@ class Journal:
             self._unshown |= keys
             raise
         self._with_files, self.shown = False, last
-        for key in {None, *keys}:
+        for key in keys:
             for event in self._watchers.get(key, ()):
                 event.set()
 
@@ -181,8 +181,8 @@ class Journal:
             await asyncio.wait([self._written if self._pending else self._flushing], timeout=5)
 
     @contextlib.contextmanager
-    def watch(self, key: int | str | None) -> Iterator[asyncio.Event]:
-        """An event that is set at each new result of a batch (by number), of a channel, or of any (None)."""
+    def watch(self, key: int | str) -> Iterator[asyncio.Event]:
+        """An event that is set at each new result of a batch (by number) or of a channel."""
         event = asyncio.Event()
         self._watchers[key].add(event)
         try:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 
 from broker.common.errors import InputError
 from broker.common.messages.codec import to_json
-from broker.model.options import blobs_in, parse_options
+from broker.model.options import Options, blobs_in, parse_options
 from broker.model.refusals import DiskFull, Forbidden, Invalid, MissingBlob, TooLarge
 from broker.model.replies import LONGEST_LINE
 from broker.model.report import format_cost
@@ -147,11 +147,9 @@ class IncomingBatch:
                 raise Invalid(f"task {self.count}: one that reads a data folder cannot be cached")
             if unknown := [name for name in own.secrets or () if name not in self._columns["secrets"]]:
                 raise Invalid(f"task {self.count}: the batch has no value for the secret {unknown[0]}")
-            o = own.over(self._intake.defaults)
-            if not self._columns["environment"] and not self._columns["json"]:  # release 0.1 cannot read data
-                o = replace(o, guests=own.guests)
-            if o.systems is None and self._system != "linux":
-                o = replace(o, systems=("linux", self._system))
+            reads_data = bool(self._columns["environment"] or self._columns["json"])  # release 0.1 cannot
+            o = self._intake.with_defaults(own, self._system)
+            o = o if reads_data else replace(o, guests=own.guests)
             self._scope = scope_of(self._columns["owner"], o) if own.cache else ""
             self.shortest_deadline = min(self.shortest_deadline, o.deadline or math.inf)
             self._last_options = (given, option_columns(o, retry_errors=bool(own.retries)))
@@ -202,6 +200,17 @@ class Intake:
     def use(self, settings: Settings) -> None:
         self.settings, self.defaults = settings, settings.defaults.options()
 
+    def with_defaults(self, own: Options, system: str) -> Options:
+        """For a submitter on that system."""
+        options = own.over(self.defaults)
+        return (
+            options if options.systems or system == "linux" else replace(options, systems=("linux", system))
+        )
+
+    def check_size(self, size: int) -> None:
+        if size > (limit := self.settings.limits.tasks):
+            raise TooLarge(f"the batch has {size:,} tasks, and limits.tasks allows {limit:,}")
+
     def size_of(self, digest: str) -> float:
         size = self.blobs.size(digest)
         if size is None:
@@ -224,8 +233,7 @@ class Intake:
         self, owner: str, header: BatchHeader, tasks: AsyncIterator[TaskLine], as_json: bool
     ) -> tuple[sqlite3.Row, float]:
         """Returns its row, and its shortest deadline."""
-        if header.size > (limit := self.settings.limits.tasks):
-            raise TooLarge(f"the batch has {header.size:,} tasks, and limits.tasks allows {limit:,}")
+        self.check_size(header.size)
         self.check_accepting(owner, header.key, header.size)
         if header.guest_code and not header.code:
             raise Invalid("guest_code takes the place of code, which is missing")

@@ -1,4 +1,4 @@
-"""The bodies of requests. They are checked here and nowhere else."""
+"""The bodies of requests."""
 
 import os
 from typing import Annotated, Any, Literal

@@ -186,7 +186,11 @@ class Rentals:
             self.tell(events.MachineFailed(asked.name, f"the store cannot be written to: {error}"))
             return self.tell(events.MachineEnded(asked.name, asked.asked))
         order = Order(asked.name, *self._invitation(secret), asked.shortest, asked.latest - asked.asked)
-        keeper.start(order, asked.ends_at, self._database.durable())
+        keeper.start(order, asked.ends_at, self._stored())
+
+    async def _stored(self) -> None:
+        """A flush that fails at once must fail the start alone, as a later failure does."""
+        await self._database.durable()
 
     def _recorded(self, record: commands.RecordMachine) -> None:
         """A volunteer hears of a longer life only once a restart would know of it too."""
@@ -232,7 +236,7 @@ class Rentals:
             self.tell(events.MachinesRestored([machines.spec_of(sql, self._members, row)]))
         keeper.end(name, why)
 
-    async def settled(self, batch: str | None = None) -> None:
+    async def settled(self, batch: str) -> None:
         """Wait a little for the machines that are ending, so that their whole rent is on record."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(ENDING_WAIT):

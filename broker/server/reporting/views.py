@@ -79,6 +79,10 @@ class Views:
         tasks, run_time, earned, energy = map(sum, zip(past, present, strict=True))
         return {"tasks": int(tasks), "run_time": run_time, "earned": earned, "energy": energy}
 
+    def forget_earnings(self) -> None:
+        """Results that are taken back no longer count in their minutes."""
+        self._earnings.clear()
+
     async def statuses(self, owner: str | None, limit: int, wanted: reports.Filter) -> list[Record]:
         """The newest batches first."""
         outlook = await self._forecaster.outlook() if self._queries.batches() else {}

@@ -4,7 +4,8 @@ import tracemalloc
 
 import pytest
 
-from broker.client.batchfile.reading import import_function, read_batch_file
+from broker.client.batchfile.importing import import_function
+from broker.client.batchfile.reading import read_batch_file
 from broker.common.errors import InputError
 from broker.model.options import Options
 

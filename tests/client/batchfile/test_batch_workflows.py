@@ -167,6 +167,8 @@ def test_the_newer_options_and_keys_are_read(read):
         ("command: [cat]\nstdin: in/{v}.txt\ntasks: tasks.csv", "b.txt"),
         ("command: [cat]\nstdin: {f}\neach: {f: in/a*}", "a.txt"),
         ("command: [printenv, N]\nenv: {N: '{v}!'}\ntasks: tasks.csv", "b!"),
+        ("env: {A: a, B: b}\ntasks: [{command: [printenv, A, B], env: {B: c}}]", "a\nc"),
+        ("function: math:sin\nenv: {A: a}\ntasks: [{command: [printenv, A]}]", "a"),
     ],
 )
 def test_a_commands_words_are_filled_in_as_they_were_written(read, text, printed):

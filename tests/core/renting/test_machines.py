@@ -1,5 +1,6 @@
 """When a batch gets no more machines, or gets them after all."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -87,3 +88,13 @@ def test_a_batch_is_told_how_long_the_last_of_its_money_keeps_a_machine():
     rig.send(rig.batch(1, max_rent=1000, rent_allowance=42), [rig.spec()])
     rig.wait(1)
     assert last_reason(rig).endswith("can stay 40.00 s, since its submitter's --max-rent allows no more")
+
+
+def test_a_rented_node_keeps_its_end_when_its_volunteer_says_what_it_lends():
+    rig = RentingRig(FREE)
+    rig.send(rig.batch(1, max_rent=1), [rig.spec()])
+    rig.wait(10)
+    rig.boot(name := next(iter(rig.living)))
+    end = (node := rig.core._fleet.nodes[name]).leaves_at
+    rig.tell(events.NodesLending([name], 1, math.inf))
+    assert node.leaves_at == end < math.inf

@@ -147,6 +147,12 @@ def test_a_task_that_needs_windows_goes_to_a_windows_volunteer_unasked(lab, fold
             print(future.exception() or future.result())
     """
     assert "No module named 'winreg'" in folder.script(script).stdout
-    lab.lend("pc")
+    lab.lend("pc", "--tier", "cloud")
     assert folder.script(script).stdout == "winreg\n"
+    script = """
+        import broker
+        with broker.Client() as client:
+            print(client.estimate([broker.Task(abs, [1], tier="cloud", work=1)]).finish_time is not None)
+    """
+    assert folder.script(script).stdout == "True\n"
     lab.leave("pc")
