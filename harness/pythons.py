@@ -15,7 +15,10 @@ from packaging.utils import canonicalize_name, parse_wheel_filename
 ROOT = Path(__file__).parents[1]
 CACHE = ROOT / ".cache"
 OTHER_PYTHON = CACHE / "python/bin/python3"  # from `make other-python`
-NO_OTHER_PYTHON = None if OTHER_PYTHON.exists() else "it needs a second Python: run `make other-python`"
+
+
+def no_other_python():
+    return None if OTHER_PYTHON.exists() else "it needs a second Python: run `make other-python`"
 
 
 def run(*command, **options):

@@ -1,7 +1,6 @@
 """Files stay what they were at home: together, distinct, and apart from outputs."""
 
 import ctypes
-import importlib
 import os
 import shutil
 import subprocess
@@ -121,7 +120,9 @@ def test_a_library_or_a_module_of_an_earlier_task_is_not_taken_for_this_one_s(cl
 
     def imported(folder):
         sys.path.insert(0, str(folder))
-        return importlib.import_module("fog_plugin").VERSION
+        import fog_plugin
+
+        return fog_plugin.VERSION
 
     for n in range(4):
         written(f"{n}/fog_plugin.py", f"VERSION = {n}")

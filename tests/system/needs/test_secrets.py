@@ -104,8 +104,8 @@ def test_batch_files_and_registered_functions_take_secrets(pool, tmp_path):
     wait_for(lambda: not list((pool.home / "secrets").iterdir()))
 
 
-@pytest.mark.parametrize("given", [["NOT_SET_HERE"], [TOKEN], {"HF_TOKEN": TOKEN}, ["hf_9fK2xQm7Zr4Tb1Lw8"]])
-def test_a_mistake_is_refused_without_repeating_what_may_be_the_secret(client, given):
-    with pytest.raises(InputError, match="secrets: ") as refusal:
-        client.options(secrets=given).submit(length)
-    assert "Qm7Zr4" not in str(refusal.value)
+def test_a_mistake_is_refused_without_repeating_what_may_be_the_secret(client):
+    for given in (["NOT_SET_HERE"], [TOKEN], {"HF_TOKEN": TOKEN}, ["hf_9fK2xQm7Zr4Tb1Lw8"]):
+        with pytest.raises(InputError, match="secrets: ") as refusal:
+            client.options(secrets=given).submit(length)
+        assert "Qm7Zr4" not in str(refusal.value)

@@ -67,7 +67,7 @@ with Client(packages="exact") as client:
 
 @pytest.fixture(scope="module")
 def other(tmp_path_factory, index):
-    require(pythons.NO_OTHER_PYTHON)
+    require(pythons.no_other_python())
     python = pythons.other_submitter(tmp_path_factory.mktemp("other"))
     wheel(index.folder, "fog-versioned")
     pythons.uv("pip", "install", "--python", python, "--no-index", "-f", index.folder, "fog-versioned")
@@ -141,7 +141,7 @@ def test_a_task_waits_and_says_so_until_a_node_joins_that_may_download_its_pytho
 
 @pytest.mark.timeout(400)
 def test_a_member_on_another_python_works_through_a_ray_of_its_own(fresh, tmp_path):
-    require(pythons.NO_OTHER_PYTHON)
+    require(pythons.no_other_python())
     pythons.uv("venv", "--python", pythons.OTHER_PYTHON, tmp_path / "other")
     (wheel_file := tmp_path / (wheels := Wheels()).name).write_bytes(wheels.volunteer)
     pythons.uv("pip", "install", "--python", tmp_path / "other", wheel_file)
