@@ -160,7 +160,7 @@ class Windows:
         """What it prints is read in the code page that a pipe gets."""
         options = {"cwd": cwd or self.disk, "encoding": "cp1252", "errors": "replace", "input": ""}
         done = self.host.run(["wine", *command], env=self.environment | variables, timeout=timeout, **options)
-        assert not check or done.returncode == 0, done.stdout + done.stderr
+        assert not check or done.returncode == 0, f"status {done.returncode}: {done.stdout}{done.stderr}"
         return done
 
     def spawn(self, command, log, **variables):

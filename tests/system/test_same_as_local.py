@@ -34,7 +34,7 @@ if __name__ == "__main__":
 
 def cases():
     """In each file, a line `# --- title` begins a script, and `# --- + name.py` a module beside it."""
-    files = {}
+    files, found = {}, []
     for path in sorted(SCRIPTS.glob("*.txt")):
         for text in path.read_text().split("# --- ")[1:]:
             title, _, body = text.partition("\n")
@@ -42,7 +42,8 @@ def cases():
                 files[title[2:]] = body
             else:
                 files = {"script.py": body + MAIN}
-                yield pytest.param(files, id=title)
+                found.append(pytest.param(files, id=title))
+    return found
 
 
 def python(pool, folder, *arguments):
@@ -64,7 +65,7 @@ def script(sandboxed, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("files", list(cases()))
+@pytest.mark.parametrize("files", cases())
 def test_a_script_prints_the_same(sandboxed, tmp_path, files):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)

@@ -92,14 +92,14 @@ def _run_pip(wheel: Path, folder: Path) -> None:
 
 
 def point(link: Path, name: str) -> None:
-    """At a folder beside it. Where there are no links, it is a file that holds the name."""
+    """At a folder beside it. Where there are no links, it is a file with the name as its line."""
     partial = link.with_name(f".{link.name}.{os.getpid()}")
-    partial.symlink_to(name) if files.HAS_LINKS else partial.write_text(name)
+    partial.symlink_to(name) if files.HAS_LINKS else partial.write_text(f"{name}\n")
     files.replace(partial, link)
 
 
 def followed(link: Path) -> Path:
-    return (link.with_name(link.read_text()) if link.is_file() else link).resolve()
+    return (link.with_name(link.read_text().strip()) if link.is_file() else link).resolve()
 
 
 def _places() -> tuple[Path, Path]:
