@@ -20,7 +20,7 @@ def main() -> None:
         settings = json.loads(file.read_bytes())
         python = settings["python"]
         if link := settings["link"]:
-            python = Path(link).with_name(Path(link).read_text()) / "Scripts/python.exe"
+            python = Path(link).with_name(Path(link).read_text().strip()) / "Scripts/python.exe"
         done = subprocess.run(
             [python, "-P", "-m", "volunteer", "join", "--name", file.parent.name],
             env=os.environ | settings["variables"],
