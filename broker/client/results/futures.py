@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -328,8 +328,10 @@ class ResultStream:
     def _read(self, http: httpx.Client) -> None:
         if self._closed:
             return
-        with self.connection.stream(http, self._path, **self._parameters, after=self._after) as response:
-            self._socket = response.extensions["network_stream"].get_extra_info("socket")
+        with (
+            self.connection.stream(http, self._path, **self._parameters, after=self._after) as response,
+            self._open_to_close(response),
+        ):
             heard = time.monotonic()
             for results in read_results(response):
                 self._pieces += 1
@@ -342,6 +344,16 @@ class ResultStream:
                 if not self._wanted():
                     return
         self._fail_removed()
+
+    @contextlib.contextmanager
+    def _open_to_close(self, response: httpx.Response) -> Iterator[None]:
+        """`close` may shut its socket down meanwhile."""
+        self._socket = response.extensions["network_stream"].get_extra_info("socket")
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._socket = None
 
     def _fail_removed(self) -> None:
         """Fail the futures of batches that the broker no longer has, since they would never get a result.
@@ -403,9 +415,11 @@ class ResultStream:
     def close(self) -> None:
         self._closed = True
         self.after_fork()
-        if self._socket:
-            with contextlib.suppress(OSError):
-                socket.socket.shutdown(self._socket, socket.SHUT_RDWR)  # wakes the thread that reads it
+        with self._lock, contextlib.suppress(OSError):
+            if link := self._socket:
+                # This wakes the thread that reads it, which may close its own handle before this returns.
+                with socket.fromfd(link.fileno(), link.family, link.type) as own:
+                    own.shutdown(socket.SHUT_RDWR)
         if (thread := self._thread) and thread is not threading.current_thread():
             thread.join(5)
         self._downloads.shutdown(wait=False)

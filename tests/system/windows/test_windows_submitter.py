@@ -59,6 +59,17 @@ def test_a_script_prints_the_same(folder, files):
     assert "Warning" not in remote.stderr
 
 
+def test_many_clients_close_as_their_last_result_arrives(folder):
+    script = """
+        import broker
+        for number in range(60):
+            with broker.Client() as client:
+                assert client.submit(abs, -number).result() == number
+        print("closed")
+    """
+    assert folder.script(script).stdout == "closed\n"
+
+
 def test_paths_text_and_the_time_of_day_mean_what_they_do_at_home(folder):
     folder.write("data/one/in.txt", "")
     (folder.path / "data/one/in.txt").write_bytes("é€\r\n".encode("cp1252"))
