@@ -25,7 +25,7 @@ from broker.core.state.waiting import Waiting
 # Tasks of up to TINY seconds travel together, within these bounds, so that each does not pay for a Ray task.
 TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
 # Urgent tasks would wait behind many tiny ones, on the node and then in the broker. So while they are about,
-# a slot has two short bundles, and as many more as the broker can handle in the slot's round trip.
+# a slot has one short bundle, and as many more as the broker can handle in the slot's round trip.
 SHORT_BUNDLE, SHORT_BUNDLE_TIME = 20, 0.004
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
@@ -100,7 +100,7 @@ class Dispatcher:
         if not slot.attempts:
             return True
         if now < self._lifecycle.urgent_until and task.due > now + URGENT:
-            bundles = 2 + slot.node.round_trip // SHORT_BUNDLE_TIME
+            bundles = 1 + slot.node.round_trip // SHORT_BUNDLE_TIME
             if len(slot.attempts) >= bundles * SHORT_BUNDLE:
                 return False
         if wants_at(slot) > now:

@@ -1,6 +1,7 @@
 """Hands stored batches to the core: large ones a chunk at a time, and a stream of small ones together."""
 
 import asyncio
+import math
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -17,6 +18,7 @@ from broker.store.members import Members
 from broker.store.records import stored_estimate
 
 GATHERING_TIME = 0.02  # seconds
+PAUSE, LONGEST_GATHERING = 0.01, 0.2  # it goes on for that long at most, while the submits do not pause
 
 
 class Admission:
@@ -37,6 +39,7 @@ class Admission:
         self._batches, self._tell, self._spawn, self._fail = Batches(database), tell, spawn, fail
         self._gathered: list[sqlite3.Row] = []
         self._gathering: asyncio.TimerHandle | None = None
+        self._last_gathered, self._gather_until = 0.0, math.inf
         self._last_admitted: tuple[str | None, str] = (None, "")  # its channel, and its id
         self._admitting: dict[str, asyncio.Task[None]] = {}
         self._looking_up: dict[str, asyncio.Task[None]] = {}
@@ -91,13 +94,23 @@ class Admission:
         self._last_admitted = (row["channel"], batch_id(row["number"]))
         streaming = sender == row["channel"] and (self._gathered or last in self._queries.batches())
         self._gathered.append(row)
+        loop = asyncio.get_running_loop()
+        self._last_gathered = loop.time()
+        self._gather_until = min(self._gather_until, loop.time() + min(patience, LONGEST_GATHERING))
         if not streaming or patience < GATHERING_TIME or row["size"] > 1:
             self.flush()
         elif len(self._gathered) == 1:
-            self._gathering = asyncio.get_running_loop().call_later(GATHERING_TIME, self.flush)
+            self._gathering = loop.call_later(GATHERING_TIME, self._flush_at_pause)
+
+    def _flush_at_pause(self) -> None:
+        loop = asyncio.get_running_loop()
+        if (end := min(self._last_gathered + PAUSE, self._gather_until)) > loop.time():
+            self._gathering = loop.call_at(end, self._flush_at_pause)
+        else:
+            self.flush()
 
     def flush(self) -> None:
-        rows, self._gathered = self._gathered, []
+        rows, self._gathered, self._gather_until = self._gathered, [], math.inf
         if self._gathering:
             self._gathering.cancel()
         try:

@@ -127,7 +127,7 @@ def test_tiny_tasks_travel_many_to_a_ray_task_and_each_keeps_its_own_result():
     assert all(rig.state(task) == "succeeded" for task in tasks)
 
 
-@pytest.mark.parametrize(("round_trip", "most"), [(0.001, 40), (0.021, 140)])
+@pytest.mark.parametrize(("round_trip", "most"), [(0.001, 20), (0.021, 120)])
 def test_few_tiny_tasks_are_in_flight_while_urgent_ones_are_about(round_trip, most):
     def in_flight(after_an_urgent_task):
         rig = Rig()
