@@ -18,6 +18,7 @@ from benchmarks.deadlines import MACHINES, PERIOD, draw, print_trials, trial
 from benchmarks.stage import Stage, print_heading, stage
 
 LENGTH = 8.0  # seconds
+NAMES = ("fog-broker", "plain Ray", "Dask")
 
 
 class Volunteer:
@@ -53,6 +54,23 @@ def faults(machines: Mapping[str, Any], seed: int, within: float) -> Iterator[No
         one.result()
 
 
+def _replicate_results(contender: Any) -> None:
+    """To the worker that has no faults, or Dask would compute again all that a killed one had finished."""
+    client, start, aside = contender._client, contender.start, ThreadPoolExecutor(8)
+    client.amm.stop()  # which would drop the copies
+    safe = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.aliases["cloud-1"])
+
+    def replicate(future: Any) -> None:
+        aside.submit(client.replicate, [future], n=1, workers=[safe])
+
+    def start_and_replicate(*arguments: Any) -> Any:
+        for future in (futures := start(*arguments)):
+            future.add_done_callback(replicate)
+        return futures
+
+    contender.start = start_and_replicate
+
+
 def _wait_for_workers(contender: Any) -> None:
     contender._client.wait_for_workers(len(MACHINES), timeout=120)
 
@@ -61,6 +79,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--waves", type=int, default=4, help="five seconds of arrivals each")
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     asked = parser.parse_args()
 
     def measure(
@@ -76,12 +95,16 @@ def main() -> None:
 
     print_heading("Load", "", "Met", "Resource cost", "Penalty", "Total cost")
     for name, mode, terms in (("fog-broker", "undeclared", ()), ("plain Ray", "ray", ("--hold", 0))):
+        if name not in asked.only:
+            continue
         with stage(MACHINES, for_ray=mode == "ray", more_terms=("--grace", 0, *terms)) as set_up:
             volunteers = {one: Volunteer(set_up, one) for one in MACHINES}
             with (contenders.plain_ray if mode == "ray" else contenders.ours)(set_up) as run:
                 measure(name, mode, run, volunteers, lambda pool=set_up.pool: pool.wait_ready(*MACHINES))
-    with contenders.dask(MACHINES, 1.0, workers := {}) as run:
-        measure("Dask", "dask", run, workers, lambda: run(_wait_for_workers))
+    if "Dask" in asked.only:
+        with contenders.dask(MACHINES, 1.0, workers := {}) as run:
+            run(_replicate_results)
+            measure("Dask", "dask", run, workers, lambda: run(_wait_for_workers))
 
 
 if __name__ == "__main__":

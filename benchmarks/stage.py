@@ -4,6 +4,7 @@ The hosts are network namespaces, so these benchmarks need root on Linux.
 """
 
 import contextlib
+import json
 import statistics
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,9 @@ import psutil
 
 from harness.hosts import Host, Network, obstacle
 from harness.pool import Pool, family
+
+# The broker has heartbeats of its own, and so makes Ray's slow. As a peer, Ray needs them.
+QUICK_HEALTH_CHECKS = {"health_check_period_ms": 200, "health_check_timeout_ms": 1000}
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ def stage(
         server = net.host("broker")
         hosts = {name: net.host(name) for name, machine in machines.items() if machine.tunnelled}
         settings = {"BROKER_PREEMPT": str(preempt).lower()}
+        settings |= {"FOG_BROKER_RAY_CONFIG": json.dumps(QUICK_HEALTH_CHECKS)} if for_ray else {}
         # Ray, as a peer, joins this cluster as a second driver, which it cannot do from outside a sandbox.
         with (
             server.inside(),

@@ -7,6 +7,7 @@ It reads one JSON line of settings, answers with one, and takes the node down wh
 """
 
 import importlib
+import json
 import os
 import signal
 import subprocess
@@ -98,8 +99,9 @@ def start(settings: StartNode) -> Any:
     leave_out_agents(shut_port=last)
     Node.start_api_server = lambda *args, **kwargs: None
     head = settings.head_port == first
+    config = CLUSTER_CONFIG | json.loads(os.environ.get("FOG_BROKER_RAY_CONFIG", "{}"))  # for benchmarks
     role: dict[str, Any] = (
-        {"gcs_server_port": first, "no_monitor": True, "_system_config": CLUSTER_CONFIG}
+        {"gcs_server_port": first, "no_monitor": True, "_system_config": config}
         if head
         else {"gcs_address": f"127.0.0.1:{settings.head_port}"}
     )
