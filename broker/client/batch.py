@@ -32,12 +32,12 @@ class Batch:
     def __init__(
         self,
         connection: Connection,
-        batch_id: str,
+        name: str,  # its id
         follow: Callable[[], list[TaskFuture[Any]]],
         futures: list[TaskFuture[Any]] | None = None,
     ) -> None:
         """`follow` subscribes to the batch's results again, and returns a new future for each task."""
-        self.id = batch_id
+        self.id = name
         self._connection, self._follow = connection, follow
         self._retracted: int = 0
         if futures is not None:
