@@ -16,7 +16,7 @@ test: .venv/.installed-dev
 
 # The tests that install the project, wait out faults, or must have the machine to themselves.
 test-slow: .venv/.installed-dev
-	$(BIN)/pytest --numprocesses 4 --dist loadfile -m slow
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m slow
 	$(BIN)/pytest -m alone
 
 # On the lowest declared versions with SQLite 3.34, and on the newest Python. Needs micromamba.

@@ -93,9 +93,10 @@ def test_an_urgent_task_suspends_a_long_one_and_its_children(lobby, desk, tmp_pa
 def test_a_pause_within_the_hold_loses_nothing_and_does_not_run_down_the_timeout(lobby, desk, tmp_path):
     name, timeout = desk(), 6.0
     long = lobby.client().options(retries=0, timeout=timeout).submit(long_task(), tmp_path)
-    [pids], began = started(tmp_path), time.monotonic()
+    [pids] = started(tmp_path)
     (paused := lobby.folder / "volunteers" / name / "paused").touch()  # as `volunteer pause`, but at once
     wait_for(lambda: are_stopped(pids) and lobby.state(name) == "paused")
+    began = time.monotonic()
     assert "its node's owner has paused it" in lobby.run("broker", "explain", long.id).stdout
     wait_for(lambda: time.monotonic() - began > timeout)
 
