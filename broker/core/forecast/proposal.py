@@ -23,7 +23,8 @@ MOST_LINKED = 200_000  # the same for graphs, for which no sample can stand
 
 def once_installed(needs: Needs, fleet: Fleet) -> Needs:
     """The same needs, were the packages there on every node that can install them."""
-    only_packages, lasting = Needs(environment=needs.environment, guests=True), (None, *PASSING)
+    only_packages = Needs(environment=needs.environment, guests=True, systems=needs.systems)
+    lasting = (None, *PASSING)
     unable = (name for name, node in fleet.nodes.items() if why_not(only_packages, 0.0, node) not in lasting)
     return needs._replace(environment=None, excluded=needs.excluded.union(unable))
 
