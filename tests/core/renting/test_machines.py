@@ -7,6 +7,7 @@ import pytest
 
 from broker.core import commands, events
 from broker.core.specs import ProviderSpec
+from broker.core.state.transitions import MachineState
 from tests.core.renting.rig import RentingRig
 
 FREE = ProviderSpec("cluster", 1, 1000.0, 8000.0, 0.0, 10.0, 1, stopping=2.0)
@@ -27,6 +28,17 @@ def test_a_task_that_outlasts_two_machines_gets_no_third():
         assert name not in rig.living
     rig.wait(1000)
     assert (len(rig.lives), rig.living) == (2, {}) and "could not stay for a whole task" in last_reason(rig)
+
+
+@pytest.mark.parametrize(("tasks", "state"), [(1, MachineState.DRAINING), (4, MachineState.WANTED)])
+def test_a_machine_drains_once_the_last_task_has_started_and_stays_until_it_ends(tasks, state):
+    rig = RentingRig(FREE)
+    rig.send(rig.batch(tasks, max_rent=1), [rig.spec() for _ in range(tasks)])
+    rig.wait(10)
+    [name] = rig.living
+    rig.boot(name)
+    rig.wait(100)
+    assert list(rig.living) == [name] and rig.core._renter.machines.by_name[name].state is state
 
 
 def test_a_task_that_fits_no_node_gets_a_machine_once_its_parent_has_ended():
