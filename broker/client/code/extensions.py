@@ -12,6 +12,7 @@ from typing import Any
 from broker.client.code.local_modules import OWN_PACKAGES, script_source
 from broker.common.pickling.module_state import Change
 
+_NOT_LIBRARIES = sys.stdlib_module_names | OWN_PACKAGES
 _NEVER_EXTENDED = frozenset({"numpy"})  # nearly every package uses it, so that says nothing
 
 
@@ -75,12 +76,13 @@ class _Library:
         self._name, self._sizes = module.__name__, list[int]()
         classes = (one for one in list(vars(module).values()) if _top(_definer(one)) == self._name)
         self._owners: list[Any] = [module, *(one for one in classes if type(one) is not FunctionType)]
+        self._attributes = list(map(vars, self._owners))  # live views
         self._added: list[tuple[Any, str, str]] = []
 
     def added(self) -> list[tuple[Any, str, str]]:
         """The owner, the name and the defining module of each. It is looked for again once any has grown."""
-        if self._sizes != (sizes := [len(vars(owner)) for owner in self._owners]):
-            self._sizes, passed = sizes, {self._name, *sys.stdlib_module_names, *OWN_PACKAGES} - {"__main__"}
+        if self._sizes != (sizes := list(map(len, self._attributes))):
+            self._sizes, passed = sizes, {self._name, *_NOT_LIBRARIES} - {"__main__"}
             self._added = [
                 (owner, name, source)
                 for owner in self._owners
@@ -94,13 +96,18 @@ class _Library:
 _libraries = functools.lru_cache(maxsize=64)(_Library)
 
 
+@functools.lru_cache(maxsize=64)
+def _third_party(libraries: frozenset[str]) -> list[str]:
+    return sorted(libraries - _NOT_LIBRARIES)
+
+
 def extensions_of(libraries: frozenset[str], own_modules: Any) -> tuple[list[str], list[Change]]:
     """The modules to import before a task that uses these top-level packages, and the patches to make."""
-    loaded = [sys.modules.get(name) for name in sorted(libraries - sys.stdlib_module_names - OWN_PACKAGES)]
+    loaded = map(sys.modules.get, _third_party(libraries))
     used = {one.__name__: one for one in loaded if type(one) is ModuleType and one.__name__ != "__main__"}
     imports, patches = dict[str, None](), dict[tuple[int, str], Change]()
     for name in _unused_imports(script_source()) if used else ():
-        if name in sys.modules and (top := _top(name)) not in {*sys.stdlib_module_names, *OWN_PACKAGES}:
+        if name in sys.modules and (top := _top(name)) not in _NOT_LIBRARIES:
             extended = _libraries_behind(top, len(sys.modules)) - _NEVER_EXTENDED
             if top in used or not extended.isdisjoint(used):
                 imports[name] = None

@@ -8,23 +8,31 @@ import locale
 import os
 import sys
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from broker.client.code import imported
 from broker.client.code.derived_values import derived_changes
 from broker.client.code.extensions import extensions_of
-from broker.client.code.local_modules import COMPUTES_IMPORTS, USES_FILES
-from broker.client.code.packages import Needed, Packages, installed_packages, needed_for, vendored_for
-from broker.client.code.shipping import CodeShipper
+from broker.client.code.local_modules import COMPUTES_IMPORTS, USES_FILES, working_folder
+from broker.client.code.packages import (
+    Folders,
+    Needed,
+    Packages,
+    installed_packages,
+    needed_for,
+    site_folders,
+    vendored_for,
+)
+from broker.client.code.shipping import Bundle, CodeShipper
+from broker.client.code.stamps import Seen
 from broker.common.messages.codec import encode_line
-from broker.common.messages.manifest import MANIFEST, Manifest, Package
+from broker.common.messages.manifest import MANIFEST, Manifest
 from broker.common.pickling.module_state import Change
 from broker.common.system import LINUX, NAME, clock
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_NO_PACKAGES: dict[str, Package] = {}
 
 
 class Code(NamedTuple):
@@ -49,17 +57,47 @@ def _text_encoding() -> str:
     return "utf-8" if name == "ascii" else name
 
 
-class Needs:
-    """Works them out for one client, and remembers what it can between batches."""
+@functools.lru_cache(maxsize=4)
+def _manifest(folders: Folders, zone: str) -> bytes:
+    zone = zone if zone.isascii() and zone.isprintable() else ""
+    return encode_line(Manifest(1, installed_packages(folders), zone, _text_encoding()))
 
-    def __init__(self, pip: Sequence[str], roots: Sequence[Path], packages: Packages) -> None:
-        self._pip, self._roots, self._packages = tuple(pip), roots, packages
-        self._shipper = CodeShipper()
-        self._manifest: tuple[object, str, bytes] = (None, "", b"")
+
+class _Process(NamedTuple):
+    """What the code and the manifest depend on, besides the user's files."""
+
+    site_folders: Folders
+    zone: str
+    path: tuple[str, ...]
+
+    @classmethod
+    def now(cls) -> "_Process":
+        zone = os.environ.get("TZ") or _system_time_zone()
+        return cls(site_folders(), zone, (working_folder(), *sys.path))
+
+
+class Needs:
+    """Works them out for one batch. It looks at each file once, until it is told to look again."""
+
+    def __init__(
+        self, shipper: CodeShipper, pip: Sequence[str], roots: Sequence[Path], packages: Packages
+    ) -> None:
+        self._shipper, self._pip, self._roots, self._packages = shipper, tuple(pip), roots, packages
+        self.look_again()
+
+    def look_again(self) -> None:
+        self._seen, self._process = Seen(), _Process.now()
+
+    def may_have_changed(self) -> bool:
+        """Whether any of the things that it has looked at may be different now."""
+        return self._seen.may_have_changed() or self._process != _Process.now()
+
+    def _collect(self, modules: Iterable[str], of_script: bool, installed: Sequence[Path] = ()) -> Bundle:
+        return self._shipper.collect(self._roots, modules, installed, of_script, self._seen)
 
     def script_state(self, modules: frozenset[str]) -> tuple[list[str], list[Change]]:
         """For a task that imports these modules: those to import first, and what the script has changed."""
-        records, bundle = imported.records(), self._shipper.collect(self._roots, modules, of_script=False)
+        records, bundle = imported.records(), self._collect(modules, of_script=False)
         imports, patches = extensions_of(bundle.imported, records)
         reached = imported.reached(modules, bundle.modules) if bundle.modules else []
         changes = {one: one.changes() for one in reached}
@@ -72,28 +110,18 @@ class Needs:
             *derived_changes(changes),
         ]
 
-    def _manifest_now(self) -> bytes:
-        packages = _NO_PACKAGES if self._packages == "none" else installed_packages()
-        zone = os.environ.get("TZ") or _system_time_zone()
-        if (known := self._manifest)[0] is not packages or known[1] != zone:
-            manifest = Manifest(
-                1, packages, zone if zone.isascii() and zone.isprintable() else "", _text_encoding()
-            )
-            known = self._manifest = (packages, zone, encode_line(manifest))
-        return known[2]
-
     def _gather(self, modules: set[str], of_script: bool) -> tuple[Code, Needed, bool]:
-        collect = functools.partial(self._shipper.collect, self._roots, of_script=of_script)
-        bundle, everything = collect(modules), self._packages == "all"
+        bundle, folders = self._collect(modules, of_script), self._process.site_folders
         if self._packages == "none":
-            needed = vendored_for(bundle.imported)
+            needed, folders = vendored_for(bundle.imported, folders), ()
         else:
-            needed = needed_for(bundle.imported, self._pip, everything)
+            needed = needed_for(bundle.imported, self._pip, folders, everything := self._packages == "all")
             if needed.editable - bundle.imported:  # editable modules that only another package imports
-                bundle = collect(modules | needed.editable)
-                needed = needed_for(bundle.imported, self._pip, everything)
-        data = collect(modules | needed.editable, needed.local).data if needed.local else bundle.data
-        return _with_manifest(data, self._manifest_now()), needed, USES_FILES in bundle.imported
+                bundle = self._collect(modules | needed.editable, of_script)
+                needed = needed_for(bundle.imported, self._pip, folders, everything)
+        whole = self._collect(modules | needed.editable, of_script, needed.local) if needed.local else bundle
+        manifest = _manifest(folders, self._process.zone)
+        return _with_manifest(whole.data, manifest), needed, USES_FILES in bundle.imported
 
     @property
     def stated(self) -> tuple[Sequence[str], str]:
@@ -102,7 +130,7 @@ class Needs:
 
     def only_for(self, modules: set[str], for_guests: bool) -> Code:
         """Without the script's other modules, unless these import one by a name that they compute."""
-        computes = COMPUTES_IMPORTS in self._shipper.collect(self._roots, modules, of_script=False).imported
+        computes = COMPUTES_IMPORTS in self._collect(modules, of_script=False).imported
         return self._gather(modules, of_script=computes and not for_guests)[0]
 
     def of(self, modules: set[str], for_guests: set[str] | None) -> tuple[set[Code], dict[str, Any]]:

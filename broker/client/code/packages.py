@@ -24,6 +24,7 @@ from broker.common.messages.manifest import Name, Package
 from broker.common.text.spelling import quote
 
 Packages = Literal["auto", "exact", "all", "none"]
+Folders = tuple[tuple[str, int], ...]  # see `site_folders`
 
 ON_EVERY_RUNNER = frozenset({"fog-broker", "cloudpickle"})  # every runner has them
 LARGEST_LOCAL = 20e6  # bytes; a larger distribution that no index has is named like any other
@@ -162,7 +163,7 @@ class Distribution:
 
 
 @functools.lru_cache(maxsize=4)
-def _installed(folders: tuple[tuple[str, int], ...]) -> dict[str, Distribution]:
+def _installed(folders: Folders) -> dict[str, Distribution]:
     found: dict[str, Distribution] = {}
     for folder, _ in folders:
         for entry in os.listdir(folder):
@@ -172,7 +173,7 @@ def _installed(folders: tuple[tuple[str, int], ...]) -> dict[str, Distribution]:
     return found
 
 
-def _site_folders() -> tuple[tuple[str, int], ...]:
+def site_folders() -> Folders:
     """The folders of installed packages, with their modification times so that an install is noticed."""
     found, targets = [], dict(target_folders())
     for folder in sys.path:
@@ -184,13 +185,9 @@ def _site_folders() -> tuple[tuple[str, int], ...]:
     return tuple(found)
 
 
-def installed_packages() -> dict[str, Package]:
-    """For the manifest. It is the same object until something is installed."""
-    return _packages(_site_folders())
-
-
 @functools.lru_cache(maxsize=1)
-def _packages(folders: tuple[tuple[str, int], ...]) -> dict[str, Package]:
+def installed_packages(folders: Folders) -> dict[str, Package]:
+    """For the manifest."""
     found: dict[str, Package] = {}
     for name, one in sorted(_installed(folders).items()):
         with contextlib.suppress(Exception):  # one damaged install must not stop every submit
@@ -200,25 +197,24 @@ def _packages(folders: tuple[tuple[str, int], ...]) -> dict[str, Package]:
     return {name: package for name, package in found.items() if name not in ON_EVERY_RUNNER}
 
 
-def vendored_for(modules: frozenset[str]) -> Needed:
+def vendored_for(modules: frozenset[str], folders: Folders) -> Needed:
     """What travels even with `packages="none"`, as the user's own modules do."""
-    local = needed_for(modules, ()).local if target_folders() else []
+    has_targets = not all(folder.endswith("-packages") for folder, _ in folders)
+    local = needed_for(modules, (), folders).local if has_targets else []
     return Needed([], [path for path in local if not path.parent.name.endswith("-packages")])
 
 
-def needed_for(modules: frozenset[str], listed: tuple[str, ...], everything: bool = False) -> Needed:
+@functools.lru_cache(maxsize=64)
+def needed_for(
+    modules: frozenset[str], listed: tuple[str, ...], folders: Folders, everything: bool = False
+) -> Needed:
     """What a node needs in order to import `modules`, or else `everything` that is installed.
 
     `listed` are the requirements that the user gave, which take the place of this machine's versions.
     """
     modules -= sys.stdlib_module_names | {"__main__", *OWN_PACKAGES, "cloudpickle"}
-    return _needed(modules, listed, everything, _site_folders()) if modules or everything else Needed([], [])
-
-
-@functools.lru_cache(maxsize=64)
-def _needed(
-    modules: frozenset[str], listed: tuple[str, ...], everything: bool, folders: tuple[tuple[str, int], ...]
-) -> Needed:
+    if not modules and not everything:
+        return Needed([], [])
     installed = _installed(folders)
     skipped = ON_EVERY_RUNNER | {
         canonicalize_name(found[0]) for text in listed if (found := re.match(r"[\w.-]+", text))

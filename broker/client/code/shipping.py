@@ -22,6 +22,7 @@ from broker.client.code.local_modules import (
     working_folder,
 )
 from broker.client.code.pitfalls import check_generators, warn_of_data_file
+from broker.client.code.stamps import TICK_NS, Seen, Stamp, stamp_of
 from broker.common.errors import InputError
 from broker.common.task_files import is_executable
 from broker.common.text import units
@@ -32,11 +33,7 @@ _LARGEST_DATA_FILE = 10_000_000  # bytes
 _SKIPPED_FOLDERS = frozenset({"__pycache__", "node_modules", "site-packages"})
 _SKIPPED_SUFFIXES = (".pyc", ".pyo", "~", ".log", ".env", ".pem", ".key", ".p12", ".pfx")
 _SKIPPED_PREFIXES = (".", "id_rsa", "id_ecdsa", "id_ed25519")
-# File times advance in ticks, so a file this fresh could be written again and keep its stamp.
-_TICK_NS = 20_000_000
 _BUNDLES_KEPT = 16
-
-_Stamp = tuple[int, int, int, int] | None
 
 
 @lru_cache(maxsize=1024)
@@ -49,16 +46,13 @@ class Bundle:
     """The code that travels with a batch."""
 
     data: bytes | None
-    stamps: dict[str, _Stamp]
+    stamps: dict[str, Stamp]
     """Every path whose change could change the data."""
     settled: bool
     imported: frozenset[str]
     """The modules that the tasks' code imports and that do not travel in the data."""
     modules: tuple[str, ...]
     """The user's modules in the data that the tasks are known to use."""
-
-    def is_current(self) -> bool:
-        return self.settled and all(_stamp(path) == stamp for path, stamp in self.stamps.items())
 
 
 class CodeShipper:
@@ -74,6 +68,7 @@ class CodeShipper:
         modules: Iterable[str] = (),
         installed: Sequence[Path] = (),
         of_script: bool = True,
+        seen: Seen | None = None,
     ) -> Bundle:
         """A zip of the user's modules among `modules`, and of those that they import, if there are any.
 
@@ -84,14 +79,14 @@ class CodeShipper:
         names = top_level(modules) - sys.stdlib_module_names
         if not names and not installed:
             return Bundle(None, {}, True, names, ())
-        script = script_path()
+        script, folder, seen = script_path(), working_folder(), seen or Seen()
         loaded = len(sys.modules) if script is None and "__main__" in names else 0
-        home = working_folder() if script is None else os.path.dirname(script)
+        home = folder if script is None else os.path.dirname(script)
         key = (
             names,
             tuple(extra_roots),
             tuple(sys.path),
-            working_folder(),
+            folder,
             script,
             loaded,
             tuple(installed),
@@ -100,10 +95,11 @@ class CodeShipper:
         )
         with self._lock:
             bundle = self._bundles.pop(key, None)
-            if bundle is None or not bundle.is_current():
+            if bundle is None or not (bundle.settled and seen.agrees_with(bundle.stamps)):
                 bundle = self._build(
                     ModuleFinder([*extra_roots, *sys.path, home]), names, script, installed, of_script, bundle
                 )
+                seen.note(bundle.stamps, bundle.settled)
             self._bundles[key] = bundle
             if len(self._bundles) > _BUNDLES_KEPT:
                 del self._bundles[next(iter(self._bundles))]
@@ -136,7 +132,7 @@ class CodeShipper:
         data = next((bundle.data for bundle in known if bundle and bundle.data == data), data)
         ended = time.time_ns()
         changed = (at for stamp in collection.stamps.values() if stamp for at in stamp[:2])
-        settled = not any(started - _TICK_NS < at <= ended for at in changed)
+        settled = not any(started - TICK_NS < at <= ended for at in changed)
         return Bundle(data, collection.stamps, settled, imported, modules)
 
 
@@ -146,7 +142,7 @@ class _Collection:
     def __init__(self, finder: ModuleFinder) -> None:
         self.files: dict[str, bytes] = {}
         self.executable: set[str] = set()
-        self.stamps: dict[str, _Stamp] = {}
+        self.stamps: dict[str, Stamp] = {}
         self._finder = finder
         self._limit = _size_limit()
         self._size = 0
@@ -227,8 +223,8 @@ class _Collection:
             elif path.is_file() and (path.name.endswith(MODULE_SUFFIXES) or _is_data(path)):
                 yield path
 
-    def _watch(self, path: str | Path) -> _Stamp:
-        stamp = self.stamps[str(path)] = _stamp(str(path))
+    def _watch(self, path: str | Path) -> Stamp:
+        stamp = self.stamps[str(path)] = stamp_of(str(path))
         return stamp
 
     def _count(self, size: int, place: Path) -> None:
@@ -249,15 +245,6 @@ def _size_limit() -> float:
         return units.megabytes(os.environ.get(_LIMIT_VARIABLE) or _DEFAULT_LIMIT)
     except InputError as error:
         raise InputError(f"{_LIMIT_VARIABLE}: {error}") from None
-
-
-def _stamp(path: str) -> _Stamp:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return None
-    size = status.st_size if stat.S_ISREG(status.st_mode) else 0
-    return status.st_ctime_ns, status.st_mtime_ns, size, status.st_ino
 
 
 def _read(path: str | Path) -> bytes:

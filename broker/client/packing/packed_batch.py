@@ -91,13 +91,20 @@ class PackedBatch:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a module has been imported or reloaded since it was begun, or a secret has changed."""
-        secrets = self.options.secrets.items()
-        return self._generation != imported.generation or any(os.environ.get(n) != v for n, v in secrets)
+        """Whether a module has been imported since it was begun, or a secret or a file has changed."""
+        return (
+            self._generation != imported.generation
+            or any(os.environ.get(name) != value for name, value in self.options.secrets.items())
+            or self._needs.may_have_changed()
+        )
 
     def code(self) -> tuple[set[Code], dict[str, Any]]:
         """See `Needs.of`. A buffer's is what it was when its tasks were submitted."""
-        return self._code[2] if self._buffered else self._needs.of(self.modules, self.for_guests)
+        if self._buffered:
+            return self._code[2]
+        if self._lazy:  # its iterable may have written files
+            self._needs.look_again()
+        return self._needs.of(self.modules, self.for_guests)
 
     def _keep_code(self) -> None:
         counts = len(self.modules), -1 if self.for_guests is None else len(self.for_guests)

@@ -45,12 +45,12 @@ class OptionPacker:
         self._initializers: dict[
             tuple[int, ...], tuple[object, Pickled, str]
         ] = {}  # by the ids of their parts
-        self._lock = functools.cache(self._add_lock)
+        self._locks: dict[tuple[tuple[str, ...] | str, bool], str] = {}
 
     def forget(self) -> None:
         """What an initializer holds, or a file of conda packages, may have changed."""
         self._initializers.clear()
-        self._lock.cache_clear()
+        self._locks.clear()
 
     def pack(self, options: Options) -> SentOptions:
         given, blobs, initializer, key = options.given(), list[str](), None, ""
@@ -71,8 +71,10 @@ class OptionPacker:
         given.pop("cache", None)  # its digest depends on the task
         return SentOptions(given, f',"options":{json.dumps(given)}' if given else "", blobs, initializer, key)
 
-    def _add_lock(self, conda: tuple[str, ...] | str, cuda: bool) -> str:
-        return self._pickles.add_bytes(lock_for(conda, self._folder, cuda))
+    def _lock(self, conda: tuple[str, ...] | str, cuda: bool) -> str:
+        if (conda, cuda) not in self._locks:
+            self._locks[conda, cuda] = self._pickles.add_bytes(lock_for(conda, self._folder, cuda))
+        return self._locks[conda, cuda]
 
     def _initializer(self, function: Any, args: tuple[Any, ...]) -> tuple[Pickled, str]:
         if not callable(function):

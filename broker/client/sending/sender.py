@@ -10,6 +10,7 @@ from typing import Any
 
 from broker.client.code.needs import Needs
 from broker.client.code.packages import Packages
+from broker.client.code.shipping import CodeShipper
 from broker.client.connection import BlobGone, Connection
 from broker.client.connection.progress import transfer_bar
 from broker.client.connection.transfers import upload
@@ -48,7 +49,8 @@ class Sender:
         roots: Sequence[Path] = (),
         packages: Packages = "auto",
     ) -> None:
-        self._connection, self._needs = connection, Needs(pip, roots, packages)
+        self._connection = connection
+        self._needs = functools.partial(Needs, CodeShipper(), pip, roots, packages)
         self._folder = roots[0] if roots else Path()
         self._uploaded: set[str] = set()
 
@@ -63,7 +65,7 @@ class Sender:
                 "operator upgrade it, or install that release here"
             )
         known = tasks if isinstance(tasks, list) else ()
-        packed = PackedBatch(about, self._needs, size is None, known, key, self._folder)
+        packed = PackedBatch(about, self._needs(), size is None, known, key, self._folder)
         try:
             packed.check_size(size or 0)
             for task in tasks:

@@ -8,7 +8,8 @@ from packaging.requirements import Requirement
 from broker import Client
 from broker.client.code.local_modules import is_installed
 from broker.client.code.needs import Needs
-from broker.client.code.packages import installed_packages, needed_for
+from broker.client.code.packages import installed_packages, needed_for, site_folders
+from broker.client.code.shipping import CodeShipper
 from broker.common.errors import InputError
 from broker.common.messages.manifest import MANIFEST
 from harness.index import wheel
@@ -26,7 +27,7 @@ def install(tmp_path, monkeypatch):
 
 
 def pins(module, listed=(), **platform):
-    wanted = map(Requirement, needed_for(frozenset({module}), listed).pins)
+    wanted = map(Requirement, needed_for(frozenset({module}), listed, site_folders()).pins)
     return {f"{one.name}{one.specifier}" for one in wanted if not one.marker or one.marker.evaluate(platform)}
 
 
@@ -50,7 +51,7 @@ def test_an_optional_dependency_waits_until_a_task_looks_for_it(install, monkeyp
     install("arrows")
     monkeypatch.setitem(sys.modules, "arrows", sys)
     assert pins("frames") == {"frames==1.0"}
-    assert installed_packages()["arrows"].modules == ["arrows"]
+    assert installed_packages(site_folders())["arrows"].modules == ["arrows"]
 
 
 def test_a_listed_requirement_takes_the_place_of_this_machines_version(install):
@@ -77,7 +78,7 @@ def test_what_pip_has_put_in_a_target_folder_is_a_package_and_what_lies_beside_i
     (target / "mine.py").write_text("import pure\n")
     [module] = (path for path in target.glob("pure*") if path.suffix != ".dist-info")
     assert is_installed(module) and not is_installed(target / "mine.py")
-    [code], fields = Needs([], [], packages).of({"mine"}, None)
+    [code], fields = Needs(CodeShipper(), [], [], packages).of({"mine"}, None)
     sent = {name.partition("/")[0] for name in zipfile.ZipFile(io.BytesIO(code.data)).namelist()}
     assert sent - {MANIFEST} == {"mine.py", module.name, "pure-1.0.dist-info"}
     assert fields["environment"]["packages"] == ["compiled==1.0"] * (packages == "auto")

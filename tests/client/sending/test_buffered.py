@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from broker import InputError
+from broker import InputError, Task
 from broker.client.sending import buffer
 from harness.pool import family, signal_all, wait_for
 
@@ -50,6 +50,34 @@ def test_a_reload_does_not_reach_the_tasks_that_were_submitted_before_it(buffere
         source.write_text(f"def version(): return {number}" + "\n" * number)
         futures.append(buffered.submit(importlib.reload(module).version))
     assert [future.result(60) for future in futures] == list(range(6))
+
+
+@pytest.mark.parametrize("gathers", [True, False])
+def test_each_task_gets_its_packages_data_file_as_it_was_when_submitted(pool, tmp_path, monkeypatch, gathers):
+    monkeypatch.syspath_prepend(tmp_path)
+    (package := tmp_path / f"fog_settings_{gathers}").mkdir()
+    source = "import pkgutil\ndef read(): return int(pkgutil.get_data(__name__, 'number.txt'))"
+    (package / "__init__.py").write_text(source)
+    module, futures = importlib.import_module(package.name), []
+    with pool.client(buffered=gathers) as client:
+        for number in range(12):
+            (package / "number.txt").write_text(str(number))
+            futures.append(client.submit(module.read))
+        assert [future.result(60) for future in futures] == list(range(12))
+
+        def rewriting():
+            yield Task(module.read)
+            (package / "number.txt").write_text("100")
+
+        assert client.submit_batch(rewriting()).results(60) == [100]
+
+
+def test_each_task_gets_the_time_zone_that_was_set_when_it_was_submitted(buffered, monkeypatch):
+    zones, futures = [f"ABC{hours}" for hours in range(12)], []
+    for zone in zones:
+        monkeypatch.setenv("TZ", zone)
+        futures.append(buffered.submit(os.getenv, "TZ"))
+    assert [future.result(60) for future in futures] == zones
 
 
 def test_submit_returns_while_the_broker_is_frozen_until_the_buffer_is_full(pool, buffered, monkeypatch):

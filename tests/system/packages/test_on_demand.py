@@ -101,7 +101,7 @@ def test_where_it_cannot_be_installed_auto_says_so_and_exact_refuses(lab, me, ma
 
 def test_all_installs_what_no_import_names(lab, me, monkeypatch):
     me.has("fog-listed")
-    monkeypatch.setattr("broker.client.code.packages._site_folders", lambda: ((str(me.packages), 0),))
+    monkeypatch.setattr("broker.client.code.needs.site_folders", lambda: ((str(me.packages), 0),))
     job = me.function("import pkgutil; return [m.name for m in pkgutil.iter_modules() if 'fog_l' in m.name]")
     assert [run(lab, job, packages=choice)[0] for choice in ("auto", "all")] == [[[]], [["fog_listed"]]]
 
