@@ -158,13 +158,11 @@ def _write(sql: sqlite3.Connection, blobs: Blobs, records: Sequence[Record], now
     insert_rows(sql, "results", results)
     if printed:
         sql.executemany("UPDATE attempts SET printed = ?, printed_length = ? WHERE id = ?", printed)
-    for (running, node), account in accounts.items():
-        batch, total = running.spec, totals[running]
+    _write_accounts(sql, accounts, now)
+    for (running, _), account in accounts.items():
+        total = totals[running]
         total["computation_cost"] += account[4]
         total["communication_cost"] += account[5]
-        sql.execute(ADD_TO_LEDGER, (int(now // 60 * 60), node.name, batch.owner, *account))
-        measured = json.dumps(figures(NodeView.of(node)))
-        sql.execute("REPLACE INTO batch_nodes VALUES (?, ?, ?)", (batch.number, node.name, measured))
     for running, total in totals.items():
         values = {name: total[name] for name in TOTALS}
         sql.execute(
@@ -172,6 +170,20 @@ def _write(sql: sqlite3.Connection, blobs: Blobs, records: Sequence[Record], now
             {**values, "plan_time": running.plan_time, "now": now, "number": running.spec.number},
         )
     return with_results
+
+
+def _write_accounts(
+    sql: sqlite3.Connection, accounts: Mapping[tuple[Any, Any], list[float]], now: float
+) -> None:
+    """They are by batch and node. A loop of `submit` makes many batches that share a line of the ledger."""
+    lines: dict[tuple[str, str], list[float]] = {}
+    for (running, node), account in accounts.items():
+        earlier = lines.get(line := (node.name, running.spec.owner))
+        lines[line] = list(map(operator.add, earlier, account)) if earlier else account
+    sql.executemany(ADD_TO_LEDGER, [(int(now // 60 * 60), *line, *sums) for line, sums in lines.items()])
+    measured = {node: json.dumps(figures(NodeView.of(node))) for node in {node for _, node in accounts}}
+    rows = [(running.spec.number, node.name, measured[node]) for running, node in accounts]
+    sql.executemany("REPLACE INTO batch_nodes VALUES (?, ?, ?)", rows)
 
 
 def _reused(sql: sqlite3.Connection, record: RecordResult, cached: CachedResult) -> tuple[Any, ...]:
