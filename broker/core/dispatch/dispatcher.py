@@ -27,6 +27,7 @@ TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
 # Urgent tasks would wait behind many tiny ones, on the node and then in the broker. So while they are about,
 # a slot has one short bundle, and as many more as the broker can handle in the slot's round trip.
 SHORT_BUNDLE, SHORT_BUNDLE_TIME = 20, 0.004
+URGENT_LEAD = 2 * LEAD  # by which a tiny urgent task goes sooner, so that it waits for no result to come back
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
 
@@ -71,9 +72,10 @@ class Dispatcher:
             self._fill_withheld(now)
         if waiting.unsized:
             self._send_unsized(now)
-        for column in (table.has_plan & (table.wants_at <= now)).nonzero()[0].tolist():
+        lead = URGENT_LEAD if now < self._lifecycle.urgent_until else 0.0
+        for column in (table.has_plan & (table.wants_at <= now + lead)).nonzero()[0].tolist():
             slot = table.slots[column]
-            while self._wants_more(slot, now) and self._send_planned(slot, now):
+            while self._wants_more(slot, now, lead) and self._send_planned(slot, now):
                 pass
         if (waiting.open or waiting.backlog) and not self._planner.behind and not waiting.admitting:
             self._fill_spare(now)
@@ -84,14 +86,14 @@ class Dispatcher:
             self._stragglers.replace_frozen(now)
         self._sender.flush(now)
 
-    def _wants_more(self, slot: Slot, now: float) -> bool:
+    def _wants_more(self, slot: Slot, now: float, lead: float = 0.0) -> bool:
         attempts, bundle = slot.attempts, self._sender.bundles.get(slot)
         if not attempts:
             return True
         if is_full(slot):
             return False
         if bundle is None:
-            return wants_at(slot) <= now
+            return wants_at(slot) <= now + lead
         most = SHORT_BUNDLE if now < self._lifecycle.urgent_until else BUNDLE_TASKS
         return len(bundle.attempts) < most and bundle.size < BUNDLE_MB
 
@@ -99,15 +101,21 @@ class Dispatcher:
         """Whether a task may be sent to wait on the node, where the broker no longer decides if it runs."""
         if not slot.attempts:
             return True
+        bundle = self._sender.bundles.get(slot)
         if now < self._lifecycle.urgent_until and task.due > now + URGENT:
             bundles = 1 + slot.node.round_trip // SHORT_BUNDLE_TIME
             if len(slot.attempts) >= bundles * SHORT_BUNDLE:
                 return False
-        if wants_at(slot) > now:
+            if bundle and bundle.attempts[0].task.due <= now + URGENT:  # whose result would wait for it
+                return False
+        if wants_at(slot) > now and not bundle:
+            if task.due > now + URGENT or run_time_of(task, slot.node) > TINY:
+                return False
+        elif wants_at(slot) > now and bundle:
             if task.batch.owner != slot.attempts[-1].task.batch.owner:  # a bundle counts against one share
                 return False
             # A bundle's results come back together, so it must be short beside its first task's deadline.
-            length = min(BUNDLE_TIME, 0.1 * (self._sender.bundles[slot].attempts[0].task.due - now))
+            length = min(BUNDLE_TIME, 0.1 * (bundle.attempts[0].task.due - now))
             if run_time_of(task, slot.node) > TINY or slot.busy_until > now + max(length, 2 * LEAD):
                 return False
         return is_sized(task) and may_wait_on_node(task)
