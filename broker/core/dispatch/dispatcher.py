@@ -27,7 +27,6 @@ TINY, BUNDLE_TIME, BUNDLE_TASKS, BUNDLE_MB = 0.005, 0.07, 300, 1.0
 # Urgent tasks would wait behind many tiny ones, on the node and then in the broker. So while they are about,
 # a slot has one short bundle, and as many more as the broker can handle in the slot's round trip.
 SHORT_BUNDLE, SHORT_BUNDLE_TIME = 20, 0.004
-URGENT_LEAD = 2 * LEAD  # by which a tiny urgent task goes sooner, so that it waits for no result to come back
 BACKFILL_DEPTH = 8  # planned tasks that are tried for a slot that is kept for a task of several cores
 
 
@@ -72,7 +71,8 @@ class Dispatcher:
             self._fill_withheld(now)
         if waiting.unsized:
             self._send_unsized(now)
-        lead = URGENT_LEAD if now < self._lifecycle.urgent_until else 0.0
+        # A tiny urgent task may follow a bundle at once, and need not wait for its results to come back.
+        lead = BUNDLE_TIME if now < self._lifecycle.urgent_until else 0.0
         for column in (table.has_plan & (table.wants_at <= now + lead)).nonzero()[0].tolist():
             slot = table.slots[column]
             while self._wants_more(slot, now, lead) and self._send_planned(slot, now):
@@ -108,14 +108,14 @@ class Dispatcher:
                 return False
             if bundle and bundle.attempts[0].task.due <= now + URGENT:  # whose result would wait for it
                 return False
-        if wants_at(slot) > now and not bundle:
-            if task.due > now + URGENT or run_time_of(task, slot.node) > TINY:
+        if wants_at(slot) > now:
+            first = bundle.attempts[0].task if bundle else task
+            if not bundle and task.due > now + URGENT:
                 return False
-        elif wants_at(slot) > now and bundle:
-            if task.batch.owner != slot.attempts[-1].task.batch.owner:  # a bundle counts against one share
+            if task.batch.owner != first.batch.owner:  # a bundle counts against one share
                 return False
             # A bundle's results come back together, so it must be short beside its first task's deadline.
-            length = min(BUNDLE_TIME, 0.1 * (bundle.attempts[0].task.due - now))
+            length = min(BUNDLE_TIME, 0.1 * (first.due - now))
             if run_time_of(task, slot.node) > TINY or slot.busy_until > now + max(length, 2 * LEAD):
                 return False
         return is_sized(task) and may_wait_on_node(task)

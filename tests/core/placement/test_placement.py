@@ -140,6 +140,29 @@ def test_few_tiny_tasks_are_in_flight_while_urgent_ones_are_about(round_trip, mo
     assert in_flight(True) == most < in_flight(False)
 
 
+@pytest.mark.parametrize(("work", "deadline", "at_once"), [(1, 0.5, True), (1, 600, False), (50, 0.5, False)])
+def test_only_a_tiny_urgent_task_follows_a_bundle_at_once_and_it_travels_alone(work, deadline, at_once):
+    rig = Rig(preempt=False)
+    rig.join("only")
+    rig.submit(work=1.0, deadline=0.5)
+    run_out(rig)
+    rig.submit(200, work=0.5)
+    before = len(rig.issued(commands.Dispatch))
+    (task,) = rig.submit(work=float(work), deadline=float(deadline))
+    rig.wait(0.001)
+    sent = [[attempt.task for attempt in one.attempts] for one in rig.issued(commands.Dispatch)[before:]]
+    assert sent == [[task]] * at_once
+
+
+def test_an_urgent_tasks_result_waits_for_no_others_in_its_bundle():
+    rig = Rig(preempt=False)
+    rig.submit(200, work=0.1)
+    (task,) = rig.submit(work=0.1, deadline=0.5)
+    rig.join("only")
+    rig.wait(0.001)
+    assert [attempt.task for attempt in rig.issued(commands.Dispatch)[0].attempts] == [task]
+
+
 def test_a_distant_slot_is_sent_its_next_task_before_the_last_result_is_back():
     rig = Rig()
     rig.join("far", round_trip=0.3)
