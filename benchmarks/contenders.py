@@ -10,7 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -103,8 +103,20 @@ class Dask:
         from distributed import Client
 
         self._client: Any = Client(address, timeout=60)
-        self._client.wait_for_workers(workers, timeout=120)
         self._kept: list[Any] = []  # Dask queues by priority only among a large group of like tasks
+        self._workers, self._safe, self._copiers = workers, "", ThreadPoolExecutor(8)
+        self.wait_for_workers()
+
+    def wait_for_workers(self) -> None:
+        self._client.wait_for_workers(self._workers, timeout=120)
+
+    def copy_results_to(self, worker: str) -> None:
+        """Those of `start`, or Dask would compute again all that a killed worker had finished."""
+        self._client.amm.stop()  # which would drop the copies
+        self._safe = self._client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.aliases[worker])
+
+    def _copy(self, future: Any) -> None:
+        self._copiers.submit(self._client.replicate, [future], n=1, workers=[self._safe])
 
     def start(self, function: Callable[..., Any], calls: Sequence[tuple[Any, Options]]) -> list[Any]:
         """Earliest deadline first, both by priority and in the order of submitting."""
@@ -114,6 +126,8 @@ class Dask:
             due = now + options.get("deadline", 0)
             futures[index] = self._client.submit(function, value, priority=-due, pure=False)
         self._kept += futures.values()
+        for future in futures.values() if self._safe else ():
+            future.add_done_callback(self._copy)
         return [futures[index] for index in range(len(calls))]
 
     def one(self, function: Callable[..., Any], argument: Any) -> Any:

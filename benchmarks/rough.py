@@ -54,27 +54,6 @@ def faults(machines: Mapping[str, Any], seed: int, within: float) -> Iterator[No
         one.result()
 
 
-def _replicate_results(contender: Any) -> None:
-    """To the worker that has no faults, or Dask would compute again all that a killed one had finished."""
-    client, start, aside = contender._client, contender.start, ThreadPoolExecutor(8)
-    client.amm.stop()  # which would drop the copies
-    safe = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.aliases["cloud-1"])
-
-    def replicate(future: Any) -> None:
-        aside.submit(client.replicate, [future], n=1, workers=[safe])
-
-    def start_and_replicate(*arguments: Any) -> Any:
-        for future in (futures := start(*arguments)):
-            future.add_done_callback(replicate)
-        return futures
-
-    contender.start = start_and_replicate
-
-
-def _wait_for_workers(contender: Any) -> None:
-    contender._client.wait_for_workers(len(MACHINES), timeout=120)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
@@ -103,8 +82,8 @@ def main() -> None:
                 measure(name, mode, run, volunteers, lambda pool=set_up.pool: pool.wait_ready(*MACHINES))
     if "Dask" in asked.only:
         with contenders.dask(MACHINES, 1.0, workers := {}) as run:
-            run(_replicate_results)
-            measure("Dask", "dask", run, workers, lambda: run(_wait_for_workers))
+            run(contenders.Dask.copy_results_to, "cloud-1")
+            measure("Dask", "dask", run, workers, lambda: run(contenders.Dask.wait_for_workers))
 
 
 if __name__ == "__main__":

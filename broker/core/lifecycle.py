@@ -154,7 +154,7 @@ class Lifecycle:
         if self.members_check or len(guests) < len(task.answers):
             task.wants, apart = task.wants._replace(guests=False), [task.wants.apart_from]
         own_kind = tuple(sorted({one.attempt.node_spec.system for one in task.answers if one.guest}))
-        for owners, systems in itertools.product(apart, (own_kind, task.options.systems or ("linux",))):
+        for owners, systems in itertools.product(apart, (own_kind, task.options.allowed_systems)):
             task.wants = task.wants._replace(apart_from=owners, systems=systems)
             if not self._fleet.nodes or any(could_run(task, node) for node in self._fleet.nodes.values()):
                 return

@@ -271,6 +271,11 @@ class ResolvedOptions:
     )
 
     @property
+    def allowed_systems(self) -> tuple[str, ...]:
+        """The intake has filled in `systems` for any submitter who is not on Linux."""
+        return self.systems or ("linux",)
+
+    @property
     def gpu_count(self) -> int:
         return int(self.gpu_memory is not None) if self.gpus is None else self.gpus
 

@@ -74,6 +74,12 @@ def fits(tasks: Floats, slots: Floats, ready: float, t: int, s: int) -> bool:
 
 
 @helper
+def duration_of(tasks: Floats, slots: Floats, t: int, s: int) -> float:
+    duration: float = tasks[WORK, t] / slots[MIPS, s] + tasks[TRANSFER, t] / slots[BANDWIDTH, s]
+    return duration
+
+
+@helper
 def end_time(
     tasks: Floats, slots: Floats, ready: float, free: float, t: int, s: int, travels: bool = True
 ) -> float:

@@ -9,12 +9,9 @@ from typing import Any
 import numpy as np
 
 from broker.scheduling.kernels import (
-    BANDWIDTH,
     FREE_AT,
-    MIPS,
     ROUND_TRIP,
-    TRANSFER,
-    WORK,
+    duration_of,
     fits,
     helper,
     kernel,
@@ -81,12 +78,6 @@ def _later(a: float, b: float) -> float:
 
 
 @helper
-def _duration(tasks: Floats, slots: Floats, t: int, s: int) -> float:
-    duration: float = tasks[WORK, t] / slots[MIPS, s] + tasks[TRANSFER, t] / slots[BANDWIDTH, s]
-    return duration
-
-
-@helper
 def _fine(task: Any, end: float, round_trip: float, charge: float) -> float:
     response = task.waited + end + round_trip
     fine: float = task.rate * _later(response - task.tolerated, 0.0)
@@ -98,7 +89,7 @@ def stage(tasks: Floats, slots: Floats, kind: Indices, ready: Floats, t: int, s:
     """Task `t`'s earliest start and duration on slot `s`; zeros if `t` is a head."""
     if t >= len(kind):
         return 0.0, 0.0
-    return ready[kind[t], s], _duration(tasks, slots, t, s)
+    return ready[kind[t], s], duration_of(tasks, slots, t, s)
 
 
 @helper

@@ -14,16 +14,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from broker.scheduling.kernels import (
-    BANDWIDTH,
     FREE_AT,
-    MIPS,
     ROUND_TRIP,
-    TRANSFER,
-    WORK,
     RandomState,
     chance,
+    duration_of,
     fits,
-    helper,
     kernel,
     price,
     random_state,
@@ -64,12 +60,6 @@ class Subdeadlines:
     order: Indices  # every task once: parents before children, and each slot's in turn
 
 
-@helper
-def _length(tasks: Floats, slots: Floats, t: int, s: int) -> float:
-    length: float = tasks[WORK, t] / slots[MIPS, s] + tasks[TRANSFER, t] / slots[BANDWIDTH, s]
-    return length
-
-
 @kernel
 def _sort(first: Indices, children: Indices, waits: Indices, order: Indices, count: int) -> None:
     """Parents before children. `order` begins with the `count` tasks that have no parents."""
@@ -98,7 +88,7 @@ def _rank(
         quickest, total, count = np.inf, 0.0, 0
         for s in range(slots.shape[1]):
             if fits(tasks, slots, ready[kind[t], s], t, s):
-                length = _length(tasks, slots, t, s) + slots[ROUND_TRIP, s]
+                length = duration_of(tasks, slots, t, s) + slots[ROUND_TRIP, s]
                 quickest, total, count = min(quickest, length), total + length, count + 1
         limit = priority = times[DUE, t]
         for edge in range(first[t], first[t + 1]):
@@ -140,7 +130,7 @@ def _place(
         for s in range(len(free)):
             if not fits(tasks, slots, ready[kind[t], s], t, s):
                 continue
-            start, length = max(free[s], times[READY, t], ready[kind[t], s]), _length(tasks, slots, t, s)
+            start, length = max(free[s], times[READY, t], ready[kind[t], s]), duration_of(tasks, slots, t, s)
             end = start + length + slots[ROUND_TRIP, s]
             if own == NOWHERE:
                 score = end + shunned[s]

@@ -153,14 +153,14 @@ class Service:
         return Ticket(role, *gateway, secret, expires, uses, self._url_for_volunteers())
 
     @property
-    def curl(self) -> str:
+    def curl_flags(self) -> str:
         """The broker's own certificate is trusted by its key alone, and any other in the usual way."""
         pinned = f"k --pinnedpubkey sha256//{self.key_pin}" if self.key_pin else ""
-        return f"curl --connect-timeout 20 -sS{pinned}"
+        return f"--connect-timeout 20 -sS{pinned}"
 
     def _for_machine(self, secret: str) -> tuple[str, str]:
         ticket = self.ticket("volunteer", secret, None, 1).encode()
-        return ticket, one_line(self.curl, self.url, None)
+        return ticket, one_line(self.curl_flags, self.url, None)
 
     def _status_of(self, connected: ConnectedNode) -> dict[str, Any]:
         return self.views.for_volunteer(connected) | {"ends_in": self.rentals.ends_in(connected.name)}

@@ -1,11 +1,12 @@
 """Telling this machine from others that share its home, though it may be renamed or set up again."""
 
-import contextlib
 import os
 import re
 import socket
 from pathlib import Path
 from typing import NamedTuple
+
+from broker.common.system.shared import read_value
 
 _MACHINE_ID, _INTERFACES = Path("/etc/machine-id"), Path("/sys/class/net")
 
@@ -32,14 +33,8 @@ def own() -> Identity:
     if re.fullmatch("[0-9a-f]{12}", host) or "KUBERNETES_SERVICE_HOST" in os.environ:
         return Identity(host)
     cards = [
-        _read(card / "address")
+        read_value(card / "address")
         for card in sorted(_INTERFACES.glob("*"))
-        if (card / "device").exists() and _read(card / "addr_assign_type") == "0"
+        if (card / "device").exists() and read_value(card / "addr_assign_type") == "0"
     ]
-    return Identity(host, _read(_MACHINE_ID), cards)
-
-
-def _read(path: Path) -> str:
-    with contextlib.suppress(OSError):
-        return path.read_text().strip()
-    return ""
+    return Identity(host, read_value(_MACHINE_ID), cards)

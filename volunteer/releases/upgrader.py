@@ -13,6 +13,7 @@ from pathlib import Path
 from broker.common.errors import BrokerError, InputError
 from broker.common.messages import gateway as protocol
 from broker.common.network.ssh import asyncssh, load_key
+from broker.common.ray import launcher
 from broker.common.release import own_label
 from broker.common.system import processes
 from broker.common.text.terminal import plain_line
@@ -93,13 +94,9 @@ class Upgrader:
         index = {"PIP_INDEX_URL": self._terms.package_index} if self._terms.package_index else {}
         words = ["-X", "utf8", "-P", "-m", installing.__name__, wheel, volunteer_home() / installing.FOLDER]
         launch = processes.Launch([sys.executable, *map(str, words)], os.environ | index, low_priority=True)
-        pipe = asyncio.subprocess.PIPE
-        installer = await asyncio.create_subprocess_exec(
-            *launch.command, stdout=pipe, stderr=pipe, **launch.options
-        )
+        installer = await launcher.start(launch, stdin=asyncio.subprocess.DEVNULL)
         self.pid = installer.pid
         try:
-            launch.started(self.pid)
             folder, complaint = await installer.communicate()
         finally:
             processes.forget_tree(installer.pid)

@@ -4,6 +4,8 @@ import shlex
 import shutil
 from pathlib import Path
 
+from broker.common.system.shared import read_value
+
 PROFILE = Path(__file__).with_name("bwrap.apparmor")
 PROC = Path("/proc")
 
@@ -40,16 +42,9 @@ def advice() -> str | None:
 
 def _apparmor_restricts() -> bool:
     """A container sees its host's setting, but is held by a profile of its own, which ours would not lift."""
-    confined = _read(PROC / "self/attr/apparmor/current").endswith("(enforce)")
+    confined = read_value(PROC / "self/attr/apparmor/current").endswith("(enforce)")
     return _setting("kernel.apparmor_restrict_unprivileged_userns") == "1" and not confined
 
 
 def _setting(name: str) -> str:
-    return _read(PROC / "sys" / name.replace(".", "/"))
-
-
-def _read(path: Path) -> str:
-    try:
-        return path.read_text().strip()
-    except OSError:
-        return ""
+    return read_value(PROC / "sys" / name.replace(".", "/"))

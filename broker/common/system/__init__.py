@@ -6,7 +6,7 @@
     clock       the time that goes on through a sleep, and time zones
     activity    what the owner is doing: the battery, the keyboard and the mouse
 
-`posix` says what each name means. They import only the standard library as they load, since runners use them.
+`posix` says what each name means. They load only the standard library, since runners use them.
 """
 
 import sys

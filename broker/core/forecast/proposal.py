@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 from broker.core.placement.choice import refusals
-from broker.core.placement.fit import PASSING, why_not
+from broker.core.placement.fit import cannot_set_up
 from broker.core.placement.fleet import Fleet
 from broker.core.placement.reasons import describe_refusals
 from broker.core.specs import BatchSpec, TaskSpec
@@ -23,9 +23,7 @@ MOST_LINKED = 200_000  # the same for graphs, for which no sample can stand
 
 def once_installed(needs: Needs, fleet: Fleet) -> Needs:
     """The same needs, were the packages there on every node that can install them."""
-    only_packages = Needs(environment=needs.environment, guests=True, systems=needs.systems)
-    lasting = (None, *PASSING)
-    unable = (name for name, node in fleet.nodes.items() if why_not(only_packages, 0.0, node) not in lasting)
+    unable = (name for name, node in fleet.nodes.items() if cannot_set_up(needs.environment, node))
     return needs._replace(environment=None, excluded=needs.excluded.union(unable))
 
 

@@ -6,7 +6,7 @@ Whether the node has room for it at this moment is a question for the node's `Al
 from collections.abc import Iterable
 from enum import Enum
 
-from broker.common.messages.attempts import Fault
+from broker.common.messages.attempts import Environment, Fault
 from broker.common.text.spelling import counted
 from broker.core.state import gpus
 from broker.core.state.node import UNCHECKED, Node
@@ -123,6 +123,10 @@ def why_not(needs: Needs, memory: float, node: Node) -> Misfit | None:
     if needs.lasting > node.stay * node.mips:
         return Misfit.LEAVING
     return None
+
+
+def cannot_set_up(environment: Environment | None, node: Node) -> bool:
+    return node.packages.get(environment, UNCHECKED).state in _NEVER_SET_UP
 
 
 def why_never(task: Task, node: Node) -> Misfit | None:

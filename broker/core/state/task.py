@@ -211,7 +211,7 @@ def wants_of(spec: TaskSpec, batch: BatchSpec) -> Needs:
         options.cores,
         resources,
         *access,
-        options.systems or ("linux",),
+        options.allowed_systems,
         payer,
     )
 

@@ -11,7 +11,7 @@ from starlette.responses import JSONResponse, StreamingResponse
 from broker.model.refusals import TooLarge
 from broker.model.report import STATES
 from broker.server.api.context import Caller, context_of
-from broker.server.intake.receiver import read_batch
+from broker.server.intake.lines import read_batch
 from broker.server.intake.schema import BatchHeader, Cancellation, Digests, Retry, Warnings
 from broker.store import reports, results
 from broker.store.batches import batch_id, find_task

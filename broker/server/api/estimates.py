@@ -14,17 +14,16 @@ from fastapi import APIRouter, Request
 from msgspec import structs
 from pydantic import Field
 
-from broker.common.errors import InputError
 from broker.common.text.spelling import counted
 from broker.core.queries import GUESSED_MEMORY, GUESSED_WORK, MOST_ASKED, MOST_LINKED, Expectation, Quote
 from broker.core.specs import BatchSpec, Blob, Links, TaskSpec
-from broker.model.options import ResolvedOptions, blobs_in, parse_options
-from broker.model.refusals import Invalid, TooLarge
+from broker.model.options import ResolvedOptions
+from broker.model.refusals import TooLarge
 from broker.model.report import format_cost
 from broker.server.api.batches import BATCH_BODY
 from broker.server.api.context import Context, context_of
 from broker.server.intake.dependencies import IncomingDependencies
-from broker.server.intake.receiver import read_batch
+from broker.server.intake.lines import options_of, read_batch
 from broker.server.intake.schema import BatchHeader, Digest, FunctionSpec, TaskLine
 from broker.store.batches import environment_of, estimate_key
 from broker.store.dependencies import ended_among
@@ -91,19 +90,12 @@ class EstimateRequest:
             small = Blob(f"#{len(self._functions)}", len(given.pickle or b"") / 1e6)
             self._functions.append((given.key, self._blob(given.digest) if given.digest else small))
             return self._functions[-1]
-        if given >= len(self._functions):
-            raise Invalid(f"task {self.count}: no function number {given} has been given yet")
         return self._functions[given]
 
     def add(self, line: TaskLine) -> None:
-        if self.count == self._header.size:
-            raise Invalid(f"the batch has more tasks than the {self.count:,} that its first line says")
         key, function = self._function(line.function)
         if line.options != self._options[0]:
-            try:
-                blobs_in(own := parse_options(line.options or {}))
-            except InputError as error:
-                raise Invalid(f"task {self.count}: {error}") from None
+            own, _ = options_of(self.count, line.options)
             given = self._service.intake.with_defaults(own, self._header.system)
             self._options = (line.options, given.resolved())
         options, sizes = self._options[1], line.features or {}
@@ -139,8 +131,6 @@ class EstimateRequest:
             self.add(line)
             if self.count % LINES_AT_ONCE == 0:
                 await asyncio.sleep(0)
-        if self.count < self._header.size:
-            raise Invalid(f"the batch ended after {self.count:,} of its {self._header.size:,} tasks")
         if self.dependencies.may_cycle:
             await asyncio.to_thread(self.dependencies.refuse_cycles)
 

@@ -21,7 +21,7 @@ $folder = Join-Path ([IO.Path]::GetTempPath()) ([IO.Path]::GetRandomFileName())
 $null = New-Item -ItemType Directory -Path $folder
 try {
     foreach ($part in @('wheel', '@WHEEL@'), @('pip', 'pip.zip')) {
-        @CURL@ -f -H "Authorization: Bearer $ticket" -o (Join-Path $folder $part[1]) "@URL@/v1/release/$($part[0])"
+        curl.exe @CURL_FLAGS@ -f -H "Authorization: Bearer $ticket" -o (Join-Path $folder $part[1]) "@URL@/v1/release/$($part[0])"
         if ($LASTEXITCODE) { throw 'fog-broker was not installed: it cannot be fetched from the broker.' }
     }
     $env:VOLUNTEER_TICKET = $ticket

@@ -25,7 +25,7 @@ fi
 folder=$(mktemp -d)
 trap 'rm -rf "$folder"' EXIT
 trap 'exit 130' INT TERM
-get() { echo "Authorization: Bearer $ticket" | @CURL@ -f -H @- "$@"; }
+get() { echo "Authorization: Bearer $ticket" | curl @CURL_FLAGS@ -f -H @- "$@"; }
 # A proxy may be set for the web at large, and not lead to a broker nearby.
 fetch() { get -o "$folder/$2" "@URL@/v1/release/$1" || get --noproxy '*' -o "$folder/$2" "@URL@/v1/release/$1"; }
 

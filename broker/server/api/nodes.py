@@ -155,7 +155,7 @@ async def invite(context: Operator, body: Invitation) -> dict[str, Any]:
         secret, extra = service.members.invite_volunteers(body.tier, caps, body.expires, body.uses, rate), {}
     await service.database.durable()
     ticket = service.ticket("guest" if body.guest else body.role, secret, body.expires, body.uses).encode()
-    line = (service.curl, service.url, ticket)
+    line = (service.curl_flags, service.url, ticket)
     return {"ticket": ticket, **(extra or {"script": one_line(*line), "powershell": powershell_line(*line)})}
 
 

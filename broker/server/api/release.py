@@ -21,9 +21,9 @@ def refusal_for_the_line(refusal: Refusal) -> Response:
     return PlainTextResponse(f"fog-broker was not installed: {refusal}.\n{advice}\n", refusal.status)
 
 
-def _filled(text: str, service: Service, curl: str) -> str:
+def _filled(text: str, service: Service) -> str:
     facts = {"URL": service.url, "WHEEL": service.wheels.name, "PYTHON": service.versions.python}
-    for name, value in {**facts, "CURL": service.curl.replace("curl", curl, 1)}.items():
+    for name, value in {**facts, "CURL_FLAGS": service.curl_flags}.items():
         text = text.replace(f"@{name}@", value)
     return text
 
@@ -31,13 +31,13 @@ def _filled(text: str, service: Service, curl: str) -> str:
 @router.get("/script", response_class=PlainTextResponse)
 async def script(context: Caller) -> str:
     """A shell script that installs the wheel into the user's own folder, and joins."""
-    return _filled(_SH, context.service, "curl")
+    return _filled(_SH, context.service)
 
 
 @router.get("/script.ps1", response_class=PlainTextResponse)
 async def powershell_script(context: Caller) -> str:
     """The same for Windows."""
-    return _filled(_PS1, context.service, "curl.exe")
+    return _filled(_PS1, context.service)
 
 
 @router.get("/wheel", response_class=Response)

@@ -5,22 +5,19 @@ import contextlib
 import json
 import math
 import sqlite3
-from collections.abc import AsyncIterable, AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import BaseModel, ValidationError
-
-from broker.common.errors import InputError
 from broker.common.messages.codec import to_json
-from broker.model.options import Options, blobs_in, parse_options
+from broker.model.options import Options
 from broker.model.refusals import DiskFull, Forbidden, Invalid, MissingBlob, TooLarge
-from broker.model.replies import LONGEST_LINE
 from broker.model.report import format_cost
 from broker.model.settings import Settings
 from broker.server.engine.engine import Engine
 from broker.server.intake.dependencies import IncomingDependencies
-from broker.server.intake.schema import BatchHeader, FunctionSpec, TaskLine, first_problem
+from broker.server.intake.lines import options_of
+from broker.server.intake.schema import BatchHeader, FunctionSpec, TaskLine
 from broker.store.accounts import spent_by
 from broker.store.batches import CHUNK, option_columns
 from broker.store.blobs import Blobs
@@ -30,41 +27,6 @@ from broker.store.database import Database
 from broker.store.members import OPERATOR, Members
 
 CHUNK_BYTES = 4_000_000
-
-Model = TypeVar("Model", bound=BaseModel)
-
-
-def _parse(model: type[Model], line: bytes, number: int) -> Model:
-    try:
-        return model.model_validate_json(line)
-    except ValidationError as error:
-        raise Invalid(f"line {number}: {first_problem(error.errors())}") from None
-
-
-async def _lines(body: AsyncIterable[bytes]) -> AsyncIterator[bytes]:
-    rest = b""
-    async for piece in body:
-        *lines, rest = (rest + piece).split(b"\n")
-        if max(map(len, [rest, *lines])) > LONGEST_LINE:
-            raise TooLarge(f"a line is longer than {LONGEST_LINE:,} bytes; upload large arguments as blobs")
-        for line in lines:
-            if line.strip():
-                yield line
-    if rest.strip():
-        yield rest
-
-
-async def read_batch(body: AsyncIterable[bytes], first: type[Model]) -> tuple[Model, AsyncIterator[TaskLine]]:
-    lines = _lines(body)
-    header = _parse(first, await anext(lines, b""), 1)
-
-    async def tasks() -> AsyncIterator[TaskLine]:
-        number = 1
-        async for line in lines:
-            number += 1
-            yield _parse(TaskLine, line, number)
-
-    return header, tasks()
 
 
 @contextlib.contextmanager
@@ -102,17 +64,11 @@ class IncomingBatch:
 
     def add(self, line: TaskLine) -> None:
         intake, function = self._intake, line.function
-        if self.count == self._columns["size"]:
-            raise Invalid(f"the batch has more tasks than the {self.count:,} that its first line says")
         if isinstance(function, FunctionSpec):
-            if (function.pickle is None) == (function.digest is None):
-                raise Invalid(f"task {self.count}: its function needs either a pickle or a digest")
             self._functions.append((len(self._function_sizes), function))
             self._function_sizes.append(intake.size_of(function.digest) if function.digest else 0.0)
             self._bytes += len(function.pickle or b"")
             function = len(self._function_sizes) - 1
-        elif function >= len(self._function_sizes):
-            raise Invalid(f"task {self.count}: no function number {function} has been given yet")
         blobs = (
             [(digest, intake.size_of(digest)) for digest in dict.fromkeys(line.blobs)] if line.blobs else []
         )
@@ -138,10 +94,7 @@ class IncomingBatch:
 
     def _options(self, given: dict[str, Any] | None) -> tuple[Any, ...]:
         if given != self._last_options[0]:
-            try:
-                self._of_options = blobs_in(own := parse_options(given or {}))
-            except InputError as error:
-                raise Invalid(f"task {self.count}: {error}") from None
+            own, self._of_options = options_of(self.count, given)
             self._code = [self._of_options.pop()] if own.cache else []
             if own.cache and own.data:
                 raise Invalid(f"task {self.count}: one that reads a data folder cannot be cached")
@@ -259,8 +212,6 @@ class Intake:
                 await asyncio.to_thread(incoming.dependencies.refuse_cycles)
             if self._receiving.get(slot) is not incoming:
                 raise Invalid("this batch has been sent again on another connection")
-            if incoming.count < header.size:
-                raise Invalid(f"the batch ended after {incoming.count:,} of its {header.size:,} tasks")
             row = incoming.write(self._clock())
             assert row
             return row, incoming.shortest_deadline

@@ -137,6 +137,10 @@ class TaskFolder:
     def is_from_elsewhere(self, path: Path) -> bool:
         return any(placed == path and one.origin != HERE for one, placed in self.placed.items())
 
+    def _is_current(self) -> bool:
+        """Whether the task is still here, so that a bare name is one of this folder's."""
+        return os.getcwd() == str(self.path.resolve())
+
     def will_open(self, name: str, replaces: bool) -> None:
         """At home, writing to a bare name leaves an input from another folder as it was.
 
@@ -149,7 +153,7 @@ class TaskFolder:
         if replaces:
             self._copies.discard(bare)
             self._will_write_in(bare)
-        if replaces and bare in self._exposed and os.getcwd() == str(self.path.resolve()):
+        if replaces and bare in self._exposed and self._is_current():
             if self._origins.followed(path := self._exposed.pop(bare)).parent == self.path:
                 self._overwritten[str(path)] = bare
             try:
@@ -164,7 +168,7 @@ class TaskFolder:
     def will_append(self, name: str) -> bool:
         """Whether it is an input's bare name, where the task would have found no such file at home."""
         bare = self._bare(name)
-        if os.getcwd() != str(self.path.resolve()):
+        if not self._is_current():
             return False
         self._will_write_in(bare)
         if bare in self._exposed:
@@ -175,14 +179,12 @@ class TaskFolder:
     def will_make_folder(self, name: str) -> None:
         """At home it would be a new one, whatever an input from another folder is called."""
         self._will_write_in(bare := self._bare(name))
-        if bare in self._copies and os.getcwd() == str(self.path.resolve()) and os.path.isdir(bare):
+        if bare in self._copies and self._is_current() and os.path.isdir(bare):
             self._copies.discard(bare)
             shutil.rmtree(bare)
 
     def _will_write_in(self, bare: str) -> None:
-        if (top := bare.partition("/")[0]) in self._exposed_folders and os.getcwd() == str(
-            self.path.resolve()
-        ):
+        if (top := bare.partition("/")[0]) in self._exposed_folders and self._is_current():
             self.confused.add(top)
             raise Restart
 

@@ -6,6 +6,8 @@ import sys
 import time
 from pathlib import Path
 
+from broker.common.system.shared import read_value
+
 SHORTEST_IDLE = 15.0  # seconds that can be told from typing, which the kernel notes only every 8
 _TIMEOUT = 5.0
 _POWER_SUPPLIES = Path("/sys/class/power_supply")
@@ -74,14 +76,10 @@ def on_battery(supplies: Path = _POWER_SUPPLIES) -> bool:
         battery = psutil.sensors_battery() if hasattr(psutil, "sensors_battery") else None
         return battery is not None and battery.power_plugged is False
     # psutil would take a wireless mouse's battery for a desktop's own.
-    own = [supply for supply in supplies.glob("*") if _read(supply / "scope") != "Device"]
-    if any(_read(supply / "type") in ("Mains", "USB") and _read(supply / "online") == "1" for supply in own):
+    own = [supply for supply in supplies.glob("*") if read_value(supply / "scope") != "Device"]
+    if any(
+        read_value(supply / "type") in ("Mains", "USB") and read_value(supply / "online") == "1"
+        for supply in own
+    ):
         return False
-    return any(_read(supply / "status") == "Discharging" for supply in own)
-
-
-def _read(file: Path) -> str:
-    try:
-        return file.read_text().strip()
-    except OSError:
-        return ""
+    return any(read_value(supply / "status") == "Discharging" for supply in own)

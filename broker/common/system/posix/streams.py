@@ -8,11 +8,8 @@ import socket
 import termios
 from collections.abc import Container
 from pathlib import Path
-from typing import Protocol
 
-
-class Stream(Protocol):
-    def fileno(self) -> int: ...
+from broker.common.system.shared import Stream
 
 
 def socket_pair() -> tuple[socket.socket, socket.socket]:

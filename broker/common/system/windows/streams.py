@@ -9,16 +9,13 @@ import sys
 import time
 from collections.abc import Container
 from pathlib import Path
-from typing import Protocol
+
+from broker.common.system.shared import Stream
 
 assert sys.platform == "win32"
 
 _PERIOD = 0.02  # seconds
 _PIPE_SIZE = 1 << 20
-
-
-class Stream(Protocol):
-    def fileno(self) -> int: ...
 
 
 def _at_once(link: socket.socket) -> socket.socket:
