@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import shutil
 import sys
@@ -56,14 +57,16 @@ def start(
     from broker.server import server
     from broker.server.service import ClockSet, Service
 
-    async def serve() -> None:
+    async def serve(afterwards: contextlib.ExitStack) -> None:
         service = Service(lambda: load_settings(config, flags), home)
+        afterwards.callback(service.database.close)
         _log_to(home / "broker.log")
         serving = server.serve(service, lambda link: _announce(service, link))
         await first_of(serving, stop_requested(reload=lambda: _reload(service)))
 
     try:
-        asyncio.run(serve())
+        with contextlib.ExitStack() as afterwards:
+            asyncio.run(serve(afterwards))
     except ClockSet:
         capabilities.pass_on(withheld)
         os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
@@ -127,7 +130,6 @@ def _prints_to_journal() -> bool:
 
 def _tell_systemd_ready() -> None:
     """`systemctl start` returns only after this."""
-    import contextlib
     import socket
 
     if path := os.environ.get("NOTIFY_SOCKET"):
@@ -135,10 +137,18 @@ def _tell_systemd_ready() -> None:
             manager.sendto(b"READY=1", "\0" + path[1:] if path.startswith("@") else path)
 
 
+def _volunteers_elsewhere(service: Service) -> int:
+    from broker.common.network.hosts import is_loopback
+
+    addresses = (one["address"] for one in service.members.listed()["volunteers"])
+    return sum(not is_loopback(address) for address in addresses if address)
+
+
 def _announce(service: Service, link: str) -> None:
     from broker.cli.links import local_origin
     from broker.common import sandbox
     from broker.common.network.hosts import is_loopback, with_port
+    from broker.common.text.spelling import counted
     from broker.server.dashboard.sign_in import LINK_LIFETIME
 
     settings = service.settings
@@ -164,6 +174,10 @@ def _announce(service: Service, link: str) -> None:
         own = with_port(service.address, service.gateway_port)
         ways = own if near else afar if is_loopback(settings.host) else f"{own}, or else {afar}"
         lines.append(f"  Gateway    {ways}{reach}")
+        if near and (count := _volunteers_elsewhere(service)):
+            lines.append(
+                f"  Warning    {counted(count, 'volunteer')} elsewhere cannot come back without --host"
+            )
         if settings.sandbox and not service.head.sandbox:
             lines.append(f"  Warning    Ray's head is not confined: {sandbox.why_unavailable()}")
             if advice := sandbox.advice():

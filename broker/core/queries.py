@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Set
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -95,8 +95,8 @@ class Queries:
         return {one.task.id: one.task.batch.id for one in attempts if one in one.task.attempts}
 
     def suspended_tasks(self) -> Counter[str]:
-        """For each batch, how many of those have no attempt that can go on."""
-        tasks = {one.task for one in self._lifecycle.attempts.values() if one.suspended}
+        """For each batch, how many of those have no attempt that can go on. One that is out of reach may."""
+        tasks = {one.task for one in self._lifecycle.attempts.values() if one.suspended and not one.loss}
         return Counter(
             one.batch.id for one in tasks if one.attempts and all(a.suspended for a in one.attempts)
         )
@@ -113,7 +113,9 @@ class Queries:
         blocked = itertools.islice(self._waiting.blocked.values(), BLOCKED_SEARCHED)
         return list(itertools.islice((task.id for task in blocked if task.batch.id == batch), most))
 
-    def tasks(self, batch: str, ids: Iterable[int], now: float) -> dict[int, TaskView]:
+    def tasks(
+        self, batch: str, ids: Iterable[int], now: float, paused: Sequence[str] = ()
+    ) -> dict[int, TaskView]:
         """Those that are unfinished."""
         tasks, views, reasons = self._tasks_of(batch), {}, dict[object, str]()
         for task in (tasks[number] for number in ids if number in tasks):
@@ -127,7 +129,7 @@ class Queries:
                 continue
             alike = (task.waits_for, bool(task.answers), task.needs, task.options.memory, task.slot)
             if alike not in reasons:
-                reasons[alike] = why_waiting(task, self._fleet)
+                reasons[alike] = why_waiting(task, self._fleet, paused)
             views[task.id] = TaskView(None, None, reasons[alike], *predicted, away)
         return views
 

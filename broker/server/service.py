@@ -182,14 +182,16 @@ class Service:
         self.members.note_seen(name for name, one in self.monitor.present.items() if one.state != "lost")
 
     async def run(self, serve: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        """`serve` is called once the stored batches are resumed and volunteers can join."""
+        """`serve` is called once the stored batches are resumed and volunteers can join.
+
+        Sessions and requests write to the store as they are cancelled, so close it only after the loop.
+        """
         try:
             await first_of(self.head.run(), self._start(serve), self._failure())
         finally:
             self.engine.close()
             self._note_who_is_here()
             self.gateway.close()
-            self.database.close()
 
     def _exclude(self, key: str) -> None:
         why = "it was excluded, since other runs refuted too many of its results"

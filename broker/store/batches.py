@@ -85,7 +85,8 @@ def find_task(sql: sqlite3.Connection, name: str, owner: str | None) -> tuple[sq
     """Its batch, and its index there."""
     match = re.fullmatch(r"(b\d+)\.(\d{1,15})", name, re.ASCII)
     if not match:
-        raise NotFound(f"{quote(name)} is not a task's id, which looks like b12.0")
+        example = name if re.fullmatch(r"b\d{1,15}", name, re.ASCII) else "b12"
+        raise NotFound(f"{quote(name)} is not a task's id, which looks like {example}.0")
     batch = find_batch(sql, match[1], owner)
     if int(match[2]) >= batch["size"]:
         raise NotFound(f"there is no task {name}: its batch has {batch['size']:,} tasks, counted from 0")

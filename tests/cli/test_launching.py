@@ -1,6 +1,7 @@
 """A broker as a service manager or a container launches it."""
 
 import re
+import signal
 import socket
 import time
 from types import SimpleNamespace
@@ -62,6 +63,19 @@ def test_a_containers_links_work_through_a_published_port(network, fresh):
     with outside.inside():
         for link in (printed[1], again.replace("127.0.0.1", container.address), named):
             assert httpx.get(link, verify=False, trust_env=False, timeout=60).status_code == 200
+
+
+def test_it_stops_quietly_and_then_warns_if_its_volunteers_could_not_come_back(network, fresh):
+    head, desk = network.host("head"), network.host("desk")
+    with head.inside():
+        ticket = fresh.start_broker("--host", "0.0.0.0", "--address", head.address).ticket(guest=True)
+    with desk.inside():
+        fresh.spawn("desk", "volunteer", "join", ticket, "--name", "desk", "--cores", 1, "--on-battery")
+    with head.inside():
+        fresh.wait_ready("desk")
+        assert fresh.stop("broker", signal.SIGINT) == 0
+        assert "Traceback" not in fresh.log("broker") and "cannot come back" not in fresh.log("broker")
+        assert "1 volunteer elsewhere cannot come back without --host" in fresh.start_broker().log("broker")
 
 
 def test_outside_a_container_the_local_link_needs_no_certificate(monkeypatch):

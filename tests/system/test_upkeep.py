@@ -51,6 +51,19 @@ def test_a_drained_node_finishes_its_task_and_gets_none_until_it_is_resumed_even
     assert later.results(WAIT) == [2]
 
 
+def test_a_waiting_batch_names_the_volunteers_that_are_paused(fresh):
+    fresh.start_broker().join("desk", "--hold", 0).run("volunteer", "pause")
+    wait_for(lambda: fresh.state("desk") == "paused")
+    batch = fresh.client().submit_batch([Task(abs, (-2,))])
+    paused = "paused by its owner or its terms (desk)"
+    assert f"no node is taking work: {paused}" in fresh.run("broker", "status", batch.id).stdout
+    fresh.join("stranger", guest=True)
+    assert f"fits no present node: {paused}; a guest" in fresh.run("broker", "status", batch.id).stdout
+    assert "only its owner can undo" in fresh.run("broker", "resume", "desk", check=False).stderr
+    fresh.run("volunteer", "resume", "--name", "desk")
+    assert batch.results(WAIT) == [2] and histories(batch) == [["succeeded"]]
+
+
 def test_a_reload_takes_up_what_it_can_and_names_the_rest(busy):
     settings = "limits.tasks: 2\ndefaults.deadline: 1h\nprices.fog.cpu_price: 7\npolicy: min-ccv"
     (busy.home / "settings.yaml").write_text(settings)

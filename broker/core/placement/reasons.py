@@ -1,6 +1,7 @@
 """Why a task is still waiting, in plain words."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,18 +27,24 @@ _WORDS = {
 }
 
 
-def why_waiting(task: Task, fleet: Fleet) -> str:
-    """A node may have left since the task was queued, so whether it fits any is asked afresh."""
+def why_waiting(task: Task, fleet: Fleet, paused: Sequence[str] = ()) -> str:
+    """A node may have left since the task was queued, so whether it fits any is asked afresh.
+
+    `paused` are the volunteers that have withdrawn their nodes for now, of which the fleet knows nothing.
+    """
+    resting = {"paused by its owner or its terms": list(paused)} if paused else {}
     if task.state is not TaskState.HELD:
         if fleet.store_full:
             return "the broker's disk is full, so nothing is sent until there is room for results"
         if task.answers:
             return _why_unchecked(task, fleet)
+        if not fleet.nodes and resting:
+            return f"no node is taking work: {describe_refusals(resting)}"
         if not fleet.nodes:
             return "no node is taking work; the operator adds one with `broker invite`"
         if not fleet.fits_somewhere(task):
             needs = f"it needs {task.options.memory:,.0f} MB of memory and " if task.options.memory else "it "
-            return f"{needs}fits no present node: {describe_refusals(refusals(task, fleet))}"
+            return f"{needs}fits no present node: {describe_refusals(resting | refusals(task, fleet))}"
         if in_the_way := _why_not_idle_slots(task, fleet):
             return describe_refusals(in_the_way)
     if task.waits_for in _WORDS:

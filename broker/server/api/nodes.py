@@ -118,6 +118,8 @@ async def resume(context: Operator, name: str) -> dict[str, str]:
     service, drained = context.service, context.service.monitor.drained
     if name not in drained:
         others = f"; these are: {', '.join(sorted(drained))}" if drained else ""
+        if (one := service.monitor.present.get(name)) and one.state == "paused":
+            others += ". It is paused, which only its owner can undo"
         raise NotFound(f"{quote(name)} is not drained{others}")
     service.drain(name, False)
     await service.database.durable()

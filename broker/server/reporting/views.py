@@ -148,7 +148,7 @@ class Views:
     def task(self, row: sqlite3.Row, index: int) -> TaskView | None:
         """While it is unfinished."""
         number = row["first_task"] + index
-        return self._queries.tasks(batch_id(row["number"]), [number], self._clock()).get(number)
+        return self._tasks(row, [number]).get(number)
 
     def progress(self, row: sqlite3.Row, index: int) -> Record:
         """The values stay text, since JSON proper has no NaN, which is what a loss often becomes."""
@@ -193,8 +193,12 @@ class Views:
         return self.live_of(row, range(row["first_task"] + start, row["first_task"] + start + most))
 
     def live_of(self, row: sqlite3.Row, ids: Iterable[int]) -> dict[int, Record]:
-        tasks = self._queries.tasks(batch_id(row["number"]), ids, self._clock())
-        return {number: _live(task, row["received"]) for number, task in tasks.items()}
+        return {number: _live(task, row["received"]) for number, task in self._tasks(row, ids).items()}
+
+    def _tasks(self, row: sqlite3.Row, ids: Iterable[int]) -> dict[int, TaskView]:
+        present = self._monitor.present
+        paused = sorted(name for name, one in present.items() if one.state == "paused" and not one.joined)
+        return self._queries.tasks(batch_id(row["number"]), ids, self._clock(), paused)
 
     async def report(self, row: sqlite3.Row) -> Record:
         live, present = self.live(row), [figures(node) for node in self._queries.nodes()]

@@ -89,6 +89,12 @@ def test_an_attempt_is_not_billed_for_the_time_that_its_result_waits(rig):
     assert bills(rig) == [("a", "cancelled", 2, False)]
 
 
+def test_a_task_that_is_out_of_reach_counts_as_running_and_not_as_suspended(rig):
+    (task,) = rig.submit(work=HOUR)
+    cut(rig, after=100)
+    assert list(rig.queries.running_tasks()) == [task.id] and not rig.queries.suspended_tasks()
+
+
 def test_a_deadline_cuts_the_wait_short(rig):
     [task] = rig.submit(work=HOUR, deadline=4000.0)
     rig.join("fast", price=50.0, mips=10_000.0)
