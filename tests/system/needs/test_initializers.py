@@ -14,6 +14,7 @@ import broker
 from broker import File, Task
 from harness.pool import Pool, wait_for
 from tests.system.gates import histories
+from volunteer.runner.slots.runners import EXTRA_IDLE
 
 SCRIPT = """
 import decimal, os, sys, tempfile
@@ -297,6 +298,19 @@ def test_a_file_that_was_hashed_for_an_earlier_batch_is_hashed_again_once_it_cha
 
 
 @pytest.mark.slow
+def test_what_earlier_clients_have_loaded_keeps_no_later_one_starting_cold(fresh):
+    def load():
+        broker.LOADED = b"x" * 5_000_000
+
+    fresh.start_broker().join("desk")
+    for _ in range(1 + EXTRA_IDLE):
+        with fresh.client() as earlier:
+            earlier.options(initializer=load).submit(abs, 0).result(60)
+    clients = [fresh.client(), fresh.client()]
+    pids = [[client.submit(os.getpid).result(60) for client in clients] for _ in range(5)]
+    assert pids[2] == pids[3] == pids[4]
+
+
 def test_a_model_that_fits_on_the_disk_only_once_costs_no_retry(fresh, tmp_path):
     (path := tmp_path / "model.bin").write_bytes(b"x" * 50_000_000)
     client = fresh.start_broker().join("small", "--sandbox", "--cores", 2, "--disk", "130MB").client()

@@ -136,6 +136,7 @@ class RunnerProcess:
         self.gpus: tuple[Gpu, ...] = ()
         self.leftovers = Leftovers()
         self.cold: str | None = None  # why it was started, until an attempt has said so
+        self.was_missed = False  # whether it was started because others had crowded the last one out
         self.is_second_try = False  # whether it was started because the last one's initializer had failed
         self.has_succeeded = False
         self.failed_at: float | None = None  # when it last said that its initializer had failed

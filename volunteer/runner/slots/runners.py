@@ -34,6 +34,7 @@ EXTRA_IDLE, EXTRA_IDLE_TIME = 3, 60.0  # idle runners beyond one a slot, and the
 FIRST_FILE_FIELDS = 5
 FAILURE_STANDS = 1.0  # seconds; tasks that follow so closely share their initializer's second failure
 FAILED = "the last one's initializer had failed"
+CROWDED_OUT = "other clients' tasks had come between"
 MOST_REMEMBERED = 256  # keys whose runners have ended
 
 
@@ -152,6 +153,7 @@ class Runners:
             with self._lock:
                 child.key, child.cold, self._bound[child] = key, self._why_cold(key), key
                 child.is_second_try, child.function = child.cold == FAILED, spec["function"]
+                child.was_missed = child.cold == CROWDED_OUT
             self._bind(child, spec, code, key.installed)
         except (OSError, InUse):
             self.retire(child)
@@ -269,13 +271,11 @@ class Runners:
             elif growing:
                 why = f"the last one kept growing, to {leftovers}"
             else:
-                why, self._idle[child], surplus = (
-                    "other clients' tasks had come between",
-                    time.monotonic(),
-                    None,
-                )
+                why, self._idle[child], surplus = CROWDED_OUT, time.monotonic(), None
                 if len(self._idle) > config.slots + EXTRA_IDLE:
-                    del self._idle[surplus := min(self._idle, key=self._is_dear)]
+                    # Those that have loaded much must not keep out one whose client keeps coming back.
+                    surplus = min(self._idle, key=lambda one: self._is_dear(one) or one.was_missed)
+                    del self._idle[surplus]
         if surplus:
             self.retire(surplus, why)
 
