@@ -26,7 +26,7 @@ from broker.common.pickling.snapshots import Snapshot, snapshots_of
 
 _WRAPPERS = (FunctionType, staticmethod, classmethod, type(functools.cache(print)))
 _OF_BROKER = f"{Path(__file__).parents[2]}{os.sep}"
-generation = 0  # rises whenever one of the user's modules is imported or reloaded
+generation = 0  # rises whenever one of the user's modules is imported, reloaded or removed
 
 
 class Record:
@@ -88,6 +88,7 @@ class Record:
 _records: dict[str, Record] = {}  # by the module's name
 _by_path: dict[str, Record] = {}
 _outdated: set[Record] = set()  # their files have been edited, so a reloader may yet patch them
+_removed: set[str] = set()  # the names that have been deleted from `sys.modules`
 _lock = threading.RLock()
 _count = 0  # of all modules, when they were last looked through
 
@@ -123,7 +124,7 @@ def _record(name: str, module: ModuleType, path: str, source: bytes, late: bool)
 
 def records() -> dict[str, Record]:
     """With those that no hook of ours saw, as when another's loader imported them."""
-    global _count
+    global _count, _removed, generation
     for record in [record for record in list(_outdated) if record.is_patched()]:
         with contextlib.suppress(OSError):
             _record(
@@ -138,6 +139,8 @@ def records() -> dict[str, Record]:
             if path := _own_file(name, own.get("__file__")):
                 with contextlib.suppress(OSError):
                     _record(name, module, path, Path(path).read_bytes(), late=True)
+        if (removed := _records.keys() - sys.modules.keys()) != _removed:
+            _removed, generation = removed, generation + 1
     return _records
 
 

@@ -82,6 +82,7 @@ class ModuleFinder:
     def __init__(self, search_path: Sequence[str | Path]) -> None:
         self._folders = list(dict.fromkeys(Path(os.path.realpath(entry)) for entry in search_path))
         self._roots = {folder for folder in self._folders if not is_installed(folder)}
+        self._entries = [Path(entry).absolute() for entry in search_path if not is_installed(Path(entry))]
         self._targets = dict(target_folders())
 
     def find(self, name: str) -> list[Path] | None:
@@ -117,8 +118,8 @@ class ModuleFinder:
         return {name for name in names if any(self._is_local(name, place) for place in _loaded_from(name))}
 
     def candidates(self, name: str) -> list[Path]:
-        """Where a module that is nowhere yet would appear if the user wrote it."""
-        return [root / entry for root in self._roots for entry in (name, f"{name}.py")]
+        """Where a module that has yet to be imported could appear, by way of any links on the path."""
+        return [root / entry for root in self._entries for entry in (name, f"{name}.py")]
 
     def _is_local(self, name: str, place: Path) -> bool:
         folder = Path(os.path.realpath(place.parent))

@@ -41,6 +41,19 @@ class Code(NamedTuple):
     data: bytes
     digest: str
 
+    def checksums(self) -> dict[str, int]:
+        with zipfile.ZipFile(io.BytesIO(self.data)) as archive:
+            return {entry.filename: entry.CRC for entry in archive.infolist()}
+
+
+def first_change(before: set[Code], after: set[Code]) -> str | None:
+    """Names something that `before` holds, and that is different or gone `after`. New files do not count."""
+    if before == after:
+        return None
+    old, new = ({item for code in codes for item in code.checksums().items()} for codes in (before, after))
+    name = min((name for name, _ in old - new), default=None)
+    return "the time zone, or an installed package," if name == MANIFEST else name
+
 
 @functools.lru_cache(maxsize=4)
 def _with_manifest(modules: bytes | None, manifest: bytes) -> Code:

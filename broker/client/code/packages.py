@@ -14,11 +14,14 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 import msgspec
+import psutil
 from packaging.markers import Marker
 from packaging.requirements import InvalidRequirement, Requirement
 from packaging.utils import canonicalize_name
+from packaging.version import InvalidVersion, Version
 
 from broker.client.code.local_modules import OWN_PACKAGES, USES_PLUGINS, target_folders
+from broker.client.code.pitfalls import warn_of_upgrade
 from broker.common.errors import InputError
 from broker.common.messages.manifest import Name, Package
 from broker.common.text.spelling import quote
@@ -224,7 +227,10 @@ def needed_for(
     for module in modules:
         likely = installed.get(canonicalize_name(module))
         among = [likely] if likely and likely.provides(module) else installed.values()
-        waiting += [(one.name, "", frozenset()) for one in among if one.provides(module)]
+        providers = [one for one in among if one.provides(module)]
+        waiting += [(one.name, "", frozenset()) for one in providers]
+        if len(providers) == 1:
+            _check_version(module, providers[0])
     for one in installed.values():
         if everything or (not one.has_index and _may_plug_into(one, modules)):
             waiting.append((one.name, "", frozenset()))
@@ -254,6 +260,16 @@ def needed_for(
             local.append(distribution.folder)  # many a package asks `importlib.metadata` for its version
             editable |= distribution.editable_modules
     return Needed(pins, local, frozenset(editable))
+
+
+def _check_version(module: str, installed: Distribution) -> None:
+    """A notebook often installs over what it has imported."""
+    with contextlib.suppress(AttributeError, KeyError, OSError, TypeError, InvalidVersion):
+        if installed.origin == "index" and installed.folder.stat().st_ctime > psutil.Process().create_time():
+            loaded = object.__getattribute__(sys.modules[module], "__dict__")["__version__"]
+            numbers = zip(Version(loaded).release, Version(installed.version).release, strict=False)
+            if any(mine != theirs for mine, theirs in numbers):  # some wheels add a number of their own
+                warn_of_upgrade(module, loaded, installed.version)
 
 
 def _may_plug_into(distribution: Distribution, modules: frozenset[str]) -> bool:

@@ -44,6 +44,30 @@ def warn_of_unsent(where: str, error: str) -> None:
     )
 
 
+def warn_of_late_notice(function: str) -> None:
+    _warn_once(
+        (function, "changed"),
+        f"what {function} uses was changed by the generator of its tasks, and some of those may have been "
+        "packed with the earlier values. Pass what changes as an argument, or call submit for each task",
+    )
+
+
+def warn_of_changed_code(what: str) -> None:
+    _warn_once(
+        (what, "changed"),
+        f"{what} was changed by the generator of a batch's tasks, and they all get it as it was at the end. "
+        "Call submit for each task if they need it as it was then",
+    )
+
+
+def warn_of_upgrade(module: str, imported: str, installed: str) -> None:
+    _warn_once(
+        (module, installed),
+        f"this program has imported {module} {imported}, but {installed} has been installed since, and tasks "
+        "get that. Start the program again to have the same here",
+    )
+
+
 def check_generators(name: str) -> None:
     for key, value in list(getattr(sys.modules.get(name), "__dict__", {}).items()):
         if is_generator(value):

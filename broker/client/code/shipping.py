@@ -80,6 +80,7 @@ class CodeShipper:
         if not names and not installed:
             return Bundle(None, {}, True, names, ())
         script, folder, seen = script_path(), working_folder(), seen or Seen()
+        as_imported.records()  # which brings its generation up to date
         loaded = len(sys.modules) if script is None and "__main__" in names else 0
         home = folder if script is None else os.path.dirname(script)
         key = (
@@ -163,7 +164,8 @@ class _Collection:
         while waiting:
             name = waiting.pop()
             places = self._finder.find(name)
-            if places is None and name not in sys.stdlib_module_names:
+            may_move = places is None or (places and name not in sys.modules)
+            if may_move and name not in sys.stdlib_module_names:
                 for candidate in self._finder.candidates(name):
                     self._watch(candidate)
             mapped = self._finder.mapped(name)

@@ -12,16 +12,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from broker.client.code import imported
-from broker.client.code.local_modules import COMPUTES_IMPORTS
 from broker.client.code.needs import Needs
 from broker.client.packing.fingerprints import Fingerprint
 from broker.client.packing.pickles import Pickles
-from broker.client.packing.references import Reference, References
+from broker.client.packing.references import References
 from broker.client.packing.sent_options import SentOptions
+from broker.client.packing.used_modules import NO_MODULES
 from broker.model.options import OF_RESULT
 
 Draws = Counter[bytes]  # how often each call has been made in one batch or `map`
-_NO_MODULES = frozenset[str]()
 
 
 @functools.lru_cache(maxsize=16)
@@ -31,53 +30,22 @@ def _concealed(name: str, secret: str) -> str:
 
 
 class CacheKeys:
-    """Tell it of every task of the batch, in order, if any may have a cached child."""
+    """Makes them, in the order of the tasks."""
 
-    def __init__(self, needs: Needs, pickles: Pickles, references: References, remembers: bool) -> None:
-        """It `remembers` each zip, unless modules may change between one task and the next."""
+    def __init__(self, needs: Needs, pickles: Pickles, references: References) -> None:
         self.keys: dict[int, bytes] = {}  # by position
-        self._needs, self._pickles, self._references, self._remembers = needs, pickles, references, remembers
+        self._needs, self._pickles, self._references = needs, pickles, references
         self._draws = Draws()
-        self._used: dict[int, tuple[frozenset[str], frozenset[str], Sequence[str]]] = {}
-        self._needed: dict[str, frozenset[str]] = {}
         self._zips: dict[object, str] = {}
         self._last: tuple[object, bytes] = (None, b"")
 
-    def note(
-        self, position: int, function: frozenset[str], call: frozenset[str], inputs: Sequence[str]
-    ) -> None:
-        """The modules of a task's function and of its call, and the tasks whose results it takes."""
-        self._used[position] = (function, call, inputs)
+    def forget_code(self) -> None:
+        self._zips.clear()
 
-    def _modules_of(self, task: str) -> frozenset[str]:
-        """Those that its result may need: its own, and those of the results that it took."""
-        found, waiting, seen = set[str](), [task], set[str]()
-        while waiting:
-            if (name := waiting.pop()) in seen:
-                continue
-            seen.add(name)
-            if name in self._needed:
-                found |= self._needed[name]
-            elif not name.isdecimal():  # nothing is known of a batch that another process submitted
-                found.update(
-                    self._references.futures[name]._pending.modules or ("__main__", COMPUTES_IMPORTS)
-                )
-            elif (position := int(name)) in self._used:
-                found.update(*self._used[position][:2])
-                waiting += self._used[position][2]
-            elif later := self._references.later.get(position):
-                pickled = self._pickles.check((later.function, later.args, later.kwargs), f"task {position}")
-                found |= pickled.modules
-                waiting += (one for one in pickled.files if isinstance(one, Reference))
-        self._needed[task] = frozenset(found)
-        return self._needed[task]
-
-    def code(self, position: int, sent: SentOptions, for_guests: bool) -> str:
-        """The digest of its zip, which also lists the submitter's packages."""
-        function, call, inputs = self._used[position]
-        behind = _NO_MODULES.union(*map(self._modules_of, inputs)) if inputs else _NO_MODULES
-        parts = (function, call, behind, sent.initializer.modules if sent.initializer else _NO_MODULES)
-        if (handle := (parts, for_guests, imported.generation)) not in self._zips or not self._remembers:
+    def code(self, modules: Sequence[frozenset[str]], sent: SentOptions, for_guests: bool) -> str:
+        """The digest of the zip for a task that uses these, which also lists the submitter's packages."""
+        parts = (*modules, sent.initializer.modules if sent.initializer else NO_MODULES)
+        if (handle := (parts, for_guests, imported.generation)) not in self._zips:
             code = self._needs.only_for(set[str]().union(*parts), for_guests)
             if code.digest not in self._pickles.blobs:
                 self._pickles.add_bytes(code.data)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import tempfile
 import time
 from collections.abc import Iterable
@@ -18,6 +19,12 @@ SETTLED = 2_000_000_000  # nanoseconds after a change, by when the next would sh
 _hashed: dict[tuple[Path, str], tuple[object, StoredFile]] = {}
 
 
+def _write_back(path: Path) -> None:
+    """A write through a memory map changes a file's times only if the page was on disk as it stood."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        os.fsync(file.fileno())
+
+
 class LocalFiles:
     """Stores the files of one batch.
 
@@ -32,28 +39,30 @@ class LocalFiles:
 
     def store(self, path: Path) -> StoredFile:
         try:
-            status = path.stat()
-            stamp = (status.st_mtime_ns, status.st_size, status.st_ino)
             known = self._stored.get(path)
             if known and not self._lazy:
                 return known[1]
+            path.stat()
             self._check_size(path, sizes_in(path))  # before it is copied or hashed
             source, place = path, (path, origin_of(path, Path(working_folder())))
             began, (state, changed) = time.time_ns(), state_of(path)
             if not self._lazy and (hashed := _hashed.get(place)) and hashed[0] == state:
-                self._stored[path] = (stamp, stored := hashed[1])
+                self._stored[path] = (None, stored := hashed[1])
                 self.paths.setdefault(stored.digest, path)
                 return stored
+            if known and known[0] == (place, state):
+                return known[1]
+            settled = max(changed, modified(path)) < began - SETTLED
+            if settled and path.is_file() and (self._lazy or path.stat().st_size >= LARGE):
+                _write_back(path)
             # A generator may write the next task's file over this one, so what it yields is copied.
             if path.is_dir() or self._lazy:
-                if known and known[0] == stamp and not path.is_dir() and time.time_ns() - stamp[0] > 2e9:
-                    return known[1]
                 source = Path(self._copies(), "copy")
                 with source.open("wb") as copy:
                     write_blob(path, copy)
             with source.open("rb") as blob:
                 stored = describe(path, blob, place[1], modified(path))
-            if files.HAS_CHANGE_TIMES and stored.size >= LARGE and changed < began - SETTLED:
+            if files.HAS_CHANGE_TIMES and stored.size >= LARGE and settled:
                 if len(_hashed) > 1000:
                     _hashed.clear()
                 _hashed[place] = (state, stored)
@@ -62,7 +71,8 @@ class LocalFiles:
         except OSError as error:
             raise InputError(f"{error.filename or path} cannot be read: {error.strerror}") from None
         self._check_size(path, [stored.size])
-        self._stored[path], self.paths[stored.digest] = (stamp, stored), source
+        self._stored[path] = ((place, state) if settled and not path.is_dir() else None, stored)
+        self.paths[stored.digest] = source
         return stored
 
     def blob_of(self, digest: str) -> Path:

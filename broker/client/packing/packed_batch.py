@@ -12,14 +12,16 @@ from typing import IO, Any, Protocol
 
 from broker.client.code import imported
 from broker.client.code.local_modules import USES_FILES
-from broker.client.code.needs import Code, Needs
-from broker.client.code.pitfalls import warn_of_unsent
+from broker.client.code.needs import Code, Needs, first_change
+from broker.client.code.pitfalls import warn_of_changed_code, warn_of_unsent
 from broker.client.packing.cache_keys import CacheKeys, Draws
 from broker.client.packing.call_texts import CallTexts
 from broker.client.packing.identity import function_identity, function_name
 from broker.client.packing.pickles import PIECE, Pickled, Pickles, read_span
+from broker.client.packing.rechecks import Rechecks
 from broker.client.packing.references import Reference, References
 from broker.client.packing.sent_options import OptionPacker, SentOptions
+from broker.client.packing.used_modules import NO_MODULES, UsedModules, references_in
 from broker.client.task import IntermediateTask, Task
 from broker.common.errors import InputError
 from broker.common.pickling import INLINE_LIMIT, Stored
@@ -68,16 +70,18 @@ class PackedBatch:
         self.modules: set[str] = set()
         self.for_guests: set[str] | None = None  # the modules of the tasks that a guest may run, if any may
         self._limits, self._guests_by_default, self._needs = about["limits"], about.get("guests"), needs
-        self._references = References(tasks, key)
+        self._references, self._may_go_to_guest = References(tasks, key), False
         self.taken = self._references.taken
         self._lazy, self._buffered, self.size = lazy, key is not None, 0  # bytes
         self._files = contextlib.ExitStack()
         self.pickles = Pickles(self._limits["payload"], lazy, self._references, self._files)
-        self.cache = CacheKeys(needs, self.pickles, self._references, remembers=not self._buffered)
+        self.cache = CacheKeys(needs, self.pickles, self._references)
+        self._used = UsedModules(self.pickles, self._references)
+        self._rechecks = Rechecks() if lazy and not self._buffered else None  # a buffer looks each time
         self._lines: list[str] = []
         self._line_bytes = 0
         self._line_file: IO[bytes] | None = None
-        # Keyed by `id`, and holding each function so that its id cannot be reused.
+        # Keyed by `id`, and holding each function so that its id cannot be reused. If lazy, by pickle too.
         self._functions: dict[object, tuple[object, int, Pickled]] = {}
         self._function_count = self._intermediate = 0
         self.options = OptionPacker(
@@ -92,6 +96,7 @@ class PackedBatch:
     @property
     def is_outdated(self) -> bool:
         """Whether a module has been imported since it was begun, or a secret or a file has changed."""
+        imported.records()
         return (
             self._generation != imported.generation
             or any(os.environ.get(name) != value for name, value in self.options.secrets.items())
@@ -100,11 +105,20 @@ class PackedBatch:
 
     def code(self) -> tuple[set[Code], dict[str, Any]]:
         """See `Needs.of`. A buffer's is what it was when its tasks were submitted."""
-        if self._buffered:
-            return self._code[2]
-        if self._lazy:  # its iterable may have written files
+        if not self._buffered:
+            self._follow_code() if self._lazy else self._keep_code()
+        return self._code[2]
+
+    def _follow_code(self) -> None:
+        """A batch has one zip of modules, so a generator cannot give each task its own."""
+        before = self._code[2][0]
+        if self._generation != imported.generation or self._needs.may_have_changed():
+            self._generation, self._code = imported.generation, (-1, -1, self._code[2])
             self._needs.look_again()
-        return self._needs.of(self.modules, self.for_guests)
+            self.cache.forget_code()
+        self._keep_code()
+        if changed := first_change(before, self._code[2][0]):
+            warn_of_changed_code(changed)
 
     def _keep_code(self) -> None:
         counts = len(self.modules), -1 if self.for_guests is None else len(self.for_guests)
@@ -150,11 +164,11 @@ class PackedBatch:
         self.blobs.update((digest, known[digest][1]) for digest in digests if digest in known)
 
     def _store_function(self, function: Any, small: int, name: str, of_call: frozenset[str]) -> Pickled:
-        """With what the script has changed in the modules that it names, or that its call does."""
+        """With what the script has changed in the modules that it names, or that its call may need."""
         what, settings = f"the function {name}", changed_settings()
         whole = Later(with_settings, settings, function) if settings else function
         pickled = self.pickles.store(whole, small, what, is_function=True)
-        imports, changes = self._needs.script_state(pickled.modules | of_call)
+        imports, changes = self._needs.script_state(pickled.modules | self._of_inputs(pickled) | of_call)
         if (changes := list(filter(self._can_travel, changes))) or imports:
             whole = Later(with_changes, Later(import_all, imports), changes, whole)
             pickled = self.pickles.store(whole, small, what, is_function=True)
@@ -162,6 +176,15 @@ class PackedBatch:
         if self.pickles.for_cache:
             pickled.fingerprint = self.pickles.fingerprint(whole, is_function=True)
         return pickled
+
+    def _of_inputs(self, pickled: Pickled) -> frozenset[str]:
+        """The modules that may have made the results that it takes, but none that a guest must not see."""
+        if not (inputs := references_in(pickled.files)):
+            return NO_MODULES
+        modules = self._used.behind(inputs)
+        if self._may_go_to_guest:
+            modules &= set(self.for_guests or ()).union(*(parent.for_guests for parent in pickled.parents))
+        return modules
 
     def _can_travel(self, change: Change) -> bool:
         """One with a private name is taken for a cache or a connection, which a task can make for itself."""
@@ -175,18 +198,27 @@ class PackedBatch:
 
     def _function(self, function: Any, program: str | None, of_call: frozenset[str]) -> tuple[str, Pickled]:
         """The function's JSON for a task's line. `program` is the name of the command, if the task is one."""
-        handle: object = (program or id(function), of_call, self._sent.key, self.pickles.for_cache)
-        if not self._buffered and (known := self._functions.get(handle)):
+        handle = (program or id(function), of_call, self._sent.key, self.pickles.for_cache)
+        known, rechecks = self._functions.get(handle), self._rechecks
+        if known and not self._buffered and not (rechecks and rechecks.due):
             return str(known[1]), known[2]
         pickled = self._store_function(function, INLINE_LIMIT, program or function_name(function), of_call)
         stored = pickled.form
-        if self._buffered and (known := self._functions.get(handle := (program, stored, self._sent.key))):
-            return str(known[1]), pickled
-        name, key = (program, f"command {program}"[:200]) if program else function_identity(function)
-        key = self._sent.key_of(key)
+        if known and rechecks and stored != known[2].form:
+            rechecks.saw_change(program or function_name(function))
         if len(self._functions) > 10_000:
             self._functions.clear()
-        self._functions[handle] = (function, self._function_count, pickled)
+        entry = (function, self._function_count, pickled)
+        number = (
+            self._functions.setdefault((program, stored, self._sent.key), entry)[1]
+            if self._lazy
+            else entry[1]
+        )
+        self._functions[handle] = (function, number, pickled)
+        if number < self._function_count:
+            return str(number), pickled
+        name, key = (program, f"command {program}"[:200]) if program else function_identity(function)
+        key = self._sent.key_of(key)
         self._function_count += 1
         self._use([stored.digest] if isinstance(stored, Stored) else [])
         form = {"digest": stored.digest} if isinstance(stored, Stored) else {"pickle": _text(stored)}
@@ -208,7 +240,7 @@ class PackedBatch:
             raise InputError(f"the batch has more tasks than the broker's limits.tasks ({limit:,})")
 
     def _may_have_changed(self, own: Options, shared: Options) -> bool:
-        """An executor's options stand for a whole batch, as its function does."""
+        """An executor's options stand for a whole batch."""
         given = (own, shared) if self._buffered else (own,) if self._lazy else ()
         return any(one.initializer is not None or one.initargs or one.conda for one in given)
 
@@ -222,6 +254,10 @@ class PackedBatch:
             target = run_command
             self.modules.add(USES_FILES)
         self.pickles.task = self.count
+        if self._rechecks:
+            self._rechecks.begin_task(self.count)
+            if self._rechecks.due:
+                self._follow_code()
         if self._may_have_changed(task.options, shared):
             self.options.forget()
             self._last_options = None
@@ -229,11 +265,14 @@ class PackedBatch:
             self._last_options = None  # in case these are refused
             self.add_options(task.options.over(shared))
             self._last_options, self._last_shared = task.options, shared
+        if self._lazy and self.options.secrets:
+            self.options.check_secrets(self._sent)
         call = self.pickles.call(args, kwargs)
-        function, pickled = self._function(target, program, call.modules)
+        of_call = call.modules | self._of_inputs(call) if call.files else call.modules
+        function, pickled = self._function(target, program, of_call)
         blobs = [*call.files, *pickled.files]
         depends, options, inputs, after = "", self._sent.text, list[str](), list[str]()
-        if blobs and (inputs := [name for name in blobs if isinstance(name, Reference)]):
+        if blobs and (inputs := references_in(blobs)):
             blobs = [name for name in blobs if not isinstance(name, Reference)]
             depends = f',"inputs":{json.dumps(inputs)}'
             self._references.note_taken(inputs)
@@ -242,16 +281,19 @@ class PackedBatch:
             self._intermediate += self._intermediate == self.count and isinstance(task, IntermediateTask)
             if task.after:
                 depends += f',"after":{json.dumps(after := list(map(self._references.to, task.after)))}'
-        if self.pickles.for_cache or self._buffered or isinstance(task, Task):
-            self.cache.note(self.count, pickled.modules, call.modules, inputs)
+        if self._buffered or isinstance(task, Task):
+            own = pickled.modules if call.modules <= pickled.modules else pickled.modules | call.modules
+            self._used.note(self.count, own, inputs)
         if self.pickles.for_cache:
-            options = self._cached(task, pickled, call, after + inputs)
+            options = self._cached(task, pickled, call, after + inputs, self._used.behind(inputs))
         blobs += self._sent.blobs
         self._note_modules(pickled, self._may_go_to_guest)
         if call.modules or call.parents:
             self._note_modules(call, self._may_go_to_guest)
-        if self._buffered:
+        if self._lazy:
             self._keep_code()
+        if self._rechecks:
+            self._rechecks.end_task()
         sizes = features(target, args, kwargs)
         extra = (f',"features":{json.dumps(sizes)}' if sizes else "") + (
             f',"blobs":{json.dumps(blobs)}' if blobs else ""
@@ -278,10 +320,15 @@ class PackedBatch:
             self._line_file.write("".join(self._lines).encode())
             self._lines, self._line_bytes = [], 0
 
-    def _cached(self, task: Call, function: Pickled, call: Pickled, parents: list[str]) -> str:
+    def _cached(
+        self, task: Call, function: Pickled, call: Pickled, parents: list[str], behind: frozenset[str]
+    ) -> str:
         """Its options and its key, for its line. In a buffer each task is a `submit` of its own."""
         assert function.fingerprint and call.fingerprint
-        sent, code = self._sent, self.cache.code(self.count, self._sent, self._may_go_to_guest)
+        sent, code = (
+            self._sent,
+            self.cache.code((function.modules, call.modules, behind), self._sent, self._may_go_to_guest),
+        )
         if self._cached_options[:2] != (id(sent), code):
             self._use([code])
             self._cached_options = (id(sent), code, json.dumps(sent.given | {"cache": code}), sent)

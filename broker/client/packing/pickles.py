@@ -66,7 +66,13 @@ class Pickles:
         return self._file
 
     def _dump(
-        self, value: Any, sink: Sink, what: str, is_function: bool = False, parts: Parts | None = None
+        self,
+        value: Any,
+        sink: Sink,
+        what: str,
+        is_function: bool = False,
+        parts: Parts | None = None,
+        warns: bool = True,
     ) -> tuple[Pickled, TaskPickler]:
         files: dict[str, None] = {}
 
@@ -90,7 +96,7 @@ class Pickles:
             raise
         except Exception as error:
             raise InputError(f"{what} cannot be pickled: {error}") from None
-        for generator in pickler.generators:
+        for generator in pickler.generators if warns else ():
             if is_function:
                 warn_of_generator(what)
             elif self._generators.setdefault(id(generator), (generator, self.task))[1] != self.task:
@@ -124,9 +130,13 @@ class Pickles:
                 self._spill().truncate(sink.start)
         return pickled
 
-    def check(self, value: Any, what: str) -> Pickled:
+    def scan(self, value: Any, what: str) -> Pickled:
+        """What it refers to, ahead of its turn to be packed."""
+        return self._dump(value, Checksum(), what, is_function=True, warns=False)[0]
+
+    def check(self, value: Any, what: str) -> None:
         """Raises `InputError` if it cannot be part of a function's pickle. The pickle itself is not kept."""
-        return self._dump(value, Checksum(), what, is_function=True)[0]
+        self._dump(value, Checksum(), what, is_function=True)
 
     def fingerprint(
         self, value: Any, is_function: bool = False, known: Mapping[int, bytes] = {}

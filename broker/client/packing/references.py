@@ -3,13 +3,20 @@
 from collections.abc import Iterable
 from typing import Any
 
-from broker.client.results.futures import TaskFuture
+from broker.client.results.futures import PendingBatch, TaskFuture
 from broker.client.task import Task
 from broker.common.errors import InputError
 
 
 class Reference(str):
     """A task's position in this batch, or else its batch's key and its position there."""
+
+
+class Unsent(BaseException):
+    """A buffered task depends on one in another buffer. Waiting for it here would hold up this one."""
+
+    def __init__(self, batch: PendingBatch) -> None:
+        self.batch = batch
 
 
 class References:
@@ -40,7 +47,8 @@ class References:
         if isinstance(parent, TaskFuture):  # a key, unlike an id, cannot match a batch on another broker
             if parent._pending.key == self._key:
                 return Reference(parent._index)
-            parent._pending.wait_until_sent()
+            if not parent._pending.wait_until_sent(0 if self._key else None):
+                raise Unsent(parent._pending)
             if not parent._pending.id:
                 raise InputError("a task depends on another that the broker did not accept")
             self.futures[name := Reference(f"@{parent._pending.key}.{parent._index}")] = parent

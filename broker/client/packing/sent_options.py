@@ -55,7 +55,7 @@ class OptionPacker:
     def pack(self, options: Options) -> SentOptions:
         given, blobs, initializer, key = options.given(), list[str](), None, ""
         for name in options.secrets or ():
-            self.secrets[name] = secret_of(name)
+            self.secrets.setdefault(name, secret_of(name))
         if options.initializer is not None:
             initializer, key = self._initializer(options.initializer, given.pop("initargs", ()))
             assert isinstance(initializer.form, Stored)
@@ -70,6 +70,12 @@ class OptionPacker:
             given.pop("gpu_memory")
         given.pop("cache", None)  # its digest depends on the task
         return SentOptions(given, f',"options":{json.dumps(given)}' if given else "", blobs, initializer, key)
+
+    def check_secrets(self, sent: SentOptions) -> None:
+        """A batch has one value for each."""
+        for name in sent.given.get("secrets") or ():
+            if secret_of(name) != self.secrets[name]:
+                raise InputError(f"secrets: {name} changed between two tasks of a batch; submit them apart")
 
     def _lock(self, conda: tuple[str, ...] | str, cuda: bool) -> str:
         if (conda, cuda) not in self._locks:

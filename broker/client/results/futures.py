@@ -71,9 +71,8 @@ class PendingBatch:
         # While it is buffered: the id of the process that will send it, and an event for when it has.
         self.unsent: tuple[int, threading.Event] | None = None
 
-    def wait_until_sent(self) -> None:
-        if (unsent := self.unsent) and unsent[0] == os.getpid():
-            unsent[1].wait()
+    def wait_until_sent(self, timeout: float | None = None) -> bool:
+        return not (unsent := self.unsent) or unsent[0] != os.getpid() or unsent[1].wait(timeout)
 
     def sent(self) -> None:
         unsent, self.unsent = self.unsent, None

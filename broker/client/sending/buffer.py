@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from broker.client.packing.packed_batch import Call, PackedBatch
+from broker.client.packing.references import Unsent
 from broker.client.results.futures import PendingBatch, TaskFuture
 from broker.model.options import Options
 
@@ -51,6 +52,13 @@ class Buffer:
     def add(self, call: Call, options: Options) -> TaskFuture[Any]:
         if self._pid != os.getpid():
             self._start_afresh()
+        while True:
+            try:
+                return self._add(call, options)
+            except Unsent as unsent:
+                unsent.batch.wait_until_sent()
+
+    def _add(self, call: Call, options: Options) -> TaskFuture[Any]:
         with self._changed:
             self._changed.wait_for(self._has_room)
             packed, pending = self._open or self._begin()

@@ -1,6 +1,7 @@
 import io
 import sys
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 from packaging.requirements import Requirement
@@ -52,6 +53,15 @@ def test_an_optional_dependency_waits_until_a_task_looks_for_it(install, monkeyp
     monkeypatch.setitem(sys.modules, "arrows", sys)
     assert pins("frames") == {"frames==1.0"}
     assert installed_packages(site_folders())["arrows"].modules == ["arrows"]
+
+
+def test_a_package_that_was_installed_over_an_imported_one_draws_a_warning(install, monkeypatch):
+    for name, imported in (("same", "1.0.0+cpu"), ("upgraded", "0.9")):
+        install(name)
+        monkeypatch.setitem(sys.modules, name, SimpleNamespace(__version__=imported))
+    assert pins("same") == {"same==1.0"}
+    with pytest.warns(RuntimeWarning, match="imported upgraded 0.9, but 1.0 has been installed since"):
+        assert pins("upgraded") == {"upgraded==1.0"}
 
 
 def test_a_listed_requirement_takes_the_place_of_this_machines_version(install):

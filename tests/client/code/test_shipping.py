@@ -1,3 +1,4 @@
+import importlib
 import io
 import os
 import subprocess
@@ -118,6 +119,35 @@ def test_every_kind_of_edit_is_noticed(write, tmp_path):
     assert "kit/b.py" in after(lambda: write({"kit/b.py": ""}))
     assert "later.py" in after(lambda: write({"later.py": ""}))
     assert "kit/b.py" not in after((tmp_path / "kit/b.py").unlink)
+
+
+def test_a_module_that_is_now_found_elsewhere_is_noticed(write, tmp_path):
+    write({"early/notes.txt": "", "old/job.py": "old", "new/job.py": "new"})
+    (link := tmp_path / "link").symlink_to("old")
+    shipper = CodeShipper()
+
+    def job():
+        time.sleep(0.03)
+        return contents(shipper.collect([tmp_path / "early", link], ["job"]).data)["job.py"]
+
+    assert job() == "old"
+    link.unlink()
+    link.symlink_to("new")
+    assert job() == "new"
+    write({"early/job.py": "early"})
+    assert job() == "early"
+
+
+def test_a_module_that_is_no_longer_imported_is_sent_as_it_is_on_disk(write, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    write({"fog_forgotten.py": "X = 1"})
+    importlib.import_module("fog_forgotten")
+    write({"fog_forgotten.py": "X = 22"})
+    time.sleep(0.03)
+    shipper = CodeShipper()
+    assert contents(shipper.collect([], ["fog_forgotten"]).data) == {"fog_forgotten.py": "X = 1"}
+    del sys.modules["fog_forgotten"]
+    assert contents(shipper.collect([], ["fog_forgotten"]).data) == {"fog_forgotten.py": "X = 22"}
 
 
 def test_edits_in_quick_succession_are_noticed(write, tmp_path):

@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from broker import InputError, Task
+from broker import InputError
 from broker.client.sending import buffer
 from harness.pool import family, signal_all, wait_for
 
@@ -65,12 +65,6 @@ def test_each_task_gets_its_packages_data_file_as_it_was_when_submitted(pool, tm
             futures.append(client.submit(module.read))
         assert [future.result(60) for future in futures] == list(range(12))
 
-        def rewriting():
-            yield Task(module.read)
-            (package / "number.txt").write_text("100")
-
-        assert client.submit_batch(rewriting()).results(60) == [100]
-
 
 def test_each_task_gets_the_time_zone_that_was_set_when_it_was_submitted(buffered, monkeypatch):
     zones, futures = [f"ABC{hours}" for hours in range(12)], []
@@ -78,6 +72,21 @@ def test_each_task_gets_the_time_zone_that_was_set_when_it_was_submitted(buffere
         monkeypatch.setenv("TZ", zone)
         futures.append(buffered.submit(os.getenv, "TZ"))
     assert [future.result(60) for future in futures] == zones
+
+
+def test_two_threads_can_pass_futures_between_two_buffers(pool, buffered):
+    def submit(own, other):
+        for number in range(30):
+            last[own] = own.submit(abs, number)
+            taken.append(own.submit(abs, last[other]))
+
+    with pool.client(buffered=True) as second:
+        last, taken = {one: one.submit(abs, 0) for one in (buffered, second)}, []
+        pairs = ((buffered, second), (second, buffered))
+        for pair in pairs:
+            threading.Thread(target=submit, args=pair, daemon=True).start()
+        wait_for(lambda: len(taken) == 60)
+        assert all(future.result(60) in range(30) for future in taken)
 
 
 def test_submit_returns_while_the_broker_is_frozen_until_the_buffer_is_full(pool, buffered, monkeypatch):
