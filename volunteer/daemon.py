@@ -34,6 +34,7 @@ from volunteer.status import Status, introduction
 
 FIRST_BACKOFF, BACKOFF_WITH_TASKS, LONGEST_BACKOFF = 0.25, 3.0, 15.0  # seconds
 TRIAL_FAILURES = 5
+DRAINED = "The operator has drained it, so it gets no more tasks for now."
 WORKDIR_VARIABLE = "FOG_BROKER_WORKDIR"  # set by `Client.local`, whose tasks start in the user's own folder
 
 
@@ -399,7 +400,9 @@ class Daemon:
     async def _publish(self) -> None:
         while True:
             self._status.publish(told := self._link.status if self._link else None)
-            if told and told.state == "ready" and not self._worked:
+            if told and told.state == "drained":
+                self._announce(DRAINED)
+            elif told and told.state == "ready" and (not self._worked or self._said == DRAINED):
                 self._worked = True
                 self._announce(f"Ready for work, measured at {told.mips:,.0f} MIPS a slot.")
             await self._pause_between_looks()

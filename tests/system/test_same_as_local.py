@@ -30,9 +30,20 @@ if __name__ == "__main__":
         with _Client() as _client:
             print(repr(main(lambda function, *args: _client.submit(function, *args).result(120))))
 """
+# The same, from a process in which the script is `__mp_main__`.
+SPAWNED = (
+    MAIN.replace('if __name__ == "__main__":', "def _in_worker():\n    global AT_HOME")
+    + """
+if __name__ == "__main__":
+    import multiprocessing as _multiprocessing
+
+    (_worker := _multiprocessing.get_context("spawn").Process(target=_in_worker)).start()
+    _worker.join()
+"""
+)
 
 
-def cases():
+def cases(main=MAIN):
     """In each file, a line `# --- title` begins a script, and `# --- + name.py` a module beside it."""
     files, found = {}, []
     for path in sorted(SCRIPTS.glob("*.txt")):
@@ -41,7 +52,7 @@ def cases():
             if title.startswith("+ "):
                 files[title[2:]] = body
             else:
-                files = {"script.py": body + MAIN}
+                files = {"script.py": body + main}
                 found.append(pytest.param(files, id=title))
     return found
 
@@ -67,12 +78,22 @@ def script(sandboxed, tmp_path):
 
 @pytest.mark.parametrize("files", cases())
 def test_a_script_prints_the_same(sandboxed, tmp_path, files):
+    compare(sandboxed, tmp_path, files)
+
+
+# In such a process, joblib fails locally too.
+@pytest.mark.parametrize("files", [case for case in cases(SPAWNED) if "joblib" not in case.id][::6])
+def test_a_script_that_submits_from_a_spawned_process_prints_the_same(sandboxed, tmp_path, files):
+    compare(sandboxed, tmp_path, files)
+
+
+def compare(sandboxed, tmp_path, files):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
         (tmp_path / name).chmod(0o755 if text.startswith("#!") else 0o644)
     local, remote = (python(sandboxed, tmp_path, where) for where in ("local", "broker"))
-    assert remote.stdout == local.stdout != "None\n"
+    assert remote.stdout == local.stdout and local.stdout not in ("", "None\n"), remote.stderr
     assert "Warning" not in remote.stderr
 
 

@@ -39,6 +39,7 @@ def finish(pool):
 def test_a_drained_node_finishes_its_task_and_gets_none_until_it_is_resumed_even_after_a_restart(busy):
     assert "It has 1 task to finish" in busy.run("broker", "drain", "desk").stdout
     later = busy.client().submit_batch([Task(abs, (-2,))])
+    wait_for(lambda: "The operator has drained it" in busy.log("desk"))
     finish(busy)
     busy.stop("broker")
     busy.start_broker()
@@ -49,6 +50,7 @@ def test_a_drained_node_finishes_its_task_and_gets_none_until_it_is_resumed_even
         assert refused.returncode == 2 and words in refused.stderr
     busy.run("broker", "resume", "desk")
     assert later.results(WAIT) == [2]
+    wait_for(lambda: "Ready for work" in busy.log("desk").rpartition("has drained it")[2])
 
 
 def test_a_waiting_batch_names_the_volunteers_that_are_paused(fresh):

@@ -10,6 +10,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from broker.client.code.local_modules import OWN_PACKAGES, script_source
+from broker.common.pickling import SCRIPT_NAMES, usual_name
 from broker.common.pickling.module_state import Change
 
 _NOT_LIBRARIES = sys.stdlib_module_names | OWN_PACKAGES
@@ -17,7 +18,7 @@ _NEVER_EXTENDED = frozenset({"numpy"})  # nearly every package uses it, so that 
 
 
 def _top(module: object) -> str:
-    return module.partition(".")[0] if isinstance(module, str) else ""
+    return usual_name(module.partition(".")[0]) if isinstance(module, str) else ""
 
 
 @functools.lru_cache(maxsize=4)
@@ -104,7 +105,9 @@ def _third_party(libraries: frozenset[str]) -> list[str]:
 def extensions_of(libraries: frozenset[str], own_modules: Any) -> tuple[list[str], list[Change]]:
     """The modules to import before a task that uses these top-level packages, and the patches to make."""
     loaded = map(sys.modules.get, _third_party(libraries))
-    used = {one.__name__: one for one in loaded if type(one) is ModuleType and one.__name__ != "__main__"}
+    used = {
+        one.__name__: one for one in loaded if type(one) is ModuleType and one.__name__ not in SCRIPT_NAMES
+    }
     imports, patches = dict[str, None](), dict[tuple[int, str], Change]()
     for name in _unused_imports(script_source()) if used else ():
         if name in sys.modules and (top := _top(name)) not in _NOT_LIBRARIES:
@@ -113,7 +116,7 @@ def extensions_of(libraries: frozenset[str], own_modules: Any) -> tuple[list[str
                 imports[name] = None
     for module in (module for name, module in used.items() if name not in own_modules):
         for owner, name, source in _libraries(module).added():
-            if source == "__main__" or source in own_modules:
+            if source in SCRIPT_NAMES or source in own_modules:
                 if name in vars(owner):
                     patches[id(owner), name] = Change(owner, name, vars(owner)[name])
             elif source in sys.modules and module.__name__ in _libraries_behind(

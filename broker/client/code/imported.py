@@ -20,6 +20,7 @@ import psutil
 from broker.client.code.initial_values import wind_back
 from broker.client.code.local_modules import COMPUTES_IMPORTS, OWN_PACKAGES, imported_names, is_installed
 from broker.client.code.pitfalls import warn_of_edit
+from broker.common.pickling import SCRIPT_NAMES
 from broker.common.pickling.function_snapshots import Functions
 from broker.common.pickling.module_state import Change
 from broker.common.pickling.snapshots import Snapshot, snapshots_of
@@ -97,11 +98,7 @@ def _own_file(name: str, file: object) -> str | None:
     top = name.partition(".")[0]
     if not isinstance(file, str) or not file.endswith(".py") or "-packages" in file:
         return None
-    if (
-        top in OWN_PACKAGES
-        or top in ("__main__", "__mp_main__")
-        or file.startswith(os.path.dirname(os.__file__))
-    ):
+    if top in OWN_PACKAGES or top in SCRIPT_NAMES or file.startswith(os.path.dirname(os.__file__)):
         return None
     return None if is_installed(Path(file)) else os.path.realpath(file)
 

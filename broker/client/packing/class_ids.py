@@ -13,6 +13,7 @@ from collections import Counter
 import cloudpickle
 
 from broker.client.packing.identity import function_identity
+from broker.common.pickling import usual_name
 from broker.common.pickling.reducers import is_importable
 
 _IDS = cloudpickle.cloudpickle._DYNAMIC_CLASS_TRACKER_BY_CLASS
@@ -32,7 +33,7 @@ def incidental(kind: type) -> tuple[str, ...]:
 def _shape(kind: type) -> str:
     """Its name, bases, constants and code. Classes that share it can be rebuilt in each other's place."""
     bases = [_IDS.get(one) or f"{one.__module__}.{one.__qualname__}" for one in (type(kind), *kind.__bases__)]
-    parts: list[object] = [kind.__module__, kind.__qualname__, bases]
+    parts: list[object] = [usual_name(kind.__module__), kind.__qualname__, bases]
     for name, value in vars(kind).items():
         if isinstance(value, classmethod | staticmethod | property):
             value = value.fget if isinstance(value, property) else value.__func__

@@ -8,6 +8,8 @@ from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
+from broker.common.pickling import usual_name
+
 _MOST_CALLABLES = 64
 
 
@@ -51,7 +53,7 @@ def _name(function: Any) -> str:
         name = getattr(function, "__qualname__", None) or function.__name__
         module = getattr(function, "__module__", None) or type(function).__module__
         if isinstance(name, str):
-            return f"{module}.{name}".replace(".<locals>", "")
+            return f"{usual_name(module)}.{name}".replace(".<locals>", "")
     return _name(type(function))
 
 

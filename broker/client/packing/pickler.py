@@ -12,7 +12,7 @@ from broker.client.code.local_modules import USES_FILES, imported_by, script_sou
 from broker.client.packing import class_ids
 from broker.client.results.futures import PendingBatch, TaskFuture
 from broker.client.task import Task
-from broker.common.pickling import changes, reducers, result_of
+from broker.common.pickling import changes, reducers, result_of, usual_name
 from broker.common.pickling.dumping import Pickler
 from broker.common.pickling.snapshots import is_generator
 from broker.common.task_files import File, StoredFile
@@ -65,7 +65,7 @@ class TaskPickler(Pickler):
             # What is pickled whole brings its module's code along, but does not import it.
             name = obj.__module__
             if isinstance(name, str) and not reducers.is_importable(obj):
-                name = f"{name.partition('.')[0]}.<whole>"
+                name = f"{usual_name(name.partition('.')[0])}.<whole>"
                 if isinstance(obj, type):
                     class_ids.identify(obj, replaces=self._for_cache)
         elif is_generator(obj):
@@ -76,11 +76,11 @@ class TaskPickler(Pickler):
             self.modules.add("numpy")
             return changes.memory_map, (obj.view(sys.modules["numpy"].ndarray), str(obj.filename))
         elif callable(obj) and isinstance(own := getattr(obj, "__dict__", {}).get("__module__"), str):
-            self.modules.add(own)  # a decorator's object, which may pickle as its name
+            self.modules.add(usual_name(own))  # a decorator's object, which may pickle as its name
         if obj is File or kind is File:
             self.modules.add(USES_FILES)
         if isinstance(name, str):
-            self.modules.add(name)
+            self.modules.add(usual_name(name))
         return super().reducer_override(obj)
 
 

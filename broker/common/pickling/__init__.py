@@ -7,6 +7,8 @@ imports this package on any supported Python, so it must need nothing but those 
 from typing import NamedTuple, NoReturn
 
 SCRIPT = "__broker_script__"  # marks the globals of a function that belongs to the running script
+SPAWNED_SCRIPT = "__mp_main__"  # its name in a process that `multiprocessing` has spawned
+SCRIPT_NAMES = frozenset({"__main__", SPAWNED_SCRIPT})
 INLINE_LIMIT = 64_000  # bytes; a larger argument or result travels as a file, in pieces
 
 
@@ -15,6 +17,11 @@ class Stored(NamedTuple):
 
     digest: str
     copy: int = 0  # tells apart arguments that are equal, but are not one object
+
+
+def usual_name(module: str) -> str:
+    """The script is `__main__`, in whichever process."""
+    return "__main__" if module == SPAWNED_SCRIPT else module
 
 
 def result_of(task: str) -> NoReturn:

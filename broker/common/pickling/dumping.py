@@ -15,12 +15,15 @@ from typing import Any
 
 import cloudpickle
 
-from broker.common.pickling import SCRIPT, reducers
+from broker.common.pickling import SCRIPT, SCRIPT_NAMES, SPAWNED_SCRIPT, reducers, usual_name
 from broker.common.pickling.reducers import Later, Reduced
 from broker.common.task_files import File, stored_file
 
 _DEFINED_IN_PYTHON = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _LOOKS_UP_NAMES = frozenset({"globals", "eval", "exec", "get_type_hints"})
+
+if SPAWNED_SCRIPT in sys.modules:  # no other process can import the script under this name either
+    cloudpickle.register_pickle_by_value(types.ModuleType(SPAWNED_SCRIPT))
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -48,6 +51,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             rebuild, fields = self.dispatch_table[kind](obj)
             at = [type(field) for field in fields].index(str)
             return rebuild, (*fields[:at], "".join(obj.co_filename), *fields[at + 1 :])
+        if kind is types.ModuleType and obj.__name__ == SPAWNED_SCRIPT:
+            return importlib.import_module, ("__main__",)
         if kind is File and self._store:
             return stored_file, tuple(self._store(obj))
         if issubclass(kind, type):
@@ -56,6 +61,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             return reducers.exception(obj)
         if kind.__name__ == "RandomState" and kind.__module__.startswith("numpy."):
             return reducers.numpy_generator(obj)
+        if kind.__name__ == "ufunc" and kind.__module__ == "numpy":
+            return reducers.ufunc(obj)
         if kind.__name__ == "MaskedArray" and kind.__module__.startswith("numpy."):
             return reducers.masked_array(obj)
         if kind is object or (kind.__reduce_ex__ is object.__reduce_ex__ and _is_stateless(kind, obj)):
@@ -74,15 +81,17 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             closure = tuple(self._cells.setdefault(id(pair[0]), pair)[1] for pair in pairs)
         for read in filter(function.__globals__.__contains__, _read_by_classes(code)):
             slots["__globals__"][read] = function.__globals__[read]
-        name = None
-        if function.__globals__ is self._script:
+        name, script = None, function.__globals__  # a spawned script's module has only a copy of these
+        if script is self._script or script.get("__name__") == SPAWNED_SCRIPT:
             namespace[SCRIPT] = True
-            name = function.__name__ if self._script.get(function.__name__) is function else None
+            name = function.__name__ if script.get(function.__name__) is function else None
             if self._to_node and not _LOOKS_UP_NAMES.isdisjoint(names_in(code)):
-                slots["__globals__"] = _all_that_can_travel(self._script) | slots["__globals__"]
+                slots["__globals__"] = _all_that_can_travel(script) | slots["__globals__"]
             elif self._to_node and "__subclasses__" in names_in(code):
-                classes = {name: kind for name, kind in self._script.items() if _is_own_class(kind)}
+                classes = {name: kind for name, kind in script.items() if _is_own_class(kind)}
                 slots["__globals__"] = _all_that_can_travel(classes) | slots["__globals__"]
+        if self._to_node:
+            slots["__module__"] = usual_name(slots["__module__"])
         if self._to_node and (source := _source(code, code.co_filename)):
             slots["source"] = source
         return rebuild, (code, namespace, name, defaults, closure), (state, slots), *rest
@@ -105,6 +114,8 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # Without `__slots__` the rebuilt class would have another layout.
         elif "__slots__" in attributes and typing.NamedTuple not in args[2]:
             args[3]["__slots__"] = attributes["__slots__"]
+        if self._to_node and kind.__module__ == SPAWNED_SCRIPT:
+            attributes["__module__"] = "__main__"
         if kind.__qualname__ != kind.__name__:
             attributes["__qualname__"] = kind.__qualname__
         named = {"global": True} if self._script.get(kind.__name__) is kind else None
@@ -128,7 +139,7 @@ class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def _is_own_class(value: object) -> bool:
-    return isinstance(value, type) and value.__module__ == "__main__"
+    return isinstance(value, type) and value.__module__ in SCRIPT_NAMES
 
 
 def _is_stateless(kind: Any, value: object) -> bool:

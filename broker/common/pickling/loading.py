@@ -17,7 +17,7 @@ from typing import Any
 
 import cloudpickle
 
-from broker.common.pickling import SCRIPT, Stored
+from broker.common.pickling import SCRIPT, SPAWNED_SCRIPT, Stored
 from broker.common.pickling.reducers import is_importable
 from broker.common.system import WINDOWS
 
@@ -71,12 +71,12 @@ class _Script(types.ModuleType):
 def new_script() -> None:
     """Give the next task a `__main__` of its own, or else the initializer's, without other tasks' names."""
     if _initialized:
-        sys.modules["__main__"] = sys.modules["__mp_main__"] = _initialized.script
+        sys.modules["__main__"] = sys.modules[SPAWNED_SCRIPT] = _initialized.script
         for module, names in (_initialized.names or {}).items():
             for name in (namespace := _initialized.namespaces[module]).keys() - names:
                 del namespace[name]
         return _stale.update(set(_CLASSES.values()) - _initialized.classes)
-    script = sys.modules["__main__"] = sys.modules["__mp_main__"] = _Script("__main__")
+    script = sys.modules["__main__"] = sys.modules[SPAWNED_SCRIPT] = _Script("__main__")
     vars(script)[SCRIPT] = True
     if _CLASSES:
         _stale.update(_CLASSES.values())

@@ -15,6 +15,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+from broker.common.pickling import SCRIPT_NAMES
+
 Reduced = Any  # what `__reduce__` returns, or NotImplemented
 CACHED_FUNCTION = type(functools.cache(print))
 
@@ -36,7 +38,7 @@ def attribute_of(module: str, name: str) -> Reduced:
 def is_importable(value: Any) -> bool:
     """Whether its name leads to it in a module that a node can import."""
     module = getattr(value, "__module__", None)
-    found: Any = sys.modules.get(module) if isinstance(module, str) and module != "__main__" else None
+    found: Any = sys.modules.get(module) if isinstance(module, str) and module not in SCRIPT_NAMES else None
     for name in getattr(value, "__qualname__", value.__name__).split("."):
         found = getattr(found, name, None)
     return found is value
@@ -94,6 +96,16 @@ def numpy_generator(generator: Any) -> Reduced:
     shared, module = sys.modules["numpy.random.mtrand"]._rand, "numpy.random.mtrand"
     if generator is shared:
         return attribute_of(module, "_rand")
+    return NotImplemented
+
+
+def ufunc(function: Any) -> Reduced:
+    """For one that names no module, pickle takes the first that holds it, which may be the script."""
+    unnamed = not getattr(function, "__module__", "")
+    for name, module in list(sys.modules.items()) if unnamed else ():
+        own = vars(module) if type(module) is types.ModuleType and name not in SCRIPT_NAMES else {}
+        if own.get(function.__name__) is function and not str(own.get("__file__")).endswith(".py"):
+            return getattr, (module, function.__name__)
     return NotImplemented
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from types import BuiltinFunctionType, FunctionType, ModuleType
 from typing import Any
 
+from broker.common.pickling import SCRIPT_NAMES
 from broker.common.pickling.module_state import Change
 
 # A change in place beyond these is not noticed, since every submit would have to read it all.
@@ -121,9 +122,7 @@ def is_of_library(value: Any, own_modules: Any) -> bool:
     return any(
         any(other is value for other in list(vars(module).values()))
         for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and name not in own_modules
-        and name not in ("__main__", "__mp_main__", "builtins")
+        if type(module) is ModuleType and name not in own_modules and name not in (*SCRIPT_NAMES, "builtins")
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from markupsafe import Markup
 
 from broker.common.text.spelling import clip, counted
-from broker.core.queries import BatchOutlook
+from broker.core.queries import UNREACHABLE, BatchOutlook
 from broker.model.report import (
     COSTS,
     DEADLOCK,
@@ -215,7 +215,7 @@ def task_cards_for_file(
 
 def verdict(task: Record) -> Markup:
     if task.get("suspended"):
-        return badge("suspended")
+        return badge("unreachable" if task["suspended"] == UNREACHABLE else "suspended")
     if task.get("checked") == "suspect":
         return badge("suspect")
     if task["cached"]:

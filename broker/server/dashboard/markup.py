@@ -47,7 +47,7 @@ def address(name: str) -> str:
 _TONES = {
     **dict.fromkeys(("ready", "succeeded", "met", "on time", "cached", "confirming", "lending"), "good"),
     **dict.fromkeys(("running", "starting", "measuring"), "active"),
-    **dict.fromkeys(("late", "draining", "drained", "quarantined", "at risk"), "warning"),
+    **dict.fromkeys(("late", "draining", "drained", "quarantined", "unreachable", "at risk"), "warning"),
     **dict.fromkeys(("waiting", "paused", "unused", "suspended", "unconfirmed"), "idle"),
     **dict.fromkeys(("cancelled", "gone", "away"), "stopped"),
 }

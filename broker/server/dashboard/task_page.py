@@ -158,7 +158,7 @@ def _attempts(task: Record) -> Markup:
         rows.append(
             [
                 node,
-                badge("suspended" if task["suspended"] else "running"),
+                verdict(task),
                 duration(task["start"]),
                 *[NOTHING] * 5,
             ]

@@ -15,6 +15,7 @@ from broker import Task
 from broker.model.report import format_cost, state_counts
 from harness.pool import Pool, wait_for
 from tests.server.dashboard.browsers import PHONE, card, link_for, overflowing, tile, visit
+from tests.system.gates import Gate, histories
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +38,22 @@ def open_batch(page, batch):
 def press(page, name, agree=True):
     page.once("dialog", lambda dialog: dialog.accept() if agree else dialog.dismiss())
     page.get_by_role("button", name=name, exact=True).click()
+
+
+def test_a_task_whose_node_is_out_of_reach_is_not_shown_as_suspended(pool, client, page, tmp_path):
+    gate = Gate(tmp_path)
+    batch = client.submit_batch([gate.task(1)])
+    gate.wait_for_starts(1)
+    open_batch(page, batch)
+    pool.send_signal("desk", signal.SIGSTOP)
+    try:
+        expect(card(page, "Tasks").locator(".badge")).to_have_text("unreachable")
+        card(page, "Tasks").locator("a.id").click()
+        expect(card(page, "Attempts").locator(".badge")).to_have_text("unreachable")
+    finally:
+        pool.send_signal("desk", signal.SIGCONT)
+        gate.open()
+    assert batch.results(60) == [1] and histories(batch) == [["succeeded"]]
 
 
 def test_a_late_batch_says_so_and_its_figures_are_those_of_the_commands(pool, client, page):
