@@ -1,12 +1,13 @@
 """For `Client(buffered=True)`: gathers single tasks into batches, which a thread sends.
 
-A task is pickled when it is submitted, so that later changes to its arguments do not reach it. The thread
-takes whatever has gathered as soon as the last batch is stored, so nothing waits for a timer.
+A task is pickled when it is submitted, so that later changes to its arguments do not reach it. One that comes
+alone is sent at once. While they come without a pause they gather, since a batch costs more than a task does.
 """
 
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from broker.model.options import Options
 
 MOST_TASKS, MOST_BYTES = 1000, 16_000_000  # `submit` waits once this much has gathered
 LINGER = 0.05  # seconds that the idle thread waits for work before it ends
+PAUSE, LONGEST_GATHERING = 0.004, 0.04  # seconds
 
 
 class Buffer:
@@ -86,6 +88,8 @@ class Buffer:
     def _run(self, linger: float) -> None:
         while True:
             with self._changed:
+                if linger and self._open and self._open[0].count > 1:
+                    self._gather(self._open[0])
                 self._changed.wait_for(lambda: self._open, linger)
                 taken, self._open, self._sealed = self._open, None, False
                 self._running = taken is not None
@@ -95,6 +99,15 @@ class Buffer:
             with contextlib.closing(taken[0]):
                 self._send(*taken)
 
+    def _gather(self, packed: PackedBatch) -> None:
+        count, end = 0, time.monotonic() + LONGEST_GATHERING
+        while packed.count > count and not self._sealed and time.monotonic() < end:
+            count = packed.count
+            self._changed.wait(PAUSE)
+
     def flush(self) -> None:
         if self._pid == os.getpid() and (last := self._last):
+            with self._changed:
+                self._sealed = self._open is not None
+                self._changed.notify_all()
             last.wait_until_sent()

@@ -101,11 +101,11 @@ def numpy_generator(generator: Any) -> Reduced:
 
 def ufunc(function: Any) -> Reduced:
     """For one that names no module, pickle takes the first that holds it, which may be the script."""
-    unnamed = not getattr(function, "__module__", "")
+    own_name, unnamed = function.__name__, not getattr(function, "__module__", None)
     for name, module in list(sys.modules.items()) if unnamed else ():
         own = vars(module) if type(module) is types.ModuleType and name not in SCRIPT_NAMES else {}
-        if own.get(function.__name__) is function and not str(own.get("__file__")).endswith(".py"):
-            return getattr, (module, function.__name__)
+        if own.get(own_name) is function and not str(own.get("__file__")).endswith(".py"):
+            return getattr, (module, own_name)
     return NotImplemented
 
 

@@ -105,6 +105,24 @@ def test_submit_returns_while_the_broker_is_frozen_until_the_buffer_is_full(pool
     assert pool.api("GET", f"/v1/tasks/{futures[-1]._pending.id}.{futures[-1]._index}").status_code == 200
 
 
+def test_tasks_gather_while_they_keep_coming_but_one_alone_does_not_wait(pool, buffered, monkeypatch):
+    monkeypatch.setattr(buffer, "PAUSE", 3600)
+    monkeypatch.setattr(buffer, "LONGEST_GATHERING", 3600)
+    assert buffered.submit(abs, -1).result(60) == 1
+    signal_all(frozen := family(pool.processes["broker"]), signal.SIGSTOP)
+    try:
+        first = buffered.submit(abs, -1)
+        wait_for(lambda: not buffered._session.buffer._open)
+        later = [buffered.submit(abs, -2), buffered.submit(abs, -3)]
+    finally:
+        signal_all(frozen, signal.SIGCONT)
+    assert first.result(60) == 1
+    later.append(buffered.submit(abs, -4))
+    buffered.flush()
+    assert [future.result(60) for future in later] == [2, 3, 4]
+    assert len({future.id.split(".")[0] for future in later}) == 1
+
+
 def test_a_task_that_cannot_be_pickled_is_refused_at_once_and_harms_no_other(buffered):
     futures = []
     for number in range(20):
