@@ -1,8 +1,10 @@
-"""The broker's memory does not grow with the bytes that pass through it, or wait in it."""
+"""Neither the broker nor a node's Ray actor grows with the bytes that pass through it, or wait in it."""
 
 import contextlib
 import os
 from pathlib import Path
+
+import psutil
 
 from broker import Task
 from harness.pool import family
@@ -16,9 +18,16 @@ def peak(process):
     return 1024 * int(Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
+def is_actor(process):
+    with contextlib.suppress(psutil.Error):
+        return process.name().startswith("ray::Agent")
+
+
 @contextlib.contextmanager
 def in_little_memory(pool):
-    members = family(pool.processes["broker"])
+    everyone = (one for process in pool.processes.values() for one in family(process))
+    members = family(pool.processes["broker"]) + (actors := list(filter(is_actor, everyone)))
+    assert actors
     for member in members:
         Path(f"/proc/{member.pid}/clear_refs").write_text("5")  # starts the peak afresh
     before = list(map(peak, members))

@@ -15,7 +15,7 @@ from msgspec import Struct
 from broker.common.messages.attempts import NodeConfig
 from broker.common.messages.codec import LARGEST_MESSAGE, decode
 from broker.common.ray.launcher import FOLDER_VARIABLE
-from broker.common.system import streams
+from broker.common.system import processes, streams
 
 VARIABLE = "FOG_BROKER_AGENT"  # tells a volunteer's Ray node of its agent: a token, a space and an address
 ANSWER, OS_ERROR, OTHER_ERROR = range(3)
@@ -98,6 +98,7 @@ def reach_agent(encoded: bytes) -> Callable[[bytes], bytes]:
         for path in Path(os.environ.get(FOLDER_VARIABLE, os.devnull)).glob("session_*/sockets/*"):
             path.unlink(missing_ok=True)
     if found := os.environ.get(VARIABLE):
+        processes.return_freed_memory()  # the pieces of a file pass through all of the actor's threads
         return _Remote(*found.split(" ", 1)).call
     from volunteer.runner.agent import Agent
 
