@@ -92,7 +92,7 @@ def _restart(pool: Pool, count: int) -> None:
         ready = (node for node in pool.nodes().values() if node["state"] == "ready")
         return {node["name"]: node["running"][0] for node in ready if node["running"]}
 
-    batch = pool.client().submit_batch([Task(abs, (1,), guests=True, timeout="2h", work=36e6)] * count)
+    batch = pool.client().submit_batch([Task(abs, (1,), guests=True, timeout="24h", work=36e6)] * count)
     before = wait_for(lambda: len(found := running()) == count and found, 600)
     pool.stop("broker", signal.SIGKILL)
     began = time.monotonic()
