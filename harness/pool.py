@@ -1,11 +1,14 @@
 """Starting real brokers and volunteers, through their commands, for tests and benchmarks."""
 
 import contextlib
+import ctypes
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -47,10 +50,23 @@ def signal_all(processes, number):
             process.send_signal(number)
 
 
-def _has_unread(pid, far_port):
-    own = {one.laddr.port for one in psutil.Process(pid).net_connections() if one.raddr[1:] == (far_port,)}
-    rows = (line.split() for line in Path(f"/proc/{pid}/net/tcp").read_text().splitlines()[1:])
-    return any(int(row[1][-4:], 16) in own and int(row[4][-8:], 16) for row in rows)
+def _sockets_to(pid, far_port):
+    """Copies of a process's connections to a port, which keep them open once it has died."""
+    pidfd_getfd, handle = 438, os.pidfd_open(pid)
+    try:
+        own = [one.fd for one in psutil.Process(pid).net_connections() if one.raddr[1:] == (far_port,)]
+        copies = [ctypes.CDLL(None).syscall(pidfd_getfd, handle, number, 0) for number in own]
+    finally:
+        os.close(handle)
+    return [socket.socket(fileno=copy) for copy in copies if copy >= 0]
+
+
+def _end_plainly(link):
+    with link, contextlib.suppress(OSError):
+        link.settimeout(60)
+        link.shutdown(socket.SHUT_WR)
+        while link.recv(65536):
+            pass
 
 
 class Pool:
@@ -141,22 +157,18 @@ class Pool:
         self._wait_while_running(names, lambda: all(self.state(name) == "ready" for name in names))
 
     def send_signal(self, name, number):
-        """A volunteer that dies with a message unread resets its connection, which reads as an outage.
+        """A volunteer that dies as the broker writes to it resets its link, which reads as an outage.
 
-        So that the broker is sure to see a death, it is held still meanwhile.
+        So that the broker is sure to see a death, the connection is ended for it.
         """
         if number != signal.SIGKILL or name == "broker":
             return self.processes[name].send_signal(number)
-        broker = psutil.Process(self.processes["broker"].pid)
         port = json.loads((self.home / "broker.json").read_text())["gateway_port"]
-        try:
-            broker.suspend()
-            wait_for(lambda: broker.status() == psutil.STATUS_STOPPED)
-            wait_for(lambda: not _has_unread(self.processes[name].pid, port))
-            self.processes[name].kill()
-            self.processes[name].wait(60)
-        finally:
-            broker.resume()
+        links = _sockets_to(self.processes[name].pid, port)
+        self.processes[name].kill()
+        self.processes[name].wait(60)
+        for link in links:
+            threading.Thread(target=_end_plainly, args=(link,), daemon=True).start()
 
     def stop(self, name, number=signal.SIGTERM):
         """Signal one command, and make sure that nothing it started is left. Returns its exit status."""
